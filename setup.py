@@ -11,7 +11,7 @@ from setuptools import Extension, setup
 core = Extension(
     "_mpigossip",
     ["core/_mpigossip.pyx"],
-    depends=sorted(str(path) for path in Path("core").glob("*.pxi")),
+    depends=sorted(str(path) for path in Path("core").rglob("*.pxi")),
     language="c++",
     # Without fused multiply-adds, every processor rounds alike.
     extra_compile_args=["-O3", "-g0", "-ffp-contract=off"],

@@ -13,8 +13,8 @@ import sys
 from cluster import on_cluster
 
 import mpigossip
-from mpigossip.memory import format_bytes
-from mpigossip.reports.text import format_seconds, table
+from mpigossip.results.reports.text import format_seconds, table
+from mpigossip.support.memory import format_bytes
 
 RING = {"graph": "ring:8", "values": "random", "tol": 1e-3}
 # The cluster, the problem, and any further options.

@@ -9,7 +9,7 @@ import tempfile
 
 from cluster import answer, on_cluster
 
-from mpigossip.reports.text import format_seconds, table
+from mpigossip.results.reports.text import format_seconds, table
 
 REPEATS = 3
 # Each network, with the values and the iterations that keep a run to a few seconds.

@@ -52,8 +52,8 @@ def torus(ranks, partition):
 
 
 def weak_scaling(counts, options):
-    from mpigossip.memory import format_bytes
-    from mpigossip.reports.text import format_seconds, table
+    from mpigossip.results.reports.text import format_seconds, table
+    from mpigossip.support.memory import format_bytes
 
     found, rows = {}, []
     for ranks in counts:
@@ -83,8 +83,8 @@ def weak_scaling(counts, options):
 
 def large_components(ranks, options):
     """Each row is held to a run on one rank, which joins nothing."""
-    from mpigossip.memory import format_bytes
-    from mpigossip.reports.text import table
+    from mpigossip.results.reports.text import table
+    from mpigossip.support.memory import format_bytes
 
     side, rows = round(SIDE * math.sqrt(ranks)), []
     square, ring = f"torus:{side}x{side}", f"ring:{side**2}"

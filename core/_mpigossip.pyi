@@ -1,9 +1,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any, final
 
-from mpigossip.arrays import Array, Floats, Indices, Offsets
 from mpigossip.exchange.communicators import Communicators
 from mpigossip.exchange.meter import Meter
+from mpigossip.support.arrays import Array, Floats, Indices, Offsets
 
 PHASES: tuple[str, ...]
 FORMATS: tuple[str, ...]

@@ -2,6 +2,7 @@
 # cython: initializedcheck=False, auto_pickle=False
 """The loops of mpigossip. It links to no MPI library, so one wheel serves them all."""
 
+cimport cython
 from cpython.buffer cimport Py_buffer, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.math cimport frexp, sqrt
@@ -16,25 +17,31 @@ from libcpp.vector cimport vector
 from posix.time cimport CLOCK_MONOTONIC, CLOCK_THREAD_CPUTIME_ID, clock_gettime, timespec
 from posix.types cimport clockid_t
 
+from time import perf_counter
+
 import numpy as np
 
-include "support.pxi"
-include "sampling.pxi"
-include "uniform.pxi"
-include "scatter.pxi"
-include "shards.pxi"
-include "components.pxi"
-include "halves.pxi"
-include "transport.pxi"
-include "join.pxi"
-include "neighbour_join.pxi"
-include "routes.pxi"
-include "tracker.pxi"
-include "averaging.pxi"
-include "laplacian.pxi"
-include "duals.pxi"
-include "neighbours.pxi"
-include "kernels.pxi"
-include "asynchronous.pxi"
-include "in_place.pxi"
-include "forecast.pxi"
+# The folders mirror the packages. A part uses only those above it in this list.
+include "support/tools.pxi"
+include "support/formats.pxi"
+include "exchange/meter.pxi"
+include "exchange/calls.pxi"
+include "exchange/transport.pxi"
+include "network/sampling.pxi"
+include "network/uniform.pxi"
+include "network/scatter.pxi"
+include "network/shards.pxi"
+include "network/components.pxi"
+include "network/rank_sets.pxi"
+include "network/routes.pxi"
+include "network/join.pxi"
+include "network/neighbour_join.pxi"
+include "network/tracker.pxi"
+include "network/averaging.pxi"
+include "network/neighbours.pxi"
+include "methods/laplacian.pxi"
+include "methods/duals.pxi"
+include "methods/kernels.pxi"
+include "methods/asynchronous.pxi"
+include "studies/forecast.pxi"
+include "training/chunks.pxi"

@@ -3,22 +3,22 @@
 The public API is the names in `__all__`, and those of `mpigossip.theory`.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from mpigossip.version import __version__ as __version__
+from mpigossip.support.lazy import lazy_names
+from mpigossip.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from mpigossip.api import resume, run
-    from mpigossip.errors import InputError, InputWarning
-    from mpigossip.in_place.binding import Binding
-    from mpigossip.in_place.gossip import Gossip
+    from mpigossip.api.runs import resume, run
+    from mpigossip.api.studies import compare, predict, sweep
     from mpigossip.methods.base import Method
     from mpigossip.network.primitives import Network
     from mpigossip.results.loading import load
     from mpigossip.results.result import Result
     from mpigossip.results.study import Study
-    from mpigossip.study_api import compare, predict, sweep
+    from mpigossip.support.errors import InputError, InputWarning
+    from mpigossip.training.binding import Binding
+    from mpigossip.training.gossip import Gossip
 
 __all__ = [
     "Binding",
@@ -39,27 +39,22 @@ __all__ = [
 
 # Imported on first use: the command line must set up threads and signals before numpy loads.
 _HOMES = {
-    "Binding": "in_place.binding",
-    "Gossip": "in_place.gossip",
-    "InputError": "errors",
-    "InputWarning": "errors",
+    "Binding": "training.binding",
+    "Gossip": "training.gossip",
+    "InputError": "support.errors",
+    "InputWarning": "support.errors",
     "Method": "methods.base",
     "Network": "network.primitives",
     "Result": "results.result",
     "Study": "results.study",
-    "compare": "study_api",
+    "compare": "api.studies",
     "load": "results.loading",
-    "predict": "study_api",
-    "sweep": "study_api",
-    "resume": "api",
-    "run": "api",
+    "predict": "api.studies",
+    "sweep": "api.studies",
+    "resume": "api.runs",
+    "run": "api.runs",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'mpigossip' has no attribute {name!r}")
-    return getattr(import_module(f"mpigossip.{_HOMES[name]}"), name)
+__getattr__ = lazy_names(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -11,8 +11,8 @@ from launching import on_ranks
 
 import mpigossip
 from mpigossip import InputError, run
-from mpigossip.graphs.partition import partition
 from mpigossip.problem.graph import load_graph
+from mpigossip.problem.graphs.partition import partition
 
 
 def test_every_form_of_a_graph_gives_the_same_run():

@@ -10,8 +10,8 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from mpigossip.errors import InputError
-from mpigossip.graphs.families import FAMILIES, generate
+from mpigossip.problem.graphs.families import FAMILIES, generate
+from mpigossip.support.errors import InputError
 
 RANDOM = ["regular:40,3", "geometric:60", "erdos-renyi:60", "small-world:60"]
 
@@ -138,7 +138,7 @@ def test_every_usage_starts_with_its_name():
 
 def test_fixed_families_import_numpy_alone():
     program = (
-        "import sys; from mpigossip.graphs.families import generate; generate('torus:3x3', 0);"
-        "print(*{'scipy', 'networkx'} & set(sys.modules))"
+        "import sys; from mpigossip.problem.graphs.families import generate;"
+        "generate('torus:3x3', 0); print(*{'scipy', 'networkx'} & set(sys.modules))"
     )
     assert not subprocess.check_output([sys.executable, "-c", program], timeout=60).strip()

@@ -10,10 +10,10 @@ from scipy.linalg import expm
 
 import mpigossip
 from mpigossip import InputError, run
-from mpigossip.forecast import iterations, prediction
-from mpigossip.forecast.diffusion import Diffusion
-from mpigossip.graphs.sparse_laplacian import SparseLaplacian
-from mpigossip.reports.forecast import summarise_prediction
+from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
+from mpigossip.results.reports.forecast import summarise_prediction
+from mpigossip.studies.forecast import iterations, prediction
+from mpigossip.studies.forecast.diffusion import Diffusion
 
 NETWORK = {"latency": 1e-3, "bandwidth": 1e6}
 

@@ -10,7 +10,7 @@ import pytest
 from launching import ROOT, execute, on_ranks, python_command
 
 from mpigossip import Gossip, InputError, Method, run
-from mpigossip.in_place.arrays import FLOAT16, chunk_of, new_chunk
+from mpigossip.training.arrays import FLOAT16, chunk_of, new_chunk
 
 pytestmark = pytest.mark.mpi
 
@@ -104,7 +104,7 @@ def every_method():
         Gossip(method="push-sum")
 
 
-@mock.patch("mpigossip.in_place.arrays._CHUNK_BYTES", 2**18)
+@mock.patch("mpigossip.training.arrays._CHUNK_BYTES", 2**18)
 def short_numbers_and_chunks():
     from mpi4py import MPI
 

@@ -9,8 +9,8 @@ from launching import ROOT, assert_refused, cli, cli_json, execute, on_ranks, py
 
 import mpigossip
 from mpigossip import InputError, Method, resume, run
-from mpigossip.methods import METHODS
 from mpigossip.methods.block import Momentum
+from mpigossip.methods.registry import METHODS
 
 EXAMPLES = ROOT / "examples"
 HeavyBall = runpy.run_path(str(EXAMPLES / "heavy_ball.py"))["HeavyBall"]

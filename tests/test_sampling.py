@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mpigossip import InputError
+from mpigossip.network.sampling.samplers import SAMPLERS, make_sampler
 from mpigossip.problem.graph import load_graph
-from mpigossip.sampling import SAMPLERS, make_sampler
 
 
 def draws(graph, name, tau, count, drop=0.0, seed=1):

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from launching import on_ranks
 
-from mpigossip import resume, run, streams
-from mpigossip.errors import naming_flags
-from mpigossip.graphs import partition
-from mpigossip.graphs.families import describe, generate
+from mpigossip import resume, run
+from mpigossip.problem.graphs import partition
+from mpigossip.problem.graphs.families import describe, generate
+from mpigossip.support import streams
+from mpigossip.support.errors import naming_flags
 
 
 @pytest.mark.parametrize(

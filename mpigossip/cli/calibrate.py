@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.cli import DONE
-from mpigossip.errors import InputError, tell
+from mpigossip.cli.entry import DONE
 from mpigossip.exchange.environment import OVERSUBSCRIBED
 from mpigossip.exchange.world import World
-from mpigossip.files import claim_folder, json_writer, strict_json, write_files
-from mpigossip.forecast.network import NAME, calibrate, calibration_path
+from mpigossip.problem.files import claim_folder, json_writer, strict_json, write_files
+from mpigossip.studies.forecast.network import NAME, calibrate, calibration_path
+from mpigossip.support.errors import InputError, tell
 
 if TYPE_CHECKING:
     from argparse import ArgumentParser
@@ -37,7 +37,7 @@ def main(options: dict[str, Any], world: World) -> int:
     calibration = calibrate(world)
 
     def report() -> None:
-        from mpigossip.reports.forecast import summarise_calibration
+        from mpigossip.results.reports.forecast import summarise_calibration
 
         if calibration["environment"]["oversubscribed"]:
             tell(f"note: {OVERSUBSCRIBED.partition(';')[0]}")

@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
+from mpigossip.api.studies import COMPARE_OPTIONS, compare
 from mpigossip.cli.study import add_trials, measuring, present
 from mpigossip.exchange.world import World
 from mpigossip.methods.contenders import MOMENTUM
-from mpigossip.reports.compare import compare_shortfalls, summarise
+from mpigossip.results.reports.compare import compare_shortfalls, summarise
 from mpigossip.studies.compare import REPEATS, USUAL
-from mpigossip.study_api import COMPARE_OPTIONS, compare
 
 if TYPE_CHECKING:
     from argparse import ArgumentParser

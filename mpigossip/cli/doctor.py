@@ -3,10 +3,10 @@
 import json
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.cli import BAD_INPUT, DONE
-from mpigossip.diagnosis.examination import examine, examine_failed_launch
-from mpigossip.errors import InputError
-from mpigossip.reports.doctor import summarise
+from mpigossip.cli.diagnosis.examination import examine, examine_failed_launch
+from mpigossip.cli.entry import BAD_INPUT, DONE
+from mpigossip.results.reports.doctor import summarise
+from mpigossip.support.errors import InputError
 
 if TYPE_CHECKING:
     from argparse import ArgumentParser

@@ -6,14 +6,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from mpigossip.cli.parser import listing
-from mpigossip.errors import flag
-from mpigossip.graphs.families import FAMILIES
-from mpigossip.graphs.mixing import MIXINGS
-from mpigossip.methods import METHODS
-from mpigossip.options import OPTIONS, Option
-from mpigossip.readers.graphs import FORMATS
-from mpigossip.readers.values import LAYOUTS
-from mpigossip.sampling import SAMPLERS
+from mpigossip.methods.registry import METHODS
+from mpigossip.network.sampling.samplers import SAMPLERS
+from mpigossip.options.table import OPTIONS, Option
+from mpigossip.problem.graphs.families import FAMILIES
+from mpigossip.problem.graphs.mixing import MIXINGS
+from mpigossip.problem.readers.graphs import FORMATS
+from mpigossip.problem.readers.values import LAYOUTS
+from mpigossip.support.errors import flag
 
 
 def option(metavar: str | None, text: str, kind: Any = str) -> dict[str, Any]:

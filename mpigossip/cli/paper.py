@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
+from mpigossip.api.studies import conduct
 from mpigossip.cli.study import add_trials, measuring, present
 from mpigossip.exchange.world import World
-from mpigossip.reports.paper import paper_shortfalls, summarise
+from mpigossip.results.reports.paper import paper_shortfalls, summarise
 from mpigossip.results.study import Study
 from mpigossip.studies.paper import TRIALS_ALONE, TRIALS_ON_RANKS, paper
-from mpigossip.study_api import conduct
 
 if TYPE_CHECKING:
     from argparse import ArgumentParser

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
-from mpigossip.errors import InputError
-from mpigossip.version import __version__
+from mpigossip.support.errors import InputError
+from mpigossip.support.version import __version__
 
 COMMANDS = {
     "run": "average values by gossip, and meter what it costs (the default)",

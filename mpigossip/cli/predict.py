@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
+from mpigossip.api.studies import PREDICT_OPTIONS, predict
 from mpigossip.cli.study import present
 from mpigossip.exchange.world import World
-from mpigossip.reports.forecast import summarise_prediction
-from mpigossip.study_api import PREDICT_OPTIONS, predict
+from mpigossip.results.reports.forecast import summarise_prediction
 
 if TYPE_CHECKING:
     from argparse import ArgumentParser

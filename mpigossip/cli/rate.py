@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.cli import DONE
+from mpigossip.cli.entry import DONE
 from mpigossip.exchange.environment import survey
 from mpigossip.exchange.world import World
 
@@ -40,8 +40,8 @@ def main(options: dict[str, Any], world: World) -> int:
 
     environment = survey(world).description
     if found := world.on_root(find):
-        from mpigossip.files import strict_json
-        from mpigossip.reports.rate import summarise
+        from mpigossip.problem.files import strict_json
+        from mpigossip.results.reports.rate import summarise
 
         found["environment"] = environment
         print(strict_json(found) if options.get("json") else summarise(found), flush=True)

@@ -2,12 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.api import resume, run
-from mpigossip.cli import DONE, STOPPED_SHORT, signals
-from mpigossip.errors import InputError, tell
+from mpigossip.api.runs import resume, run
+from mpigossip.cli import signals
+from mpigossip.cli.entry import DONE, STOPPED_SHORT
 from mpigossip.exchange.library import HOW_TO_GET_MPI
 from mpigossip.exchange.world import World
 from mpigossip.results.result import Result
+from mpigossip.support.errors import InputError, tell
 
 if TYPE_CHECKING:
     from argparse import ArgumentParser
@@ -46,8 +47,8 @@ def main(options: dict[str, Any], world: World) -> int:
 
 
 def _show(result: Result, as_json: bool, checkpoint: str | None) -> None:
-    from mpigossip.files import strict_json
-    from mpigossip.reports.run import explain_stop, summarise
+    from mpigossip.problem.files import strict_json
+    from mpigossip.results.reports.run import explain_stop, summarise
 
     summary = result.to_dict()
     print(strict_json(summary) if as_json else summarise(summary), flush=True)

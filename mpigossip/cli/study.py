@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.cli import DONE, STOPPED_SHORT, signals
-from mpigossip.errors import InputError, tell
+from mpigossip.cli import signals
+from mpigossip.cli.entry import DONE, STOPPED_SHORT
 from mpigossip.exchange.library import HOW_TO_GET_MPI
 from mpigossip.exchange.world import World
-from mpigossip.files import strict_json
+from mpigossip.problem.files import strict_json
 from mpigossip.results.study import Study
+from mpigossip.support.errors import InputError, tell
 
 if TYPE_CHECKING:
     from argparse import ArgumentParser

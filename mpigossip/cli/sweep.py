@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
+from mpigossip.api.studies import SWEEP_OPTIONS, sweep
 from mpigossip.cli.study import add_trials, measuring, present
 from mpigossip.exchange.world import World
-from mpigossip.reports.sweep import summarise, sweep_shortfalls
+from mpigossip.results.reports.sweep import summarise, sweep_shortfalls
 from mpigossip.studies.sweep import TRIALS
-from mpigossip.study_api import SWEEP_OPTIONS, sweep
 
 if TYPE_CHECKING:
     from argparse import ArgumentParser

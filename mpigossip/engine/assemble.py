@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.arrays import Array, Floats
 from mpigossip.engine.setup import Scene
 from mpigossip.engine.trace import COLUMNS
 from mpigossip.engine.units import Units, weighted_mean
 from mpigossip.exchange.timeline import Track
-from mpigossip.methods import method_for
 from mpigossip.methods.base import State
-from mpigossip.options import Settings
-from mpigossip.problem import Problem
+from mpigossip.methods.registry import method_for
+from mpigossip.options.table import Settings
+from mpigossip.problem.problem import Problem
 from mpigossip.results import cost
 from mpigossip.results.result import FORMAT
 from mpigossip.results.timeline import timeline_table
-from mpigossip.streams import mapped
+from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.streams import mapped
 
 
 @dataclass(frozen=True, eq=False)

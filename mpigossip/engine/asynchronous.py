@@ -10,14 +10,12 @@ from typing import Any
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Array
 from mpigossip.engine.monitor import Monitor
 from mpigossip.engine.progress import Progress
 from mpigossip.engine.setup import Setup
 from mpigossip.engine.snapshots import LOSS, AsynchronousLoop, Leader, Member
 from mpigossip.engine.trace import MOST_ROWS
 from mpigossip.engine.watchdog import watch
-from mpigossip.errors import option
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.library import fault_tolerance
 from mpigossip.exchange.survivors import until_survivors_succeed
@@ -25,9 +23,11 @@ from mpigossip.exchange.timeline import Recorder
 from mpigossip.exchange.world import World
 from mpigossip.methods.asynchronous import DualShard
 from mpigossip.network.neighbours import Neighbours
-from mpigossip.options import Settings
+from mpigossip.options.table import Settings
 from mpigossip.results import cost
 from mpigossip.results.result import Result, make_result
+from mpigossip.support.arrays import Array
+from mpigossip.support.errors import option
 
 
 class AsynchronousRun:
@@ -180,8 +180,8 @@ class AsynchronousRun:
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The result is that of the survivors' own graph."""
         from mpigossip.engine.assemble import Ending, assemble
-        from mpigossip.graphs.graph import Graph
-        from mpigossip.problem import Problem
+        from mpigossip.problem.graphs.graph import Graph
+        from mpigossip.problem.problem import Problem
 
         assert self._heir is not None
         scene, units, name, labels = self._heir

@@ -7,15 +7,15 @@ import _mpigossip as core
 import numpy as np
 
 from mpigossip.engine.units import Units
-from mpigossip.errors import InputError, option
-from mpigossip.memory import require_memory
-from mpigossip.methods import method_for
 from mpigossip.methods.base import Own
-from mpigossip.options import OPTIONS, Settings
+from mpigossip.methods.registry import method_for
+from mpigossip.network.sampling.samplers import choose_tau, run_sampler
+from mpigossip.options.table import OPTIONS, Settings
 from mpigossip.options.user_code import UserCode
-from mpigossip.problem import COPIES_OF_VALUES, Problem
+from mpigossip.problem.problem import COPIES_OF_VALUES, Problem
 from mpigossip.results.samples import require_record_fits
-from mpigossip.sampling import choose_tau, run_sampler
+from mpigossip.support.errors import InputError, option
+from mpigossip.support.memory import require_memory
 
 _COPIES_OF_DUALS = 4
 

@@ -11,7 +11,7 @@ from mpigossip.engine.setup import Setup
 from mpigossip.engine.watchdog import watch_set_up
 from mpigossip.exchange.interface import open_exchange
 from mpigossip.exchange.timeline import Recorder
-from mpigossip.options import Settings
+from mpigossip.options.table import Settings
 from mpigossip.results.result import Result
 
 if TYPE_CHECKING:

@@ -6,15 +6,15 @@ from time import perf_counter
 
 import numpy as np
 
-from mpigossip.arrays import Floats
 from mpigossip.engine.monitor import Monitor
 from mpigossip.engine.stepping import Stepper
 from mpigossip.engine.trace import Trace
 from mpigossip.engine.windows import Windows
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.meter import BYTES, MONITOR
-from mpigossip.methods import method_for
-from mpigossip.options import Settings
+from mpigossip.methods.registry import method_for
+from mpigossip.options.table import Settings
+from mpigossip.support.arrays import Floats
 
 # What the ranks must agree on rides behind the errors, so it needs no collective of its own.
 _BYTES_SENT, _STOP, _CHECKPOINT, _PACE = range(-4, 0)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpigossip.arrays import Floats
-from mpigossip.options import Settings
+from mpigossip.options.table import Settings
+from mpigossip.support.arrays import Floats
 
 DIVERGED = 1e6  # times the initial error
 

@@ -11,11 +11,11 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
-from mpigossip.errors import InputError, option, users_code
 from mpigossip.exchange.world import World, raise_on_every_rank
 from mpigossip.methods.base import Method
-from mpigossip.options import Settings
+from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode, importing
+from mpigossip.support.errors import InputError, option, users_code
 
 
 def own_method(world: World, settings: Settings, given: Mapping[str, Any]) -> Method:

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from time import monotonic
 
-from mpigossip.errors import tell
-from mpigossip.options import Settings
+from mpigossip.options.table import Settings
+from mpigossip.support.errors import tell
 
 FIRST_SECONDS = 2.0
 LONGEST_SILENCE = 600.0

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from mpigossip.errors import InputError, option
-from mpigossip.options import AN_OBJECT, OPTIONS, Settings
 from mpigossip.options.checks import folder_name
+from mpigossip.options.table import AN_OBJECT, OPTIONS, Settings
 from mpigossip.options.user_code import UserCode, name_or_code
-from mpigossip.problem import INPUTS, describe_inputs
+from mpigossip.problem.problem import INPUTS, describe_inputs
 from mpigossip.problem.streaming import Streaming
 from mpigossip.results.checkpoint import Checkpoint, read_checkpoint
 from mpigossip.results.folder import NAMES, clear_unfinished
+from mpigossip.support.errors import InputError, option
 
 
 def reopen(

@@ -15,18 +15,18 @@ from mpigossip.engine.stepping import MethodCaller, make_stepper
 from mpigossip.engine.trace import Trace
 from mpigossip.engine.watchdog import watch, watch_set_up
 from mpigossip.engine.windows import Windows
-from mpigossip.errors import InputError, option, resume_command
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.meter import Meter
 from mpigossip.exchange.timeline import Recorder, Track
 from mpigossip.exchange.world import raise_on_every_rank
-from mpigossip.methods import method_for
 from mpigossip.methods.base import Method, Own, State
-from mpigossip.options import Settings
+from mpigossip.methods.registry import method_for
+from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode
 from mpigossip.results import cost
 from mpigossip.results.result import Result, make_result
-from mpigossip.streams import mapped
+from mpigossip.support.errors import InputError, option, resume_command
+from mpigossip.support.streams import mapped
 
 if TYPE_CHECKING:
     from mpigossip.results.checkpoint import Checkpoint

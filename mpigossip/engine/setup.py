@@ -7,23 +7,23 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.arrays import Array
 from mpigossip.engine.monitor import Reference
-from mpigossip.errors import InputError, option
 from mpigossip.exchange.environment import OVERSUBSCRIBED, Environment, survey
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.world import World, raise_on_every_rank
-from mpigossip.methods import method_for
 from mpigossip.methods.base import Method, Own
+from mpigossip.methods.registry import method_for
 from mpigossip.network.layout import Layout, Overview
+from mpigossip.network.sampling.own import OwnSampler
 from mpigossip.network.topology import Topology
-from mpigossip.options import Settings
+from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode
-from mpigossip.sampling.own import OwnSampler
+from mpigossip.support.arrays import Array
+from mpigossip.support.errors import InputError, option
 
 if TYPE_CHECKING:
     from mpigossip.engine.units import Units
-    from mpigossip.problem import Problem
+    from mpigossip.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +111,7 @@ class Setup:
             return partial(OwnSampler, name, function, edges, settings, world.rank)
 
         def find() -> Callable[[], Any] | None:
-            from mpigossip.sampling import run_sampler
+            from mpigossip.network.sampling.samplers import run_sampler
 
             assert self.problem is not None
             return run_sampler(self.problem, settings)

@@ -13,14 +13,14 @@ from time import perf_counter
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Floats
 from mpigossip.engine.monitor import Monitor, Reference
 from mpigossip.exchange.interface import Exchange, Mark
 from mpigossip.exchange.mailbox import Mailbox
 from mpigossip.exchange.meter import AVERAGE, BYTES, LOOP, MONITOR
 from mpigossip.exchange.world import World
 from mpigossip.methods.asynchronous import DualShard
-from mpigossip.options import Settings
+from mpigossip.options.table import Settings
+from mpigossip.support.arrays import Floats
 
 _GOSSIP, _FLOWS, _ORDER, _REPORT = range(10, 14)  # the tags
 LOSS = "loss"

@@ -8,12 +8,12 @@ from typing import Protocol
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Floats
 from mpigossip.engine.monitor import Reference
-from mpigossip.errors import InputError, users_code
 from mpigossip.methods.base import BuiltIn, FastPath, Method, State
 from mpigossip.network.primitives import Network, require_in_step
 from mpigossip.network.topology import Topology
+from mpigossip.support.arrays import Floats
+from mpigossip.support.errors import InputError, users_code
 
 
 class Stepper(Protocol):

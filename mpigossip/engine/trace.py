@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpigossip.arrays import Floats, Offsets
+from mpigossip.support.arrays import Floats, Offsets
 
 COLUMNS = ("iteration", "relative_error", "dual_objective", "seconds", "bytes")
 MOST_ROWS = 20_000

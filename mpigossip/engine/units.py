@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mpigossip.arrays import Array, Floats
 from mpigossip.engine.monitor import Reference
-from mpigossip.problem import Problem
-from mpigossip.streams import blocks, mapped
+from mpigossip.problem.problem import Problem
+from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.streams import blocks, mapped
 
 # The largest value becomes about 2^400. Squares then have room above, and a column that is
 # hundreds of orders smaller than another has room below.

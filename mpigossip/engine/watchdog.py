@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
-from mpigossip.errors import on_command_line
 from mpigossip.exchange.world import World
+from mpigossip.support.errors import on_command_line
 
 # Reading and partitioning a large graph shows no progress to the ranks that wait for it.
 _SET_UP_SECONDS = 600.0

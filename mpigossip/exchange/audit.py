@@ -8,11 +8,11 @@ from typing import Any
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.errors import InputError, option
 from mpigossip.exchange.direct import address_of, find_function
 from mpigossip.exchange.library import MONITORING, fault_tolerance, library_name
 from mpigossip.exchange.meter import Meter
 from mpigossip.exchange.world import World, raise_on_every_rank
+from mpigossip.support.errors import InputError, option
 
 _VARIABLES = (b"pml_monitoring_messages_count", b"pml_monitoring_messages_size")
 _CLASS_SIZE = 2  # MPI_T_PVAR_CLASS_SIZE

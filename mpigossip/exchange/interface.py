@@ -12,11 +12,11 @@ from typing import ClassVar
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Array, Floats
 from mpigossip.exchange import world as world_module
 from mpigossip.exchange.communicators import Communicators
 from mpigossip.exchange.meter import MONITOR, SCHEDULE, Meter, chain_neighbours
 from mpigossip.exchange.world import World, as_bytes
+from mpigossip.support.arrays import Array, Floats
 
 Mark = tuple[Meter, int]
 _TRADE_TAG = 1

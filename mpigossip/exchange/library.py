@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
-from mpigossip.errors import InputError
+from mpigossip.support.errors import InputError
 
 HOW_TO_GET_MPI = (
     'install one with `pip install ".[mpich]"` in the checkout, or load your site\'s MPI module'

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.arrays import Floats
 from mpigossip.exchange.meter import AVERAGE, Meter
 from mpigossip.exchange.world import World
+from mpigossip.support.arrays import Floats
 
 Letter = tuple[int, int, Floats]  # its sender, its tag and its numbers
 _SHORTEST_NAP, _LONGEST_NAP = 2e-5, 1e-3

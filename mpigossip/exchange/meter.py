@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from _mpigossip import COUNTS, PEER_COUNTS, PHASES, WIRE_COUNTS, MeterBase
 
-from mpigossip.arrays import Array
+from mpigossip.support.arrays import Array
 
 SCHEDULE, COMMUNICATORS, AVERAGE, DUAL, MONITOR = range(len(PHASES))
 # After the phases, `seconds` has the whole loop (phases, sleep and computing) and the time slept.
@@ -25,7 +25,7 @@ _TOTALS = ("counts", "peers", "wire", "peer_wire", "node_traffic", "seconds")
 
 
 class Meter(MeterBase):
-    """The totals, as arrays. The methods that charge them are compiled, in core/meter.pxi.
+    """The totals, as arrays. The methods that charge them are compiled, in core/exchange/meter.pxi.
 
     The loop calls `start_window` and `end_window`. Between them, each MPI call is followed by
     `charge_collective` or `charge_messages` unless the transport made it, and each pause is made by

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.arrays import Array
 from mpigossip.exchange.world import World
+from mpigossip.support.arrays import Array
 
 _WARM_UP_TRIPS = 3  # the first ones open the connection and fault in the buffers
 _FEWEST_TRIPS, _MOST_TRIPS = 5, 2000

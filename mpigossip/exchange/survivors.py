@@ -11,9 +11,9 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from mpigossip.arrays import Array, Offsets
 from mpigossip.exchange.library import fault_tolerance, finalize_without_waiting
 from mpigossip.exchange.world import World
+from mpigossip.support.arrays import Array, Offsets
 
 T = TypeVar("T")
 _NAP_SECONDS = 1e-4

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpigossip.arrays import Floats
 from mpigossip.exchange.library import fault_tolerance
 from mpigossip.exchange.meter import LOOP, WINDOW_END, WINDOW_START, Meter
 from mpigossip.exchange.world import World
+from mpigossip.support.arrays import Floats
 
 # Of all ranks together. With the computing between them, they make a file of some 30 MB.
 MOST_CALLS = 150_000

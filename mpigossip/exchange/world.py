@@ -14,10 +14,10 @@ from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import numpy as np
 
-from mpigossip.arrays import Array, Offsets
-from mpigossip.errors import InputError, describe_failure
 from mpigossip.exchange import library
-from mpigossip.streams import Stream, block_bounds
+from mpigossip.support.arrays import Array, Offsets
+from mpigossip.support.errors import InputError, describe_failure
+from mpigossip.support.streams import Stream, block_bounds
 
 T = TypeVar("T")
 

@@ -12,8 +12,8 @@ from typing import Any, ClassVar
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Array, Floats, Indices, Offsets
 from mpigossip.methods.base import BuiltIn
+from mpigossip.support.arrays import Array, Floats, Indices, Offsets
 
 
 class Asynchronous(BuiltIn):

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from mpigossip.arrays import Array
+from mpigossip.support.arrays import Array
 
 if TYPE_CHECKING:
     import _mpigossip as core
 
     from mpigossip.network.primitives import Network
     from mpigossip.network.topology import Topology
-    from mpigossip.options import Settings
-    from mpigossip.problem import Problem
+    from mpigossip.options.table import Settings
+    from mpigossip.problem.problem import Problem
 
 State = dict[str, Array]
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import _mpigossip as core
 
-from mpigossip.errors import InputError, option
 from mpigossip.methods.base import BuiltIn, FastPath, State
+from mpigossip.support.errors import InputError, option
 
 if TYPE_CHECKING:
     from mpigossip.network.primitives import Network
     from mpigossip.network.topology import Topology
-    from mpigossip.options import Settings
-    from mpigossip.problem import Problem
+    from mpigossip.options.table import Settings
+    from mpigossip.problem.problem import Problem
 
 _WIDEST_WEIGHTS = 1e8
 
@@ -103,7 +103,7 @@ class Accelerated(BuiltIn):
 
     @classmethod
     def complete(cls, settings: Settings, problem: Problem) -> Settings:
-        from mpigossip.graphs.spectrum import algebraic_connectivity
+        from mpigossip.problem.graphs.spectrum import algebraic_connectivity
 
         given, steps = settings.params or {}, {"alpha": 0.0, "beta": 0.0, "gamma": 0.0}
         if (nu := len(problem.graph.edges)) and given.keys() != steps.keys():

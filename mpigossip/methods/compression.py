@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Protocol
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Array, Floats
-from mpigossip.errors import InputError, option
+from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.errors import InputError, option
 
 if TYPE_CHECKING:
     from mpigossip.network.primitives import Network

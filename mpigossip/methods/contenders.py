@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from mpigossip.errors import InputError, option
-from mpigossip.methods import METHODS, method_for
-from mpigossip.options import OPTIONS, Settings
+from mpigossip.methods.registry import METHODS, method_for
 from mpigossip.options.checks import one_of, plain_value
+from mpigossip.options.table import OPTIONS, Settings
 from mpigossip.options.user_code import UserCode, name_or_code
+from mpigossip.support.errors import InputError, option
 
 MOMENTUM = 0.4
 NAMES = ("rbk", "momentum", *list(METHODS)[1:])

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.errors import InputError, option
 from mpigossip.methods.base import BuiltIn, FastPath, State
 from mpigossip.methods.compression import Compressor, parse_compressor
+from mpigossip.support.errors import InputError, option
 
 if TYPE_CHECKING:
     from mpigossip.network.primitives import Network
     from mpigossip.network.topology import Topology
-    from mpigossip.options import Settings
-    from mpigossip.problem import Problem
+    from mpigossip.options.table import Settings
+    from mpigossip.problem.problem import Problem
 
 
 class Mixing(BuiltIn):
@@ -61,7 +61,7 @@ class Chebyshev(Mixing):
 
     @classmethod
     def complete(cls, settings: Settings, problem: Problem) -> Settings:
-        from mpigossip.graphs.mixing import spectrum_bounds
+        from mpigossip.problem.graphs.mixing import spectrum_bounds
 
         weights, given = problem.mixing(settings.mixing), settings.params or {}
         if not np.allclose(weights[:, 0], weights[:, 1], rtol=0, atol=1e-12):

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any, cast
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Array, Indices, Offsets
 from mpigossip.exchange.world import World
+from mpigossip.support.arrays import Array, Indices, Offsets
 
 if TYPE_CHECKING:
-    from mpigossip.graphs.graph import Graph
-    from mpigossip.graphs.lattice import Lattice
+    from mpigossip.problem.graphs.graph import Graph
+    from mpigossip.problem.graphs.lattice import Lattice
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,7 @@ class Layout:
         return theirs
 
     def _cut(self, graph: Graph | None, how: str) -> Overview:
-        from mpigossip.graphs.partition import partition
+        from mpigossip.problem.graphs.partition import partition
 
         assert graph is not None
         ranks, edges = self._world.size, len(graph.edges)

@@ -5,8 +5,8 @@ from functools import cached_property
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Array
 from mpigossip.network.layout import Layout
+from mpigossip.support.arrays import Array
 
 # What each end of a cut edge tells the other about itself.
 _NODE, _OUT_DEGREE, _ARC, _DEGREE = range(4)

@@ -7,11 +7,11 @@ import math
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Floats, Indices, Offsets
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.meter import COMMUNICATORS
 from mpigossip.network.layout import Layout
 from mpigossip.network.schedule import AnySampler, make_schedule
+from mpigossip.support.arrays import Floats, Indices, Offsets
 
 
 def edges_per_rank(

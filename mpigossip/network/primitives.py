@@ -10,11 +10,11 @@ import _mpigossip as core
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpigossip.arrays import Array, Floats
-from mpigossip.errors import InputError, option
 from mpigossip.exchange.meter import MONITOR
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.network.topology import Call, Topology
+from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.errors import InputError, option
 
 
 class Network:

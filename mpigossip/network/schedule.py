@@ -5,11 +5,11 @@ from __future__ import annotations
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Indices, Offsets
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.meter import SCHEDULE
 from mpigossip.network.layout import Layout
-from mpigossip.sampling.own import OwnSampler
+from mpigossip.network.sampling.own import OwnSampler
+from mpigossip.support.arrays import Indices, Offsets
 
 AnySampler = core.Sampler | OwnSampler
 

@@ -10,16 +10,16 @@ from typing import NamedTuple
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Array, Floats
-from mpigossip.errors import InputError
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.meter import MONITOR
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.network.layout import Layout
 from mpigossip.network.neighbours import Neighbours
 from mpigossip.network.plan import Plan
-from mpigossip.options import Settings
-from mpigossip.sampling.own import OwnSampler
+from mpigossip.network.sampling.own import OwnSampler
+from mpigossip.options.table import Settings
+from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.errors import InputError
 
 _SHIFTS_KEPT = 64
 

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from mpigossip.errors import InputError, option
+from mpigossip.support.errors import InputError, option
 
 LARGEST_COUNT = 2**62
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from mpigossip.errors import InputError, option
 from mpigossip.options.checks import as_plain, is_plain
+from mpigossip.support.errors import InputError, option
 
 _imports: list[None] = []  # an entry for each user's file that is being run
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Array
-from mpigossip.errors import InputError, option
-from mpigossip.graphs.families import FAMILIES, generate
-from mpigossip.graphs.graph import Graph
+from mpigossip.problem.graphs.families import FAMILIES, generate
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.support.arrays import Array
+from mpigossip.support.errors import InputError, option
 
 _SIZES_SHOWN = 8
 
@@ -30,7 +30,7 @@ def open_graph(
     family, and for a source that calls itself undirected.
     """
     if isinstance(source, str | os.PathLike) and not _is_spec(source):
-        from mpigossip.readers.graphs import read_graph
+        from mpigossip.problem.readers.graphs import read_graph
 
         return read_graph(
             source, format=format, radius=radius, encoding=encoding, directed=directed
@@ -44,7 +44,7 @@ def open_graph(
         return source
     if isinstance(source, str):
         return generate(source, seed)
-    from mpigossip.readers.objects import graph_from_object
+    from mpigossip.problem.readers.objects import graph_from_object
 
     return graph_from_object(source, directed=directed)
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpigossip.arrays import Array, Floats, Matrix
-from mpigossip.errors import InputError
-from mpigossip.graphs.graph import Graph
-from mpigossip.memory import require_memory
-from mpigossip.readers.cells import Cells
-from mpigossip.readers.npy_array import is_npy, load_npy
-from mpigossip.readers.source import Source, reading
-from mpigossip.readers.table import read_table
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.problem.readers.cells import Cells
+from mpigossip.problem.readers.npy_array import is_npy, load_npy
+from mpigossip.problem.readers.source import Source, reading
+from mpigossip.problem.readers.table import read_table
+from mpigossip.support.arrays import Array, Floats, Matrix
+from mpigossip.support.errors import InputError
+from mpigossip.support.memory import require_memory
 
 STORED_VERSION = 1  # of mixing.npz and probabilities.npz
 

@@ -5,10 +5,10 @@ import zlib
 
 import numpy as np
 
-from mpigossip.arrays import Indices, Offsets
-from mpigossip.errors import InputError, option
-from mpigossip.files import read_npz
-from mpigossip.graphs.graph import Graph
+from mpigossip.problem.files import read_npz
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.support.arrays import Indices, Offsets
+from mpigossip.support.errors import InputError, option
 
 FORMAT = 1
 _LAYOUT = "iteration k uses the graph's edges numbered edges[offsets[k]:offsets[k+1]]"

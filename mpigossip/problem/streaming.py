@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.arrays import Floats
-from mpigossip.graphs import partition
-from mpigossip.graphs.families import describe
-from mpigossip.graphs.graph import Graph
-from mpigossip.memory import require_graph_fits
-from mpigossip.streams import Stream
+from mpigossip.problem.graphs import partition
+from mpigossip.problem.graphs.families import describe
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.support.arrays import Floats
+from mpigossip.support.memory import require_graph_fits
+from mpigossip.support.streams import Stream
 
 _LATTICES = ("ring:", "path:", "grid:", "torus:", "hypercube:", "exponential:")
 # These need the whole graph on rank 0: for its spectrum, a table of its edges, or the duals' check.

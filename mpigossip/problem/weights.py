@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.arrays import Floats, Matrix
-from mpigossip.errors import InputError, option
-from mpigossip.graphs.graph import Graph
-from mpigossip.graphs.mixing import (
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.problem.graphs.mixing import (
     MIXINGS,
     diagonal,
     named_mixing,
@@ -16,7 +14,9 @@ from mpigossip.graphs.mixing import (
     require_contraction,
     sum_rounding,
 )
-from mpigossip.graphs.spectrum import is_connected
+from mpigossip.problem.graphs.spectrum import is_connected
+from mpigossip.support.arrays import Floats, Matrix
+from mpigossip.support.errors import InputError, option
 
 # Entries are taken to be rounded to between these numbers of significant digits.
 _FEWEST_DIGITS, _MOST_DIGITS = 3, 8
@@ -160,7 +160,7 @@ def _balanced(weights: Floats, graph: Graph) -> Floats:
     """
     from scipy.sparse.linalg import LinearOperator, cg
 
-    from mpigossip.graphs.sparse_laplacian import SparseLaplacian
+    from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
 
     for _ in range(3):  # the later rounds remove what the solver left
         if abs(weights[:, 0] - weights[:, 1]).max(initial=0) <= _NEGLIGIBLE:

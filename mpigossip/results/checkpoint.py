@@ -14,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.arrays import Array, Floats
-from mpigossip.errors import InputError, option, resume_command
-from mpigossip.files import claim_folder, npz_writer, read_npz
-from mpigossip.graphs.graph import Graph
-from mpigossip.graphs.labels import pack_labels, unpack_labels
-from mpigossip.options import Settings
+from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode
-from mpigossip.problem import Problem
+from mpigossip.problem.files import claim_folder, npz_writer, read_npz
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.problem.graphs.labels import pack_labels, unpack_labels
+from mpigossip.problem.problem import Problem
 from mpigossip.results.cost import totals_from_format_1
-from mpigossip.streams import blocks, whole
+from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.errors import InputError, option, resume_command
+from mpigossip.support.streams import blocks, whole
 
 FORMAT = 2
 NAME = "checkpoint.npz"

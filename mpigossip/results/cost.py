@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from _mpigossip import PEER_COUNTS, PHASES
 
-from mpigossip.arrays import Array, Floats
 from mpigossip.exchange.meter import (
     AUDITED_BYTES,
     AUDITED_MESSAGES,
@@ -23,6 +22,7 @@ from mpigossip.exchange.meter import (
     SLEEP,
     Meter,
 )
+from mpigossip.support.arrays import Array, Floats
 
 PARTS = (*PHASES, "compute", "sleep")
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.arrays import Array
-from mpigossip.files import (
+from mpigossip.options.table import Settings, plot_names
+from mpigossip.problem.files import (
     Writer,
     atomic,
     claim_folder,
@@ -19,13 +19,13 @@ from mpigossip.files import (
     remove_partial,
     write_files,
 )
-from mpigossip.graphs.labels import pack_labels
-from mpigossip.options import Settings, plot_names
-from mpigossip.problem import Problem
+from mpigossip.problem.graphs.labels import pack_labels
+from mpigossip.problem.problem import Problem
 from mpigossip.results.result import FORMAT, Result
 from mpigossip.results.samples import write_samples
 from mpigossip.results.timeline import timeline_writer
 from mpigossip.results.weights import mixing_writer, probabilities_writer
+from mpigossip.support.arrays import Array
 
 # Present while a run that can be resumed writes its files. It names that run's checkpoint.
 UNFINISHED = "unfinished.json"
@@ -117,10 +117,10 @@ def save_run(
 
 
 def _plots(result: Result, problem: Problem | None, settings: Settings) -> dict[str, Writer]:
-    from mpigossip.plots.canvas import plot_files
-    from mpigossip.plots.errors import envelope
-    from mpigossip.plots.run import run_plots
-    from mpigossip.reports.study import caption
+    from mpigossip.results.plots.canvas import plot_files
+    from mpigossip.results.plots.errors import envelope
+    from mpigossip.results.plots.run import run_plots
+    from mpigossip.results.reports.study import caption
     from mpigossip.theory.affordable import affordable_rates
 
     run, trace = result.to_dict(), result.trace
@@ -144,7 +144,7 @@ def _plots(result: Result, problem: Problem | None, settings: Settings) -> dict[
 
 
 def _write_values(path: Path, labels: Array, values: Array) -> None:
-    from mpigossip.readers.values_csv import write_values
+    from mpigossip.problem.readers.values_csv import write_values
 
     with atomic(path) as stream:
         write_values(stream, labels, values)  # type: ignore[arg-type]

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.arrays import Array
-from mpigossip.errors import InputError
-from mpigossip.files import read_npz
-from mpigossip.graphs.labels import unpack_labels
+from mpigossip.problem.files import read_npz
+from mpigossip.problem.graphs.labels import unpack_labels
 from mpigossip.results.result import FORMAT, Result, make_result
 from mpigossip.results.study import Study
 from mpigossip.results.tables import read_columns
 from mpigossip.results.timeline import read_timeline
+from mpigossip.support.arrays import Array
+from mpigossip.support.errors import InputError
 
 _KINDS = ("result", "sweep", "compare", "paper", "prediction")
 _CURE = "restore it from a copy, or run it again"

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpigossip.arrays import Array, Floats, Indices
-from mpigossip.errors import InputError
-from mpigossip.reports.text import format_seconds, html_table, plural
+from mpigossip.results.reports.text import format_seconds, html_table, plural
+from mpigossip.support.arrays import Array, Floats, Indices
+from mpigossip.support.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,8 +100,8 @@ class Result:
         Returns:
             The figure.
         """
-        from mpigossip.plots.canvas import figure_of
-        from mpigossip.plots.run import draw_error
+        from mpigossip.results.plots.canvas import figure_of
+        from mpigossip.results.plots.run import draw_error
 
         return figure_of(lambda axes: draw_error(axes, self._trace(), self._summary["tol"]), ax)
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Array
-from mpigossip.errors import option
-from mpigossip.files import npz_writer
-from mpigossip.graphs.graph import Graph
-from mpigossip.memory import require_memory
+from mpigossip.problem.files import npz_writer
+from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.replay import FORMAT, fingerprint
+from mpigossip.support.arrays import Array
+from mpigossip.support.errors import option
+from mpigossip.support.memory import require_memory
 
 _EDGES_AT_ONCE = 2**22
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.arrays import Array
 from mpigossip.options.checks import one_of
-from mpigossip.reports.text import html_table, plural
+from mpigossip.results.reports.text import html_table, plural
 from mpigossip.results.tables import columns_of, data_frame
+from mpigossip.support.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,8 +62,8 @@ class Study:
         Returns:
             The figure.
         """
-        from mpigossip.plots import compare, speedup
-        from mpigossip.plots.canvas import figure_of
+        from mpigossip.results.plots import compare, speedup
+        from mpigossip.results.plots.canvas import figure_of
 
         summary, rows = self._summary, self._rows()
         if self.kind in ("sweep", "paper"):

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.arrays import Array
-from mpigossip.errors import InputError
+from mpigossip.support.arrays import Array
+from mpigossip.support.errors import InputError
 
 
 def columns_of(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:

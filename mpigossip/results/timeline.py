@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mpigossip.arrays import Array
 from mpigossip.exchange.timeline import Track
-from mpigossip.files import Writer, atomic
+from mpigossip.problem.files import Writer, atomic
 from mpigossip.results.cost import PARTS
+from mpigossip.support.arrays import Array
 
 FORMAT = 1
 _NAMES = np.array(PARTS)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mpigossip.arrays import Array, Floats
-from mpigossip.files import Writer, npz_writer
-from mpigossip.graphs.graph import Graph
-from mpigossip.graphs.mixing import diagonal
+from mpigossip.problem.files import Writer, npz_writer
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.problem.graphs.mixing import diagonal
 from mpigossip.problem.matrix import STORED_VERSION
+from mpigossip.support.arrays import Array, Floats
 
 
 def mixing_writer(graph: Graph, weights: Floats) -> Writer:

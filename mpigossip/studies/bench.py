@@ -6,18 +6,18 @@ from typing import Any
 
 from mpigossip.engine.job import Job
 from mpigossip.engine.watchdog import watch_set_up
-from mpigossip.errors import InputError, announce
 from mpigossip.exchange.world import World, raise_on_every_rank
-from mpigossip.files import Writer, csv_writer, json_writer
 from mpigossip.methods.contenders import label_of
-from mpigossip.options import Settings
 from mpigossip.options.checks import whole_number
-from mpigossip.problem import Problem, load_problem
+from mpigossip.options.table import Settings
+from mpigossip.problem.files import Writer, csv_writer, json_writer
+from mpigossip.problem.problem import Problem, load_problem
 from mpigossip.results.result import FORMAT
 from mpigossip.results.study import Study, study_columns
 from mpigossip.results.tables import columns_of
 from mpigossip.studies.progress import StudyProgress
 from mpigossip.studies.series import Series
+from mpigossip.support.errors import InputError, announce
 
 # Enough to load the code, and to open the connections that MPI makes on first use. The settings
 # share both, so they share these iterations too.
@@ -78,7 +78,7 @@ class Bench:
             self.job = Job(world, problem, asked.partition, options)
 
     def claim(self, names: Sequence[str]) -> None:
-        from mpigossip.files import claim_folder
+        from mpigossip.problem.files import claim_folder
 
         if folder := self.asked.out:
             self.world.on_root(lambda: claim_folder(folder, names, "out"))

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from mpigossip.methods.contenders import contenders, label_of
-from mpigossip.options import EXCHANGES, Settings, plot_names
-from mpigossip.problem import Problem
+from mpigossip.options.table import EXCHANGES, Settings, plot_names
+from mpigossip.problem.problem import Problem
 from mpigossip.results.study import Study
 from mpigossip.studies.bench import Bench, Findings, Request, study_files
 
@@ -90,9 +90,9 @@ def _conclude(bench: Bench) -> Findings:
     study = Study("compare", summary, curves)
     if not bench.asked.out:
         return Findings(study)
-    from mpigossip.plots.canvas import plot_files
-    from mpigossip.plots.compare import compare_plots
-    from mpigossip.reports.study import caption
+    from mpigossip.results.plots.canvas import plot_files
+    from mpigossip.results.plots.compare import compare_plots
+    from mpigossip.results.reports.study import caption
 
     plots = plot_files(caption(summary), compare_plots(summary, curves), bench.asked.plot_format)
     return Findings(study, study_files(study, "name", named) | plots)

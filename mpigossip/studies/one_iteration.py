@@ -6,11 +6,11 @@ from typing import Any
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.arrays import Array, Floats
 from mpigossip.engine.job import Job
-from mpigossip.graphs.graph import Graph
-from mpigossip.options import Settings
-from mpigossip.sampling import run_sampler
+from mpigossip.network.sampling.samplers import run_sampler
+from mpigossip.options.table import Settings
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.support.arrays import Array, Floats
 
 
 @dataclass(frozen=True, eq=False)

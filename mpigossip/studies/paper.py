@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from mpigossip.errors import InputError
 from mpigossip.exchange.environment import survey
-from mpigossip.files import Writer, csv_writer, json_writer
-from mpigossip.options import plot_names
 from mpigossip.options.checks import one_of
+from mpigossip.options.table import plot_names
+from mpigossip.problem.files import Writer, csv_writer, json_writer
 from mpigossip.results.study import Study
 from mpigossip.results.tables import columns_of
 from mpigossip.studies.bench import Bench, Findings, Request
 from mpigossip.studies.one_iteration import Iteration, first_iteration
 from mpigossip.studies.sweep import sweep_bench
+from mpigossip.support.errors import InputError
 
 # On ranks, a trial takes far longer.
 TRIALS_ALONE, TRIALS_ON_RANKS = 20, 3
@@ -63,9 +63,9 @@ def _check(options: Mapping[str, Any]) -> None:
 
 
 def _conclude(benches: Mapping[str, Bench], pictured: Iteration | None) -> Findings:
-    from mpigossip.plots.canvas import plot_files
-    from mpigossip.plots.iteration import iteration_plot
-    from mpigossip.plots.speedup import speedup_plot
+    from mpigossip.results.plots.canvas import plot_files
+    from mpigossip.results.plots.iteration import iteration_plot
+    from mpigossip.results.plots.speedup import speedup_plot
     from mpigossip.studies.speedup import analyse
 
     assert pictured is not None

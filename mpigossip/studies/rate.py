@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from mpigossip.engine.checks import refuse_unused, resolve
-from mpigossip.errors import InputError, announce
-from mpigossip.graphs.mixing import contraction_gap
 from mpigossip.methods.mixing import Chebyshev
-from mpigossip.options import Settings
+from mpigossip.network.sampling.samplers import choose_tau
 from mpigossip.options.checks import one_of, whole_number
-from mpigossip.problem import Problem, load_problem
+from mpigossip.options.table import Settings
+from mpigossip.problem.graphs.mixing import contraction_gap
+from mpigossip.problem.problem import Problem, load_problem
 from mpigossip.results.result import FORMAT
-from mpigossip.sampling import choose_tau
 from mpigossip.studies.verdicts import rate_is_superlinear
+from mpigossip.support.errors import InputError, announce
 from mpigossip.theory import rate
 from mpigossip.theory.affordable import MOST_EDGES
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.arrays import Array, Floats
-from mpigossip.options import Settings
-from mpigossip.reports.run import BOOKKEEPING, GOSSIP
+from mpigossip.options.table import Settings
+from mpigossip.results.reports.run import BOOKKEEPING, GOSSIP
 from mpigossip.results.result import Result
+from mpigossip.support.arrays import Array, Floats
 
 MEASURES = ("iterations", "seconds", "bytes")
 RANKED = (*MEASURES, "gossip_bytes", "node_messages", "node_bytes")

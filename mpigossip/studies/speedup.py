@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpigossip.arrays import Floats
 from mpigossip.studies.bench import Bench
 from mpigossip.studies.series import Series
 from mpigossip.studies.verdicts import Gain, cheapest, measured_gain, theoretical_gain
+from mpigossip.support.arrays import Floats
 from mpigossip.theory.affordable import affordable_rates
 
 if TYPE_CHECKING:

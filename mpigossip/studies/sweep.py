@@ -4,15 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from mpigossip.errors import InputError, option
-from mpigossip.files import csv_writer
-from mpigossip.methods import method_for
-from mpigossip.options import Settings, plot_names
+from mpigossip.methods.registry import method_for
+from mpigossip.network.sampling.taus import default_taus, has_tau, parse_taus
+from mpigossip.options.table import Settings, plot_names
 from mpigossip.options.user_code import UserCode
-from mpigossip.problem import Problem
+from mpigossip.problem.files import csv_writer
+from mpigossip.problem.problem import Problem
 from mpigossip.results.study import Study
-from mpigossip.sampling.taus import default_taus, has_tau, parse_taus
 from mpigossip.studies.bench import Bench, Findings, Request, study_files
+from mpigossip.support.errors import InputError, option
 
 TRIALS = 10
 _FILES = (
@@ -67,9 +67,9 @@ def _conclude(bench: Bench, should_stop: Callable[[], bool]) -> Findings:
     study = Study("sweep", summary, curves)
     files = study_files(study, "tau", named) if bench.asked.out else {}
     if bench.asked.plot:
-        from mpigossip.plots.canvas import plot_files
-        from mpigossip.plots.sweep import sweep_plots
-        from mpigossip.reports.study import caption
+        from mpigossip.results.plots.canvas import plot_files
+        from mpigossip.results.plots.sweep import sweep_plots
+        from mpigossip.results.reports.study import caption
 
         middle = bench.series[(len(bench.series) - 1) // 2]
         if traffic := None if bench.world.alone else middle.traffic:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from scipy.special import stdtrit
 
-from mpigossip.reports.study import CONFIDENCE, NO, TOO_FEW, UNCLEAR, YES
+from mpigossip.results.reports.study import CONFIDENCE, NO, TOO_FEW, UNCLEAR, YES
 from mpigossip.studies.series import RANKED, Series
 
 if TYPE_CHECKING:

@@ -1,7 +1,8 @@
 """The serial theory: Stochastic Dual Ascent on any system, and the rate of block gossip."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from mpigossip.support.lazy import lazy_names
 
 __all__ = [
     "Rate",
@@ -20,18 +21,17 @@ if TYPE_CHECKING:
     from mpigossip.theory.general_rate import SdaRate, sda_rate
     from mpigossip.theory.rates import Rate, rate
     from mpigossip.theory.systems import incidence_system, is_average_consensus, laplacian_system
-else:
-    _MODULES = {
-        "Rate": "rates",
-        "rate": "rates",
-        "SdaResult": "dual_ascent",
-        "sda": "dual_ascent",
-        "SdaRate": "general_rate",
-        "sda_rate": "general_rate",
-    }
 
-    def __getattr__(name):
-        # Loaded on first use, so that a run which only needs `spectrum` does not pay for scipy.
-        if name not in __all__:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'systems')}"), name)
+# Imported on first use, so that a run which needs only one of them does not pay for scipy.
+_HOMES = {
+    "Rate": "rates",
+    "SdaRate": "general_rate",
+    "SdaResult": "dual_ascent",
+    "incidence_system": "systems",
+    "is_average_consensus": "systems",
+    "laplacian_system": "systems",
+    "rate": "rates",
+    "sda": "dual_ascent",
+    "sda_rate": "general_rate",
+}
+__getattr__ = lazy_names(__name__, _HOMES)

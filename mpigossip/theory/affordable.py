@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from time import monotonic
 from typing import TYPE_CHECKING
 
-from mpigossip.errors import InputError
-from mpigossip.options import Settings
+from mpigossip.network.sampling.samplers import has_probabilities
+from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode
-from mpigossip.problem import Problem
-from mpigossip.sampling import has_probabilities
+from mpigossip.problem.problem import Problem
+from mpigossip.support.errors import InputError
 
 if TYPE_CHECKING:
     from mpigossip.theory import Rate

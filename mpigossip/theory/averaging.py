@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from mpigossip.arrays import Array, Floats, Matrix
-from mpigossip.graphs.graph import Graph
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.support.arrays import Array, Floats, Matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, softmax, xlog1py, xlogy
 
-from mpigossip.arrays import Floats
+from mpigossip.support.arrays import Floats
 
 
 def log_choose(total: ArrayLike, chosen: ArrayLike) -> Floats:

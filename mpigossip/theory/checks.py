@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpigossip.arrays import Floats, Matrix
-from mpigossip.errors import InputError
+from mpigossip.support.arrays import Floats, Matrix
+from mpigossip.support.errors import InputError
 
 
 def require_whole(name: str, value: object, least: int, most: int | None = None) -> None:

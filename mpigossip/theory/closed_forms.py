@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mpigossip.arrays import Array, Floats
+from mpigossip.support.arrays import Array, Floats
 from mpigossip.theory.averaging import Averaging, node_sets, stack
 from mpigossip.theory.chances import survivor_chances
 from mpigossip.theory.gossip import Gossip

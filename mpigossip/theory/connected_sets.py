@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpigossip.arrays import Array, Floats, Matrix
+from mpigossip.support.arrays import Array, Floats, Matrix
 from mpigossip.theory.averaging import Averaging, node_sets
 from mpigossip.theory.chances import survivor_chances
 from mpigossip.theory.gossip import Gossip

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mpigossip.arrays import Floats, Matrix
-from mpigossip.errors import InputError
+from mpigossip.support.arrays import Floats, Matrix
+from mpigossip.support.errors import InputError
 from mpigossip.theory.checks import (
     as_columns,
     as_system_matrix,

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
-from mpigossip.arrays import Floats, Matrix
-from mpigossip.errors import InputError
-from mpigossip.memory import require_memory
+from mpigossip.support.arrays import Floats, Matrix
+from mpigossip.support.errors import InputError
+from mpigossip.support.memory import require_memory
 from mpigossip.theory.checks import as_columns, as_system_matrix, require_whole
 from mpigossip.theory.least_norm import row_sizes
 from mpigossip.theory.sketches import Sketch, sketch_stream

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from mpigossip.arrays import Floats
-from mpigossip.graphs.descent import Operator
-from mpigossip.graphs.graph import Graph
-from mpigossip.graphs.sparse_laplacian import SparseLaplacian
-from mpigossip.graphs.spectrum import MOST_DENSE_NODES, dense_slowest_vector
+from mpigossip.problem.graphs.descent import Operator
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
+from mpigossip.problem.graphs.spectrum import MOST_DENSE_NODES, dense_slowest_vector
+from mpigossip.support.arrays import Floats
 from mpigossip.theory.averaging import Averaging
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import lsqr
 
-from mpigossip.arrays import Floats, Matrix
-from mpigossip.errors import InputError
+from mpigossip.support.arrays import Floats, Matrix
+from mpigossip.support.errors import InputError
 
 # Singular values below this share of the largest are rounding, not rank.
 _RANK_CUTOFF = 1e-13

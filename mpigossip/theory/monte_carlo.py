@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from mpigossip.arrays import Array, Floats, Matrix
-from mpigossip.graphs.descent import Mode, descend
-from mpigossip.graphs.sparse_laplacian import SparseLaplacian
-from mpigossip.memory import require_memory
-from mpigossip.sampling import make_sampler
+from mpigossip.network.sampling.samplers import make_sampler
+from mpigossip.problem.graphs.descent import Mode, descend
+from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
+from mpigossip.support.arrays import Array, Floats, Matrix
+from mpigossip.support.memory import require_memory
 from mpigossip.theory.averaging import Averaging, sampled_components, stack
 from mpigossip.theory.chances import chance_none_alive
 from mpigossip.theory.gossip import Gossip

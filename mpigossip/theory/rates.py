@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from mpigossip.errors import InputError
+from mpigossip.network.sampling.samplers import choose_tau, has_probabilities, make_sampler
 from mpigossip.problem.graph import load_graph
 from mpigossip.problem.weights import load_probabilities
-from mpigossip.sampling import choose_tau, has_probabilities, make_sampler
+from mpigossip.support.errors import InputError
 from mpigossip.theory import closed_forms
 from mpigossip.theory.checks import require_fraction, require_seed, require_whole
 from mpigossip.theory.connected_sets import connected_sets_gap

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpigossip.arrays import Array, Matrix
-from mpigossip.errors import InputError
+from mpigossip.support.arrays import Array, Matrix
+from mpigossip.support.errors import InputError
 from mpigossip.theory.checks import as_matrix, require_seed, require_whole
 
 # Row numbers (1-D) stand for those columns of the identity; anything 2-D is S itself.

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpigossip.arrays import Floats, Matrix
-from mpigossip.graphs.sparse_laplacian import incidence_matrix
 from mpigossip.problem.graph import load_graph
+from mpigossip.problem.graphs.sparse_laplacian import incidence_matrix
+from mpigossip.support.arrays import Floats, Matrix
 from mpigossip.theory.checks import as_columns, as_system_matrix
 from mpigossip.theory.least_norm import divide_rows, least_norm, row_sizes
 

@@ -8,13 +8,13 @@ from types import SimpleNamespace
 import pytest
 from launching import assert_refused, cli, cli_json, execute, is_open_mpi, on_ranks, python_command
 
-from mpigossip.diagnosis import problems
-from mpigossip.diagnosis.examination import pairs_to_ping
-from mpigossip.diagnosis.facts import Mpiexec
+from mpigossip.cli.diagnosis import problems
+from mpigossip.cli.diagnosis.examination import pairs_to_ping
+from mpigossip.cli.diagnosis.facts import Mpiexec
 from mpigossip.exchange.library import find_launcher, srun_plugin
 from mpigossip.exchange.ping import one_way_seconds
 from mpigossip.exchange.world import open_world
-from mpigossip.reports.doctor import summarise
+from mpigossip.results.reports.doctor import summarise
 
 NO_LIBRARY = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
 OTHER_MPIEXEC = os.environ.get("MPIGOSSIP_TEST_OTHER_MPIEXEC")

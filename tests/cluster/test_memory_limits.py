@@ -2,7 +2,7 @@
 
 import pytest
 
-from mpigossip.memory import cgroup_limits
+from mpigossip.support.memory import cgroup_limits
 
 JOB = "slurm/uid_7/job_9"
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from mpigossip.errors import Caution, InputError
 from mpigossip.problem.graph import connected_part, open_graph
+from mpigossip.support.errors import Caution, InputError
 
 # Each holds the arcs 2 → 1, 2 → 3 and 3 → 2.
 DIRECTED = {

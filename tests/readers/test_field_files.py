@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from mpigossip.errors import Caution, InputError
-from mpigossip.readers.graphs import read_graph
+from mpigossip.problem.readers.graphs import read_graph
+from mpigossip.support.errors import Caution, InputError
 
 INPUTS = Path(__file__).parent / "inputs"
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from mpigossip.errors import InputError
-from mpigossip.graphs.normalise import fold
-from mpigossip.readers.objects import graph_from_object
+from mpigossip.problem.graphs.normalise import fold
+from mpigossip.problem.readers.objects import graph_from_object
+from mpigossip.support.errors import InputError
 
 
 def test_fold_counts_what_it_drops_and_averages_weights():
@@ -70,8 +70,8 @@ def test_refusal(given, message):
 
 def test_heavy_libraries_load_only_on_use():
     code = (
-        "import sys, mpigossip.readers.objects, mpigossip.readers.values, "
-        "mpigossip.readers.unmarked; print({'scipy', 'networkx'} & set(sys.modules))"
+        "import sys, mpigossip.problem.readers.objects, mpigossip.problem.readers.values, "
+        "mpigossip.problem.readers.unmarked; print({'scipy', 'networkx'} & set(sys.modules))"
     )
     output = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60)
     assert output == "set()\n"

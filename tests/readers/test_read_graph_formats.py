@@ -10,8 +10,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from mpigossip.errors import InputError
-from mpigossip.readers.graphs import FORMATS, read_graph
+from mpigossip.problem.readers.graphs import FORMATS, read_graph
+from mpigossip.support.errors import InputError
 
 PATH = [[0, 1], [1, 2]]
 TRIANGLE = [[0, 1], [0, 2], [1, 2]]

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import scipy.io
 
-from mpigossip.errors import InputError, naming_flags
-from mpigossip.readers import source
-from mpigossip.readers.graphs import read_graph
+from mpigossip.problem.readers import source
+from mpigossip.problem.readers.graphs import read_graph
+from mpigossip.support.errors import InputError, naming_flags
 
 TRILLION = 10**12
 BANNER = "%%MatrixMarket matrix coordinate pattern general\n"

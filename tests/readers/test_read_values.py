@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from mpigossip.errors import InputError, naming_flags
-from mpigossip.graphs.normalise import fold
-from mpigossip.readers.values import read_value_object, read_values
+from mpigossip.problem.graphs.normalise import fold
+from mpigossip.problem.readers.values import read_value_object, read_values
+from mpigossip.support.errors import InputError, naming_flags
 
 
 def nodes(labels=None, size=3):

@@ -11,11 +11,11 @@ import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpigossip.errors import InputError
-from mpigossip.graphs.normalise import fold
-from mpigossip.readers.graphs import read_graph
-from mpigossip.readers.values import read_values
-from mpigossip.readers.values_csv import write_values
+from mpigossip.problem.graphs.normalise import fold
+from mpigossip.problem.readers.graphs import read_graph
+from mpigossip.problem.readers.values import read_values
+from mpigossip.problem.readers.values_csv import write_values
+from mpigossip.support.errors import InputError
 
 seeded = settings(derandomize=True, max_examples=25, deadline=None, database=None)
 

@@ -4,7 +4,7 @@ import csv
 import json
 import subprocess
 
-from mpigossip.cli import _run_command
+from mpigossip.cli.entry import _run_command
 
 PNG = b"\x89PNG"
 

@@ -28,7 +28,7 @@ def test_compare_counts_what_the_algorithm_sends():
 def every_command(folder):
     from mpi4py import MPI
 
-    from mpigossip.cli import _run_command
+    from mpigossip.cli.entry import _run_command
 
     small = ["--graph", "ring:8", "--trials", "2"]
     for arguments in (["rate"], ["compare", *small], ["sweep", *small, "--plot", "--out", folder]):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import ttest_ind
 
-from mpigossip.options import Settings
+from mpigossip.options.table import Settings
 from mpigossip.studies.series import Series
 from mpigossip.studies.verdicts import measured_gain, theoretical_gain
 from mpigossip.theory import rate

@@ -8,8 +8,8 @@ from studying import command, command_json, pictures, read_csv
 
 import mpigossip
 from mpigossip.engine.job import Job
+from mpigossip.network.sampling.taus import default_taus, parse_taus
 from mpigossip.problem.graph import load_graph
-from mpigossip.sampling.taus import default_taus, parse_taus
 
 # τ: ρ by enumeration, and the mean and deviation of a plain serial program's iterations.
 RING_30 = {

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from mixing_cases import EIGHT, dense, norm_off_mean
 
-from mpigossip.errors import InputError
-from mpigossip.graphs import semidefinite, sparse_laplacian
-from mpigossip.graphs.families import generate
-from mpigossip.graphs.mixing import (
+from mpigossip.problem.graph import load_graph
+from mpigossip.problem.graphs import semidefinite, sparse_laplacian
+from mpigossip.problem.graphs.families import generate
+from mpigossip.problem.graphs.mixing import (
     MIXINGS,
     contraction,
     contraction_gap,
@@ -19,7 +19,7 @@ from mpigossip.graphs.mixing import (
     optimal_probabilities,
     spectrum_bounds,
 )
-from mpigossip.problem.graph import load_graph
+from mpigossip.support.errors import InputError
 
 SOLVED = ("fastest", "fastest-chain")
 
@@ -120,7 +120,7 @@ def test_the_negative_end_decides_on_a_long_odd_ring():
 
 def test_the_simple_mixings_need_no_scipy():
     program = (
-        "import sys; from mpigossip.graphs.families import generate;"
+        "import sys; from mpigossip.problem.graphs.families import generate;"
         "from mpigossip.problem.weights import load_mixing;"
         "[load_mixing(name, generate('ring:9', 0)) for name in ('max-degree', 'best-constant')];"
         "print('scipy' in sys.modules)"

@@ -5,12 +5,12 @@ import pytest
 from mixing_cases import EIGHT, dense, norm_off_mean
 from scipy import io, sparse
 
-from mpigossip.errors import InputError
-from mpigossip.graphs.families import generate
-from mpigossip.graphs.mixing import contraction, spectrum_bounds
 from mpigossip.problem.graph import load_graph
+from mpigossip.problem.graphs.families import generate
+from mpigossip.problem.graphs.mixing import contraction, spectrum_bounds
 from mpigossip.problem.weights import load_mixing, load_probabilities
 from mpigossip.results.weights import mixing_writer, probabilities_writer
+from mpigossip.support.errors import InputError
 
 GRAPH = load_graph(EIGHT)
 RING = generate("ring:4", 0)

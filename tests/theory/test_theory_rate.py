@@ -10,9 +10,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from mpigossip.errors import InputError
-from mpigossip.graphs.families import generate
-from mpigossip.graphs.normalise import fold
+from mpigossip.problem.graphs.families import generate
+from mpigossip.problem.graphs.normalise import fold
+from mpigossip.support.errors import InputError
 from mpigossip.theory import gossip, rate, rates
 
 SAMPLERS = ["uniform", "path", "matching", "weighted"]
@@ -134,7 +134,7 @@ def test_node_sets_agree_with_the_complete_graph_formula(monkeypatch):
 def test_the_sparse_eigenvalue_agrees_with_the_dense(monkeypatch, sampler, tau):
     sparse = rate("small-world:520", tau=tau, sampler=sampler, drop=0.1 * (tau == 1))
     monkeypatch.setattr(gossip, "MOST_DENSE_NODES", 1000)
-    monkeypatch.setattr("mpigossip.graphs.sparse_laplacian.MOST_DENSE_NODES", 1000)
+    monkeypatch.setattr("mpigossip.problem.graphs.sparse_laplacian.MOST_DENSE_NODES", 1000)
     dense = rate("small-world:520", tau=tau, sampler=sampler, drop=0.1 * (tau == 1))
     assert sparse.exact and sparse.gap == pytest.approx(dense.gap, rel=1e-9)
 

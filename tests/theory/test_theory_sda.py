@@ -9,8 +9,8 @@ from numpy.linalg import pinv
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from mpigossip.errors import InputError
-from mpigossip.graphs.families import generate
+from mpigossip.problem.graphs.families import generate
+from mpigossip.support.errors import InputError
 from mpigossip.theory import incidence_system, is_average_consensus, laplacian_system, rate, sda
 
 FORMS = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.coo_matrix])

@@ -8,10 +8,10 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from mpigossip.errors import InputError
-from mpigossip.graphs import sparse_laplacian
-from mpigossip.graphs.families import generate
-from mpigossip.graphs.spectrum import algebraic_connectivity
+from mpigossip.problem.graphs import sparse_laplacian
+from mpigossip.problem.graphs.families import generate
+from mpigossip.problem.graphs.spectrum import algebraic_connectivity
+from mpigossip.support.errors import InputError
 
 
 @pytest.mark.parametrize(
@@ -52,8 +52,8 @@ def test_an_unsettled_eigenvalue_is_refused(monkeypatch):
 
 def test_a_small_graph_needs_no_scipy():
     program = (
-        "import sys; from mpigossip.graphs.families import generate;"
-        "from mpigossip.graphs.spectrum import algebraic_connectivity;"
+        "import sys; from mpigossip.problem.graphs.families import generate;"
+        "from mpigossip.problem.graphs.spectrum import algebraic_connectivity;"
         "algebraic_connectivity(generate('ring:100', 0)); print('scipy' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], timeout=60).strip() == b"False"

@@ -1,0 +1,1 @@
+"""The public calls: runs and studies."""

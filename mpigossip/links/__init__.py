@@ -1,0 +1,1 @@
+"""The link model: a described network, and the clock of the messages on it."""

@@ -1,0 +1,1 @@
+"""The edges that each iteration samples."""

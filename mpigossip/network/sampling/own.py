@@ -1,0 +1,71 @@
+"""A user's sampler, behind the interface of the compiled ones."""
+
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpigossip.options.table import Settings
+from mpigossip.support.arrays import Indices, Offsets
+from mpigossip.support.errors import InputError, users_code
+
+
+class OwnSampler:
+    """Calls `function(edges, rng, iteration)`, and checks its answer: the core trusts its input."""
+
+    fixed_size = False
+
+    def __init__(
+        self, name: str, function: Callable[..., Any], edges: Indices, settings: Settings, rank: int
+    ) -> None:
+        self.name, self.max_edges, self._rank = name, len(edges), rank
+        self._function, self._seed, self._drop = function, settings.seed, settings.drop
+        # A buffer that is read-only cannot be made writable again, as an array's view could.
+        self._edges = np.frombuffer(edges.reshape(-1).data.toreadonly(), np.int32).reshape(-1, 2)
+        self._ahead: tuple[Indices, Offsets] | None = None
+
+    def focus_on(self, edge_ids: Indices) -> None:
+        pass
+
+    def draw_ahead(self, first: int, count: int) -> int:
+        """Keeps these samples for the next `draw`, and returns a checksum of them."""
+        self._ahead = ids, offsets = self.draw(first, count)
+        return zlib.crc32(ids.data, zlib.crc32(offsets.data))
+
+    def draw(self, first: int, count: int) -> tuple[Indices, Offsets]:
+        ahead, self._ahead = self._ahead, None
+        if ahead:
+            return ahead
+        samples = [np.empty(0, np.int32), *map(self._sample, range(first, first + count))]
+        return np.concatenate(samples), np.cumsum([len(sample) for sample in samples])
+
+    def _sample(self, iteration: int) -> Indices:
+        with users_code(self._rank):
+            rng = np.random.default_rng([self._seed, iteration])
+            answer = self._function(self._edges, rng, iteration)
+            if hasattr(answer, "__iter__") and not hasattr(answer, "ndim"):
+                answer = list(answer)
+        ids = np.unique(self._checked(answer, iteration)).astype(np.int32)
+        if self._drop:
+            links = np.random.default_rng([self._seed, iteration, 1])
+            ids = ids[links.random(len(ids)) >= self._drop]
+        return ids
+
+    def _checked(self, answer: Any, iteration: int) -> Any:
+        try:
+            rows = np.asarray(answer)
+        except ValueError:
+            rows = np.asarray(None)
+        if rows.ndim > 1 or (rows.size and rows.dtype.kind not in "iu"):
+            fault = (
+                f"a {rows.dtype} array of shape {rows.shape}" if rows.ndim else repr(answer)[:60]
+            )
+        elif (outside := rows[(rows < 0) | (rows >= self.max_edges)] if rows.size else rows).size:
+            fault = f"the row {outside[0]}"
+        else:
+            return rows
+        raise InputError(
+            f"the sampler {self.name} returned {fault} in iteration {iteration}; return row "
+            f"numbers of `edges`, which are whole numbers from 0 to {self.max_edges - 1}"
+        )

@@ -1,0 +1,213 @@
+"""Files that are written whole or not at all, in folders that are checked before the work."""
+
+import csv
+import fcntl
+import json
+import math
+import os
+import re
+import struct
+import tempfile
+import time
+import weakref
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from mpigossip.support import streams
+from mpigossip.support.arrays import Array
+from mpigossip.support.errors import InputError, option, tell
+from mpigossip.support.streams import Stream, blocks
+
+PARTIAL = ".part"
+_ABANDONED_SECONDS = 60  # a job that is still writing a file touches it more often than this
+Writer = Callable[[Path], None]
+
+
+@contextmanager
+def atomic(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
+    """Until the block ends well and the data is on disk, `path` stays as it was."""
+    partial = path.with_name(f".{path.name}.{os.urandom(4).hex()}{PARTIAL}")
+    text: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": ""}
+    try:
+        with open(partial, "xb" if binary else "x", **text) as stream:
+            with suppress(OSError):  # not every file system has locks
+                fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+            os.replace(partial, path)
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {error.strerror or error}; free some space, or choose "
+            "another folder"
+        ) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def claim_folder(folder: str | Path, names: Iterable[str], keyword: str, cure: str = "") -> None:
+    """Makes the folder, and checks that these files can be written there and replace nothing.
+
+    `keyword` is the option that named the folder. What a killed job left half written is removed.
+    """
+    named, folder = option(keyword, folder), Path(folder)
+    for name in names:
+        if os.path.lexists(folder / name):
+            raise InputError(
+                f"{named} already holds {name} from an earlier run; "
+                f"{cure}choose another folder, or move that one away"
+            )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"room")
+    except OSError as error:
+        why = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"{named} cannot be written to: {why}; choose another folder") from None
+    remove_partial(folder)
+
+
+def write_files(folder: str | Path, writers: Mapping[str, Writer]) -> Path:
+    """Writes in order, and returns where. If another job has filled the folder, both are kept."""
+    folder = Path(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if any(os.path.lexists(folder / name) for name in writers):
+            taken, folder = folder, Path(tempfile.mkdtemp(prefix="run-", dir=folder))
+            tell(f"{taken} has been taken; writing to {folder}")
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}; choose another") from None
+    for name, write in writers.items():
+        write(folder / name)
+    return folder
+
+
+def remove_partial(folder: str | Path) -> None:
+    """Removes the files that `atomic` began and no living job is writing."""
+    for leftover in Path(folder).glob(f".*{PARTIAL}"):
+        if re.fullmatch(r"\..+\.[0-9a-f]{8}", leftover.stem):
+            with suppress(OSError), open(leftover, "r+b") as stream:
+                if _is_abandoned(stream):
+                    leftover.unlink()
+
+
+def _is_abandoned(stream: IO[bytes]) -> bool:
+    """A writer holds a lock until it dies. Where there are no locks, the file's age must tell."""
+    try:
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:
+        return time.time() - os.fstat(stream.fileno()).st_mtime > _ABANDONED_SECONDS
+    return True
+
+
+def strict_json(value: Any) -> str:
+    """JSON has no infinity and no NaN: those become null."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, np.ndarray | np.generic):
+            item = item.tolist()
+        if isinstance(item, Mapping):
+            return {key: plain(entry) for key, entry in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(entry) for entry in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(plain(value), indent=2, allow_nan=False)
+
+
+def json_writer(value: Any) -> Writer:
+    def write(path: Path) -> None:
+        with atomic(path) as stream:
+            stream.write(strict_json(value) + "\n")
+
+    return write
+
+
+def csv_writer(columns: Mapping[str, Any]) -> Writer:
+    """`columns` maps each heading to its cells. None is written as an empty cell."""
+
+    def write(path: Path) -> None:
+        from mpigossip.problem.readers.values_csv import spreadsheet_safe
+
+        cells = [c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values()]
+        with atomic(path) as stream:
+            table = csv.writer(stream, lineterminator="\n")
+            table.writerow(columns)
+            for row in zip(*cells, strict=True):
+                table.writerow(spreadsheet_safe(c) if isinstance(c, str) else c for c in row)
+
+    return write
+
+
+def npz_writer(arrays: Mapping[str, Array | Stream]) -> Writer:
+    """Writes what np.savez would, but takes streams too."""
+
+    def write(path: Path) -> None:
+        with atomic(path, binary=True) as stream, zipfile.ZipFile(stream, "w") as archive:
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    if not isinstance(array, Stream):
+                        npy.write_array(member, np.asarray(array), allow_pickle=False)
+                        continue
+                    header = {
+                        "descr": array.dtype.str,
+                        "fortran_order": False,
+                        "shape": array.shape,
+                    }
+                    npy.write_array_header_1_0(member, header)
+                    for block in blocks(array):
+                        member.write(block.tobytes())
+
+    return write
+
+
+def _stream_of(path: str | Path, member: zipfile.ZipInfo) -> Stream | None:
+    """A large array of numbers in an archive, as a stream. It outlives the file's replacement."""
+    if member.compress_type != zipfile.ZIP_STORED or member.file_size <= streams.BLOCK_BYTES:
+        return None
+    with open(path, "rb") as file:
+        file.seek(member.header_offset + 26)  # the lengths of its name and extra field
+        file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
+        if npy.read_magic(file) != (1, 0):
+            return None
+        shape, by_columns, dtype = npy.read_array_header_1_0(file)
+        origin, width = file.tell(), math.prod(shape[1:])
+    if by_columns or not shape or dtype.kind not in "biuf":
+        return None
+    if member.file_size < shape[0] * width * dtype.itemsize:
+        raise ValueError(f"{member.filename} is shorter than its header says")
+    kept = open(path, "rb")  # noqa: SIM115
+
+    def read(start: int, stop: int) -> Array:
+        kept.seek(origin + start * width * dtype.itemsize)
+        return np.fromfile(kept, dtype, (stop - start) * width).reshape(stop - start, *shape[1:])
+
+    weakref.finalize(read, kept.close)
+    return Stream(shape, dtype, read)
+
+
+def read_npz(path: str | Path, what: str, cure: str, streamed: bool = False) -> dict[str, Any]:
+    """If `streamed`, the large arrays stay in the file."""
+    try:
+        with open(path, "rb") as stream:
+            if stream.read(2) != b"PK":
+                raise ValueError("it is not an .npz archive")
+            stream.seek(0)
+            with np.load(stream, allow_pickle=False) as archive:
+                members = zip(archive.files, archive.zip.infolist(), strict=True)
+                return {
+                    name: (streamed and _stream_of(path, member)) or np.asarray(archive[name])
+                    for name, member in members
+                }
+    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        raise InputError(f"cannot read {what} {path}: {error.strerror}; check the name") from None
+    except Exception as error:  # a damaged archive fails in zipfile, zlib or numpy, in many ways
+        raise InputError(f"{what} {path} is truncated or corrupted ({error}); {cure}") from None

@@ -1,0 +1,160 @@
+"""Mixing matrices W for the iteration x ← Wx: the named ones, and how fast any of them contracts.
+
+W is held as an m×2 array of weights. The row of edge (a, b) is (W[a, b], W[b, a]), and the
+diagonal of W is whatever makes each of its rows sum to 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.problem.graphs.semidefinite import (
+    fastest_chain,
+    fastest_weights,
+    optimal_probabilities,
+)
+from mpigossip.problem.graphs.spectrum import (
+    MOST_DENSE_NODES,
+    highest_eigenvalue,
+    is_connected,
+    lowest_eigenvalue,
+)
+from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.errors import InputError, option
+
+__all__ = [
+    "MIXINGS",
+    "contraction",
+    "contraction_gap",
+    "diagonal",
+    "is_symmetric",
+    "named_mixing",
+    "optimal_probabilities",
+    "require_contraction",
+    "spectrum_bounds",
+    "sum_rounding",
+]
+
+_SMALLEST_GAP = 1e-13
+# The relative accuracy that the sparse eigenvalue search guarantees.
+_SPARSE_ACCURACY = 1e-6
+
+
+@dataclass(frozen=True)
+class Mixing:
+    meaning: str
+    edge_weights: Callable[[Graph], Floats]  # one for each edge, as every named W is symmetric
+
+
+def _metropolis(graph: Graph) -> Floats:
+    return np.asarray(1 / (1 + graph.degrees()[graph.edges].max(axis=1)))
+
+
+def _max_degree(graph: Graph) -> Floats:
+    return np.full(len(graph.edges), 1 / graph.degrees().max())
+
+
+def _best_constant(graph: Graph) -> Floats:
+    laplacian = graph.size, graph.edges, np.ones(len(graph.edges))
+    ends = lowest_eigenvalue(*laplacian) + highest_eigenvalue(*laplacian)
+    return np.full(len(graph.edges), 2 / ends)
+
+
+MIXINGS = {
+    "metropolis": Mixing("1 / (1 + the larger degree of the edge's ends)", _metropolis),
+    "max-degree": Mixing("1 / the graph's largest degree", _max_degree),
+    "best-constant": Mixing("the best single weight for all edges", _best_constant),
+    "fastest-chain": Mixing("the best symmetric W with no negative entry", fastest_chain),
+    "fastest": Mixing("the best symmetric W", fastest_weights),
+}
+
+
+def named_mixing(name: str, graph: Graph) -> Floats:
+    """The weights of one of MIXINGS on a connected graph."""
+    if graph.size == 1:
+        return np.empty((0, 2))
+    weights = np.repeat(MIXINGS[name].edge_weights(graph)[:, None], 2, axis=1)
+    if name == "max-degree":  # the others contract on every connected graph
+        require_contraction(
+            graph, weights, option("mixing", name), f"use {option('mixing', 'metropolis')}"
+        )
+    return weights
+
+
+def diagonal(graph: Graph, weights: Floats) -> Floats:
+    """The weight that each node gives to its own value."""
+    return np.asarray(1.0 - np.bincount(graph.edges.ravel(), weights.ravel(), graph.size))
+
+
+def sum_rounding(graph: Graph) -> Floats:
+    """For each node, the error that float64 may leave in the sum of its row of W."""
+    return np.asarray(2 * np.finfo(float).eps * (graph.degrees() + 2))
+
+
+def is_symmetric(weights: Floats) -> bool:
+    return bool((weights[:, 0] == weights[:, 1]).all())
+
+
+def spectrum_bounds(graph: Graph, weights: Floats) -> tuple[float, float]:
+    """The lowest and highest eigenvalue of a symmetric W, apart from the constant vector's 1.
+
+    Above 500 nodes they are close outer bounds. They are equal where W has only one other
+    eigenvalue, as on two nodes, and both are 0 for a single node.
+    """
+    if not is_symmetric(weights):
+        raise InputError(
+            f"Chebyshev acceleration needs a symmetric W, and the one in {option('mixing')} is "
+            f"not; give (W + Wᵀ)/2, or use {option('method', 'linear')}"
+        )
+    if graph.size == 1:
+        return 0.0, 0.0
+    laplacian = graph.size, graph.edges, weights[:, 0]
+    gap = lowest_eigenvalue(*laplacian)
+    if graph.size > MOST_DENSE_NODES:
+        gap *= 1 - _SPARSE_ACCURACY
+    return 1 - max(gap, highest_eigenvalue(*laplacian)), 1 - gap
+
+
+def contraction(graph: Graph, weights: Floats) -> float:
+    """‖W − 11ᵀ/n‖₂, the most that one iteration leaves of the error. W must keep the mean."""
+    return 1 - contraction_gap(graph, weights)
+
+
+def contraction_gap(graph: Graph, weights: Floats) -> float:
+    """1 − contraction, found directly, so that it keeps its digits on a slow graph."""
+    return min(1.0, lowest_eigenvalue(2 * graph.size, *_double_cover(graph, weights)))
+
+
+def require_contraction(
+    graph: Graph, weights: Floats, what: str, cure: str, rounding: Floats | float = 0.0
+) -> None:
+    """Refuses a W whose contraction is 1 or more. Diagonal entries within `rounding` count as 0."""
+    edges, entries = _double_cover(graph, weights, rounding)
+    if not is_connected(graph.size, graph.edges[weights.any(axis=1)]):
+        reason = "the edges that it gives a weight do not connect the graph"
+    elif not is_connected(2 * graph.size, edges[entries != 0]):
+        reason = (
+            "the nodes form groups that pass on their values and keep no share of them, so "
+            "‖W − 11ᵀ/n‖₂ is not below 1"
+        )
+    elif (entries >= 0).all() or (gap := contraction_gap(graph, weights)) > _SMALLEST_GAP:
+        return
+    else:
+        reason = f"‖W − 11ᵀ/n‖₂ is at least {1 - gap:.6g}, and must be below 1"
+    raise InputError(f"{what} does not contract on {graph.name}: {reason}; {cure}")
+
+
+def _double_cover(
+    graph: Graph, weights: Floats, rounding: Floats | float = 0.0
+) -> tuple[Array, Floats]:
+    """The weighted graph on 2n nodes that joins i to n + j with the weight W[i, j].
+
+    Its Laplacian has the eigenvalues 1 ± each singular value of W. So its λ₂ is 1 − contraction,
+    whether W is symmetric or not, and whichever end of W's spectrum decides.
+    """
+    own, nodes = diagonal(graph, weights), np.arange(graph.size)
+    own[abs(own) <= sum_rounding(graph) + rounding] = 0
+    rows, columns = np.r_[graph.edges.ravel(), nodes], np.r_[graph.edges[:, ::-1].ravel(), nodes]
+    return np.column_stack((rows, columns + graph.size)), np.r_[weights.ravel(), own]

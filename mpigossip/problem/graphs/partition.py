@@ -1,0 +1,76 @@
+"""Which rank owns which node."""
+
+import ctypes
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.support.arrays import Indices
+
+# METIS takes about 150 bytes and a microsecond an edge. On a large graph it is worth that only
+# if contiguous blocks, which are quicker to sample, would cut more than a few edges.
+LARGE, TOO_LARGE_FOR_METIS, FEW_CUT = 1_000_000, 5_000_000, 0.01
+
+
+def partition(graph: Graph, ranks: int, how: str) -> tuple[Indices, str]:
+    """Each node's owner, and the name of the way that chose them."""
+    if ranks == 1:
+        return np.zeros(graph.size, np.int32), "whole"
+    if graph.size <= ranks:
+        return np.arange(graph.size, dtype=np.int32), "nodes"
+    bounds = np.arange(ranks + 1) * graph.size // ranks
+    blocks = np.repeat(np.arange(ranks, dtype=np.int32), np.diff(bounds))
+    if how == "blocks" or (how == "auto" and _blocks_will_do(graph, blocks)):
+        return blocks, "blocks"
+    return _fill_empty_ranks(_metis(graph, ranks), ranks), "metis"
+
+
+def _blocks_will_do(graph: Graph, blocks: Indices) -> bool:
+    if not LARGE < len(graph.edges) <= TOO_LARGE_FOR_METIS:
+        return len(graph.edges) > LARGE
+    return bool(np.mean(blocks[graph.edges[:, 0]] != blocks[graph.edges[:, 1]]) < FEW_CUT)
+
+
+def _metis(graph: Graph, ranks: int) -> Indices:
+    import pymetis
+
+    index = pymetis.zero_copy_dtype()
+    ends = graph.edges.ravel()
+    neighbours = ends[np.argsort(ends, kind="stable") ^ 1].astype(index)
+    starts = np.concatenate(([0], np.cumsum(graph.degrees()))).astype(index)
+    # The k-way method leaves parts of a few nodes badly balanced.
+    recursive = ranks <= 8 or graph.size < 50 * ranks
+    with _c_stdout_silenced():
+        parts = pymetis.part_graph(
+            ranks, pymetis.CSRAdjacency(starts, neighbours), recursive=recursive
+        )
+    return np.asarray(parts.vertex_part, np.int32)
+
+
+def _fill_empty_ranks(owner: Indices, ranks: int) -> Indices:
+    """With few nodes a rank, METIS can leave a rank none. Each takes one from the fullest."""
+    sizes = np.bincount(owner, minlength=ranks)
+    for rank in np.flatnonzero(sizes == 0):
+        fullest = sizes.argmax()
+        owner[np.flatnonzero(owner == fullest)[-1]] = rank
+        sizes[fullest] -= 1
+    return owner
+
+
+@contextmanager
+def _c_stdout_silenced() -> Iterator[None]:
+    """METIS prints its complaints to stdout, where they would corrupt --json."""
+    flush = ctypes.CDLL(None).fflush
+    flush(None)
+    saved = os.dup(1)
+    try:
+        with open(os.devnull, "wb") as sink:
+            os.dup2(sink.fileno(), 1)
+        yield
+    finally:
+        flush(None)
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -1,0 +1,217 @@
+"""The summary of a run."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from mpigossip.results.reports.text import format_count, format_seconds, plural, table
+from mpigossip.support.errors import option, resume_command
+from mpigossip.support.memory import format_bytes
+
+GOSSIP, BOOKKEEPING = ("average", "dual"), ("schedule", "communicators")
+_NUMBERS_SHOWN, _PARTS_SHOWN = 4, 8
+
+
+def summarise(run: dict[str, Any]) -> str:
+    iterations = run["iterations"]
+    outcome = {"tolerance": "converged in", "iterations": "ran"}.get(run["reason"], "stopped after")
+    each = f", {format_seconds(run['seconds'] / iterations)} each" if iterations else ""
+    average = ", ".join(f"{number:.12g}" for number in run["average"][:_NUMBERS_SHOWN])
+    lines = {
+        "graph": describe_graph(run["graph"]),
+        "ranks": _describe_ranks(run["ranks"], run["partition"]),
+        "method": _describe_method(run),
+        "result": f"{outcome} {plural(iterations, 'iteration')}: "
+        f"{format_seconds(run['seconds'])}{each}",
+        "error": f"{run['relative_error']:.3g} of the initial (tolerance {run['tol']:g}), "
+        f"mass drift {run['mass_drift']:.1g}",
+        "average": average
+        + (f", … ({run['dim']:,} in all)" if run["dim"] > _NUMBERS_SHOWN else ""),
+    }
+    if run["method"] == "async":
+        lines["note"] = (
+            "iterations are edge updates, and the timing decides them: the seed cannot "
+            "repeat this run"
+        )
+    if lost := run["lost_ranks"]:
+        lines["lost"] = (
+            f"{_name_ranks(lost)}, with {plural(run['lost_nodes'], 'node')} and their values; "
+            "the average and the error are the survivors' alone"
+        )
+    if "dual_objective" in run:
+        lines["dual"] = (
+            f"objective {run['dual_objective']:.10g}, gap to the optimum {run['dual_gap']:.3g}"
+        )
+    head = "\n".join(f"{name:8} {text}" for name, text in lines.items())
+    return f"{head}\n\n{_cost_table(run)}" if iterations else head
+
+
+def _name_ranks(ranks: list[int]) -> str:
+    return f"rank{'s' * (len(ranks) > 1)} {', '.join(map(str, ranks))}"
+
+
+def _name_parts(parts: list[dict[str, Any]]) -> str:
+    named = [
+        f"{plural(part['nodes'], 'node')} with node {part['node']}, on {_name_ranks(part['ranks'])}"
+        for part in parts[:_PARTS_SHOWN]
+    ]
+    return f"{plural(len(parts), 'part')} ({'; '.join(named)}{'; …' * (len(parts) > _PARTS_SHOWN)})"
+
+
+def describe_graph(graph: dict[str, Any]) -> str:
+    return f"{graph['name']}, {plural(graph['nodes'], 'node')}, {plural(graph['edges'], 'edge')}"
+
+
+def _describe_ranks(ranks: int, partition: dict[str, Any]) -> str:
+    if ranks == 1:
+        return "1, so nothing is sent; launch with mpiexec to measure communication"
+    if partition["method"] == "nodes":
+        idle = partition["idle_ranks"]
+        return f"{ranks}, one for each node" + (f" and {idle} idle" if idle else "")
+    return (
+        f"{ranks}, in shards by {partition['method']}: "
+        f"{plural(partition['cut_edges'], 'cut edge')}, balance {partition['balance']:.3f}"
+    )
+
+
+def _short(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _describe_sampler(name: str, tau: int | None) -> str:
+    return f"sampler {name}" if tau is None else f"τ = {tau:,} ({name})"
+
+
+def _describe_method(run: dict[str, Any]) -> str:
+    parts = [
+        run["method"],
+        run["weighted"] and "weighted",
+        run["momentum"] and f"momentum {run['momentum']:g}",
+        *(f"{name} = {_short(value)}" for name, value in (run["params"] or {}).items()),
+        run["mixing"] and run["mixing"] != run["method"] and f"{run['mixing']} weights",
+        run["compress"],
+        run["directed"] and "directed",
+        run["ignores_graph"] and "ignores the graph",
+        run["sampler"] and _describe_sampler(run["sampler"], run["tau"]),
+        run["drop"] and f"drop {run['drop']:g}",
+        *(
+            f"rank {rank} sleeps {format_seconds(pause)}"
+            for rank, pause in (run["slow"] or {}).items()
+        ),
+        f"seed {run['seed']}",
+        f"{run['exchange']} exchange",
+        run["schedule"] and f"{run['schedule']} schedule",
+    ]
+    return ", ".join(part for part in parts if part)
+
+
+def timed_parts(run: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The phases and the rest of the loop's time, with the wait taken out of the monitor's."""
+    idle = run.get("idle", {"seconds": 0.0})
+    own = {key: value for key, value in run["cost"]["monitor"].items() if "seconds_" not in key}
+    own["seconds"] -= idle["seconds"]
+    slept = {"sleep": run["sleep"]} if run.get("slow") else {}
+    return {**run["cost"], "monitor": own, "idle": idle, "compute": run["compute"], **slept}
+
+
+def _cost_table(run: dict[str, Any]) -> str:
+    iterations, parts = run["iterations"], timed_parts(run)
+    keys = ("calls", "wire_messages", "wire_bytes", "seconds")
+    total = {key: sum(part.get(key, 0) for part in parts.values()) for key in keys}
+    collectives = any(part["messages"] is None for part in run["cost"].values())
+    parts["total"] = total | {"messages": None if collectives else 0}
+    rows = []
+    for name, part in parts.items():
+        counts, each = ["", "", ""], ""
+        if "calls" in part:
+            mark = "≥ " if run["wire"] == "least" and part["messages"] is None else ""
+            sent = (
+                mark + format_count(part["wire_messages"]),
+                mark + format_bytes(part["wire_bytes"]),
+            )
+            counts, each = (
+                [format_count(part["calls"]), *sent],
+                mark + format_bytes(part["wire_bytes"] / iterations),
+            )
+        ends = [format_seconds(part[key]) for key in ("seconds_min", "seconds_max") if key in part]
+        times = format_seconds(part["seconds"]), format_seconds(part["seconds"] / iterations)
+        rows.append([name, *counts, times[0], each, times[1], " … ".join(ends)])
+    headings = (
+        "phase",
+        "calls",
+        "messages",
+        "bytes",
+        "time",
+        "bytes/it",
+        "time/it",
+        "across ranks",
+    )
+    lines = [table(headings, rows), "", *_cost_remarks(run, collectives)]
+    return "\n".join(lines)
+
+
+def _cost_remarks(run: dict[str, Any], collectives: bool) -> Iterator[str]:
+    yield (
+        "Counts are summed over the ranks, and times are their mean. Idle is the wait for other "
+        "ranks."
+    )
+    if run["wire"] == "measured":
+        yield "Messages and bytes are measured by Open MPI, those inside collectives too."
+    elif collectives:
+        yield (
+            f"≥ marks a lower bound: the least that a collective can send. {option('audit')} "
+            "measures it."
+        )
+    between = run["node_traffic"]
+    if between["messages"] is not None:
+        yield (
+            "If each node were a machine, the method would send "
+            f"{plural(between['messages'], 'message')} "
+            f"and {format_bytes(between['bytes'])}."
+        )
+    gossip, bookkeeping = (
+        sum(run["cost"][phase]["bytes"] for phase in phases) for phases in (GOSSIP, BOOKKEEPING)
+    )
+    lean = {"exchange": "p2p", "schedule": "seeded"}
+    cures = [option(name, value) for name, value in lean.items() if run[name] not in (value, None)]
+    if bookkeeping > gossip:
+        cure = (
+            f"{' '.join(cures)} avoids most of it" if cures else "it joins components across shards"
+        )
+        yield (
+            f"Bookkeeping ({format_bytes(bookkeeping)}) outweighs the gossip "
+            f"({format_bytes(gossip)}); {cure}."
+        )
+    if run["undone"]["seconds"]:
+        undone = format_seconds(run["undone"]["seconds"])
+        yield f"Not charged: {undone} of work past the stopping point, which was undone."
+    if cut := run.get("timeline_cut_ranks"):
+        yield (
+            f"The timeline was cut at its size limit on {plural(len(cut), 'rank')}; it shows the "
+            "run's start."
+        )
+
+
+def explain_stop(run: dict[str, Any], checkpoint: str | None = None) -> str:
+    error, tol = run["relative_error"], run["tol"]
+    resume = f"continue with {resume_command(checkpoint)}" if checkpoint else None
+    above = f"the error at {error:.3g}, above the tolerance {tol:g}"
+    remedy = "momentum" if run["momentum"] else "params" if run.get("params") else None
+    reasons = {
+        "max-iterations": f"{option('max_iterations')} was reached with {above}; "
+        f"{resume or 'raise it'}",
+        "stalled": f"float64 cannot reach the tolerance {tol:g} with these values: rounding "
+        f"holds the error at about {error:.1g}; raise {option('tol')} above that",
+        "no-progress": f"the error has long stopped falling, which leaves {above}; check that the "
+        f"method keeps the mean and reaches every node, or give {option('iterations', 'K')}",
+        "diverged": f"the iteration diverged, to {error:.1g} times the initial error"
+        + (f"; lower {option(remedy)}" if remedy else ""),
+        "schedule-ended": f"the {option('replay')} schedule ended with {above}; give a longer "
+        f"one, or {option('iterations', run['iterations'])}",
+        "disconnected": (
+            f"the survivors are disconnected, in {_name_parts(run.get('parts', []))}, and cannot "
+            "agree; use a graph with more edges"
+        ),
+        "signal": "a signal asked the job to stop; "
+        + (resume or f"add {option('checkpoint', 'DIR')} to be able to continue such a run"),
+    }
+    return f"stopped at iteration {run['iterations']:,}: {reasons[run['reason']]}"

@@ -1,0 +1,142 @@
+"""How many iterations a run takes. The seed fixes that, so one process can find it out."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mpigossip.engine.job import Job
+from mpigossip.methods.base import BuiltIn
+from mpigossip.methods.block import Block
+from mpigossip.methods.registry import method_for
+from mpigossip.options.table import Settings
+from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
+from mpigossip.results.reports.run import explain_stop
+from mpigossip.results.result import Result
+from mpigossip.studies.forecast.diffusion import Diffusion
+from mpigossip.studies.forecast.sketch import COLUMNS, sketch
+from mpigossip.support.errors import InputError, option
+
+_DIFFUSIVE = ("rbk", "metropolis", "linear", "push-sum")
+_SKETCH_ERROR = 1.1  # a sketch's error norm is within this factor of the real one
+
+
+@dataclass(frozen=True)
+class Count:
+    iterations: int
+    source: str  # given, run, sketch, diffusion or trend
+    spread: float = 1  # the truth should be within this factor
+    doubt: str | None = None
+
+
+class Counter:
+    """Counts for any settings on the problem of a job that has one rank."""
+
+    def __init__(self, job: Job, options: Any) -> None:
+        assert job.problem is not None
+        self._job, self._problem, self._options = job, job.problem, options
+        self._diffusions: dict[tuple[Any, ...], Diffusion] = {}
+
+    @cached_property
+    def _narrow_job(self) -> Job:
+        narrow = replace(self._problem, initial=sketch(self._problem))
+        return Job(self._job.world, narrow, "auto", self._options)
+
+    def count(self, run: Settings, budget: float) -> Count:
+        """A run that would take more than about `budget` seconds is sketched, or extrapolated."""
+        if run.iterations is not None:
+            return Count(run.iterations, "given")
+        # The dual method has the same iterates, and would only take longer.
+        run = replace(run, method="rbk" if run.method == "rnm" else run.method, window=None)
+        dim = self._problem.dim
+        if dim > COLUMNS and method_for(run).affine:
+            rough = self._run(self._narrow_job, run, budget, "sketch")
+            if rough.iterations * self._seconds_each(run, dim) > budget / 4:
+                return rough
+        return self._run(self._job, run, budget, "run")
+
+    def _seconds_each(self, run: Settings, dim: int) -> float:
+        """A fixed guess, so that a forecast does not depend on this machine's load."""
+        kind, graph = method_for(run), self._problem.graph
+        rows = 0 if issubclass(kind, Block) else graph.size
+        rows += len(graph.edges) if {"mix", "push"} & set(kind.primitives) else 0
+        nanoseconds = (run.tau or 0) * (20 + 3 * dim) + rows * (2 + 2 * dim)
+        in_python = kind.fast_path is BuiltIn.fast_path
+        return 1e-9 * (20_000 + 3 * nanoseconds if in_python else max(nanoseconds, 20))
+
+    def _run(self, job: Job, run: Settings, budget: float, source: str) -> Count:
+        assert job.problem is not None
+        limit = max(8, int(budget / self._seconds_each(run, job.problem.dim)))
+        result = job.solve(replace(run, max_iterations=limit))
+        assert result.trace is not None
+        steps, errors = result.trace["iteration"], result.trace["relative_error"]
+        if result.converged:
+            nearly = steps[np.argmax(errors <= _SKETCH_ERROR * run.tol)]
+            return Count(
+                result.iterations,
+                source,
+                result.iterations / max(1, nearly) if source == "sketch" and nearly else 1,
+            )
+        named = f"with τ = {run.tau}" if run.tau else f"with {run.method}"
+        if result.reason != "max-iterations":
+            raise InputError(f"{named}, a run would be {explain_stop(result.to_dict())}")
+        diffuses = run.method in _DIFFUSIVE
+        extrapolate = self._by_diffusion if diffuses else _by_trend
+        # The same forecast from half the run shows how steady it is.
+        count, earlier = (
+            extrapolate(run, result, end) for end in (len(steps) - 1, len(steps) // 2)
+        )
+        if not math.isfinite(count):
+            raise InputError(
+                f"{named}, the error had not begun to fall in the time there was to "
+                f"follow it; give {option('iterations', 'K')}, or a larger {option('tau')}"
+            )
+        count = max(limit + 1, count)
+        unsteady = min(10, max(count / earlier, earlier / count)) ** 2
+        spread = (1.05 if diffuses else max(1.05, (count / limit) ** 0.5)) * unsteady
+        doubt = None
+        if diffuses and (
+            self._problem.weights is not None or run.sampler not in (None, "uniform", "weighted")
+        ):
+            spread, doubt = (
+                1.5 * spread,
+                "the extrapolation knows nothing of these weights or this sampler",
+            )
+        return Count(math.ceil(count), "diffusion" if diffuses else "trend", spread, doubt)
+
+    def _by_diffusion(self, run: Settings, result: Result, end: int) -> float:
+        assert result.trace is not None
+        steps, error = (
+            int(result.trace["iteration"][end]),
+            float(result.trace["relative_error"][end]),
+        )
+        if error > 1 - 1e-9:
+            return math.inf
+        problem, key = self._problem, (run.mixing, run.sampler == "weighted")
+        if key not in self._diffusions:
+            graph = problem.graph
+            speeds = (
+                graph.weights
+                if key[1]
+                else abs(problem.mixing(run.mixing)).mean(axis=1)
+                if run.mixing
+                else None
+            )
+            speeds = np.ones(len(graph.edges)) if speeds is None else speeds / speeds.max()
+            values = self._narrow_job.problem if problem.dim > COLUMNS else problem
+            assert values is not None
+            self._diffusions[key] = Diffusion(
+                SparseLaplacian(graph.size, graph.edges, speeds), values.initial
+            )
+        diffusion = self._diffusions[key]
+        return steps * diffusion.time_to(run.tol) / diffusion.time_to(error)
+
+
+def _by_trend(run: Settings, result: Result, end: int) -> float:
+    """The lowest error so far goes on falling as it did in the last half."""
+    assert result.trace is not None
+    steps, errors = result.trace["iteration"], np.minimum.accumulate(result.trace["relative_error"])
+    decay = math.log(errors[end // 2] / errors[end]) / max(1, steps[end] - steps[end // 2])
+    return float(steps[end] + math.log(errors[end] / run.tol) / decay) if decay > 0 else math.inf

@@ -1,0 +1,1 @@
+"""Errors, and the small tools that every package shares."""
