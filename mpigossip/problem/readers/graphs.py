@@ -63,7 +63,7 @@ def read_graph(
         source = Source(path, encoding, radius)
         source.format_is_given = format is not None
         source.keep_direction = directed
-        name = "positions" if radius is not None else format or _marked_format(source)
+        name = "positions" if radius is not None else format or marked_format(source)
         module = f"formats.{name}" if name else "unmarked"
         graph: Graph = importlib.import_module(f"mpigossip.problem.readers.{module}").read(source)
     return replace(graph, notes=(*source.notes, *graph.notes))
@@ -87,7 +87,7 @@ def _check_options(format: str | None, radius: float | None) -> None:
         raise InputError(f"{option('radius')} is {radius}; give a finite distance above 0")
 
 
-def _marked_format(source: Source) -> str | None:
+def marked_format(source: Source) -> str | None:
     for name, form in FORMATS.items():
         if form.magic and source.data.startswith(form.magic):
             return name

@@ -16,7 +16,7 @@ _ENTITY = re.compile(r"&#?\w+;")
 
 def read(source: Source) -> Graph:
     declared = Declarations(source)
-    for kind, fields, line in _records(source):
+    for kind, fields, line in records(source):
         if kind == "node":
             name = fields.get("label") or fields.get("name")
             declared.add_node(fields.get("id"), name, line)
@@ -28,7 +28,7 @@ def read(source: Source) -> Graph:
     return declared.graph(prefer_names=True)
 
 
-def _records(source: Source) -> Iterator[tuple[str, dict[str, str], int]]:
+def records(source: Source) -> Iterator[tuple[str, dict[str, str], int]]:
     """The first graph and the lists directly in it: key, plain fields and line of each."""
     text = source.text.decode()
     start = _GRAPH.search(text)
