@@ -6,9 +6,11 @@ import os
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from importlib import import_module
 
 from mpigossip.cli import signals
+from mpigossip.cli.stdout import Stdout
 from mpigossip.exchange.library import (
     default_communicator,
     find_launcher,
@@ -21,12 +23,27 @@ DONE, FAILED, BAD_INPUT, STOPPED_SHORT = 0, 1, 2, 3
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    # Imports make no garbage, and looking for it is a fifth of every rank's start-up.
-    gc.disable()
-    signals.prepare()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    with redirect_stdout(Stdout()) as stdout:
+        status = _launch(sys.argv[1:] if arguments is None else arguments)
+        stdout.flush()
+    if stdout.failure is None:
+        return status
+    if isinstance(stdout.failure, BrokenPipeError):  # as in `| head`
+        return FAILED
+    tell(
+        f"error: cannot write to stdout: {stdout.failure.strerror}; "
+        "free some space, or send the output elsewhere"
+    )
+    return BAD_INPUT
+
+
+def _launch(arguments: Sequence[str]) -> int:
+    # Imports make no garbage, and looking for it is a fifth of every rank's start-up.
+    gc.disable()
+    signals.prepare()
     launcher = find_launcher()
     if launcher and launcher.size > 1:
         # The ranks already fill the cores, and idle BLAS threads spin.
@@ -35,7 +52,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     mpi4py.rc(initialize=False, finalize=True)
     prefer_no_locks(launcher)
-    arguments = sys.argv[1:] if arguments is None else arguments
     if "--audit" in arguments:
         request_monitoring()
     try:
@@ -76,19 +92,14 @@ def _run_command(comm: object, arguments: Sequence[str]) -> int:
             options = world.from_root(parse)
             if options is None:
                 return DONE
-            status: int = import_module(f"mpigossip.cli.{options.pop('command')}").main(
-                options, world
-            )
-            sys.stdout.flush()
-        except BrokenPipeError:  # as in `| head`
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return FAILED
+            command = import_module(f"mpigossip.cli.{options.pop('command')}")
+            status: int = command.main(options, world)
         except Exception as error:
             if not (world.alone or raised_on_every_rank(error)):
                 raise
             if world.is_root:
-                # What failed on rank 0 reaches the ranks as a RuntimeError that it caused.
+                # `World.on_root` wraps rank 0's own error in a RuntimeError.
                 cause = error.__cause__ if type(error) is RuntimeError and not world.alone else None
                 print(describe_failure(cause or error, 0), file=sys.stderr, flush=True)
-            return BAD_INPUT if isinstance(error, InputError) else FAILED
+            return BAD_INPUT if isinstance(error, InputError | MemoryError) else FAILED
         return status

@@ -5,7 +5,6 @@ import fcntl
 import json
 import math
 import os
-import re
 import struct
 import tempfile
 import time
@@ -25,6 +24,10 @@ from mpigossip.support.errors import InputError, option, tell
 from mpigossip.support.streams import Stream, blocks
 
 PARTIAL = ".part"
+_PARTIAL_FILES = f".*.{'[0-9a-f]' * 8}{PARTIAL}"
+# Present while a job writes a folder. It lists the files that are of use only together.
+UNFINISHED = "unfinished.json"
+_UNFINISHED_FORMAT = 1
 _ABANDONED_SECONDS = 60  # a job that is still writing a file touches it more often than this
 Writer = Callable[[Path], None]
 
@@ -33,11 +36,10 @@ Writer = Callable[[Path], None]
 def atomic(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
     """Until the block ends well and the data is on disk, `path` stays as it was."""
     partial = path.with_name(f".{path.name}.{os.urandom(4).hex()}{PARTIAL}")
-    text: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": ""}
+    mode, encoding, newline = ("xb", None, None) if binary else ("x", "utf-8", "")
     try:
-        with open(partial, "xb" if binary else "x", **text) as stream:
-            with suppress(OSError):  # not every file system has locks
-                fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        with open(partial, mode, encoding=encoding, newline=newline) as stream:
+            _lock(stream)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
@@ -57,44 +59,78 @@ def claim_folder(folder: str | Path, names: Iterable[str], keyword: str, cure: s
     `keyword` is the option that named the folder. What a killed job left half written is removed.
     """
     named, folder = option(keyword, folder), Path(folder)
+    remove_partial(folder)
+    begun = _abandoned_files(folder)
+    unusable = begun if begun and not begun[-1].exists() else []
     for name in names:
-        if os.path.lexists(folder / name):
+        if os.path.lexists(folder / name) and folder / name not in unusable:
             raise InputError(
                 f"{named} already holds {name} from an earlier run; "
                 f"{cure}choose another folder, or move that one away"
             )
+    if unusable:
+        tell(f"note: an earlier job was stopped while it wrote {folder}; its files are removed")
     try:
+        for file in [*unusable, folder / UNFINISHED] if begun else []:
+            file.unlink(missing_ok=True)
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
             probe.write(b"room")
     except OSError as error:
         why = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"{named} cannot be written to: {why}; choose another folder") from None
-    remove_partial(folder)
 
 
-def write_files(folder: str | Path, writers: Mapping[str, Writer]) -> Path:
-    """Writes in order, and returns where. If another job has filled the folder, both are kept."""
+def write_files(
+    folder: str | Path,
+    writers: Mapping[str, Writer],
+    extras: Mapping[str, Writer] = {},
+    owner: Mapping[str, object] = {},
+) -> Path:
+    """Writes in order, and returns where. If another job has filled the folder, both are kept.
+
+    If the job is stopped before the last of `writers` is done, the next `claim_folder` removes
+    their files. If it is stopped among the `extras`, all is kept. `owner` is added to UNFINISHED.
+    """
     folder = Path(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if any(os.path.lexists(folder / name) for name in writers):
+        if any(os.path.lexists(folder / name) for name in (*writers, *extras, UNFINISHED)):
             taken, folder = folder, Path(tempfile.mkdtemp(prefix="run-", dir=folder))
             tell(f"{taken} has been taken; writing to {folder}")
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}; choose another") from None
-    for name, write in writers.items():
-        write(folder / name)
+    marker = folder / UNFINISHED
+    json_writer({"format": _UNFINISHED_FORMAT, "files": list(writers), **owner})(marker)
+    with open(marker, "r+b") as held:
+        _lock(held)
+        for name, write in {**writers, **extras}.items():
+            write(folder / name)
+        marker.unlink(missing_ok=True)
     return folder
+
+
+def _abandoned_files(folder: Path) -> list[Path]:
+    """The files that a job set out to write here, if it was stopped before it had finished."""
+    unreadable = suppress(OSError, ValueError, KeyError, TypeError)
+    with unreadable, open(folder / UNFINISHED, "r+b") as marker:
+        if _is_abandoned(marker) and not any(folder.glob(_PARTIAL_FILES)):
+            return [folder / os.path.basename(name) for name in json.load(marker)["files"]]
+    return []
 
 
 def remove_partial(folder: str | Path) -> None:
     """Removes the files that `atomic` began and no living job is writing."""
-    for leftover in Path(folder).glob(f".*{PARTIAL}"):
-        if re.fullmatch(r"\..+\.[0-9a-f]{8}", leftover.stem):
+    with suppress(OSError):
+        for leftover in Path(folder).glob(_PARTIAL_FILES):
             with suppress(OSError), open(leftover, "r+b") as stream:
                 if _is_abandoned(stream):
                     leftover.unlink()
+
+
+def _lock(stream: IO[Any]) -> None:
+    with suppress(OSError):  # not every file system has locks
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _is_abandoned(stream: IO[bytes]) -> bool:
@@ -131,7 +167,7 @@ def json_writer(value: Any) -> Writer:
     return write
 
 
-def csv_writer(columns: Mapping[str, Any]) -> Writer:
+def csv_writer(columns: Mapping[str, Array | Iterable[object]]) -> Writer:
     """`columns` maps each heading to its cells. None is written as an empty cell."""
 
     def write(path: Path) -> None:
@@ -209,5 +245,10 @@ def read_npz(path: str | Path, what: str, cure: str, streamed: bool = False) -> 
                 }
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
         raise InputError(f"cannot read {what} {path}: {error.strerror}; check the name") from None
+    except MemoryError as error:
+        raise InputError(
+            f"{what} {path} does not fit in memory ({error}); raise the limit or, if the file is "
+            f"corrupted, {cure}"
+        ) from None
     except Exception as error:  # a damaged archive fails in zipfile, zlib or numpy, in many ways
         raise InputError(f"{what} {path} is truncated or corrupted ({error}); {cure}") from None

@@ -10,6 +10,7 @@ import numpy as np
 
 from mpigossip.options.table import Settings, plot_names
 from mpigossip.problem.files import (
+    UNFINISHED,
     Writer,
     atomic,
     claim_folder,
@@ -27,8 +28,6 @@ from mpigossip.results.timeline import timeline_writer
 from mpigossip.results.weights import mixing_writer, probabilities_writer
 from mpigossip.support.arrays import Array
 
-# Present while a run that can be resumed writes its files. It names that run's checkpoint.
-UNFINISHED = "unfinished.json"
 NAMES = (
     "result.json",
     "values.csv",
@@ -42,7 +41,6 @@ NAMES = (
     "timeline.json",
     "envelope.csv",
     *plot_names("error", "cost", "traffic", "timeline"),
-    UNFINISHED,
 )
 
 
@@ -53,18 +51,20 @@ def claim_run_folder(folder: str) -> None:
 def clear_unfinished(folder: str, settings: Settings) -> bool:
     """Removes the files that the checkpointed run died in writing, as its resume writes them."""
     try:
-        if json.loads(Path(folder, UNFINISHED).read_bytes()) != _claim(settings):
+        marker = json.loads(Path(folder, UNFINISHED).read_bytes())
+        if any(marker[key] != value for key, value in _owner(settings).items()):
             return False
         remove_partial(folder)
-        for name in NAMES:
+        for name in (*NAMES, UNFINISHED):
             Path(folder, name).unlink(missing_ok=True)
-    except (OSError, ValueError):
+    except (OSError, ValueError, KeyError, TypeError):
         return False
     return True
 
 
-def _claim(settings: Settings) -> dict[str, object]:
-    return {"format": FORMAT, "out": settings.out, "checkpoint": settings.checkpoint}
+def _owner(settings: Settings) -> dict[str, object]:
+    """How a resumed run knows a folder that it had begun to write."""
+    return {"out": settings.out, "checkpoint": settings.checkpoint}
 
 
 def save_run(
@@ -94,7 +94,6 @@ def save_run(
         "trace.csv": csv_writer(result.trace),
         "ranks.csv": csv_writer(result.per_rank),
         "traffic.csv": csv_writer(result.traffic),
-        "result.json": json_writer(summary),
     }
     if result.timeline is not None:
         writers["timeline.json"] = timeline_writer(result.timeline, summary["timeline_cut_ranks"])
@@ -104,16 +103,16 @@ def save_run(
                 writers["mixing.npz"] = mixing_writer(problem.graph, table)
             else:
                 writers["probabilities.npz"] = probabilities_writer(problem.graph, table)
-        # These can be made again from the seed, so they come after all that cannot.
-        if factory is not None:
-            writers["samples.npz"] = partial(
-                write_samples, factory=factory, iterations=result.iterations, graph=problem.graph
-            )
+    writers["result.json"] = json_writer(summary)  # last, so that it stands for all the others
+    # These can be made again from the seed, so the result does not wait for them.
+    extras: dict[str, Writer] = {}
+    if problem is not None and factory is not None:
+        extras["samples.npz"] = partial(
+            write_samples, factory=factory, iterations=result.iterations, graph=problem.graph
+        )
     if settings.plot:
-        writers |= _plots(result, problem, settings)
-    if settings.checkpoint:
-        writers = {UNFINISHED: json_writer(_claim(settings))} | writers
-    (write_files(folder, writers) / UNFINISHED).unlink(missing_ok=True)
+        extras |= _plots(result, problem, settings)
+    write_files(folder, writers, extras, _owner(settings))
 
 
 def _plots(result: Result, problem: Problem | None, settings: Settings) -> dict[str, Writer]:
