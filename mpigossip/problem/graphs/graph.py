@@ -1,12 +1,24 @@
 """The one form that every graph takes."""
 
 from dataclasses import dataclass
-from typing import cast
+from typing import TypedDict, cast
 
 import numpy as np
 
 from mpigossip.support.arrays import Array, Floats, Indices
 from mpigossip.support.streams import Stream, counting
+
+
+class _Counts(TypedDict):
+    name: str
+    nodes: int
+    edges: int
+
+
+class GraphSummary(_Counts, total=False):
+    """The `graph` entry of a result's JSON."""
+
+    radius: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +38,13 @@ class Graph:
     notes: tuple[str, ...] = ()  # what the user should be told about how it was read
     # For a directed graph, m×2: whether each edge runs from its first node, and from its second.
     arcs: Array | None = None
+    radius: float | None = None  # of a random geometric graph
+
+    def summary(self) -> GraphSummary:
+        summary = GraphSummary(name=self.name, nodes=self.size, edges=len(self.edges))
+        if self.radius is not None:
+            summary["radius"] = self.radius
+        return summary
 
     def node_labels(self) -> Array:
         if self.labels is not None:

@@ -1,6 +1,7 @@
 """Random graph families. The seed fixes the graph, which may turn out disconnected."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,16 +43,19 @@ def small_world(
 
 
 def geometric(name: str, size: int, radius: float | None = None, *, seed: int) -> Graph:
+    notes: tuple[str, ...] = ()
     if radius is None:
         # Connectivity sets in at πr²n = log n; the margin covers the square's sides and corners.
         radius = math.sqrt((math.log(size) + 4) / size)
+        notes = (f"{name} has the default radius, {radius:.6g}",)
     reach = min(radius, 1.0)
     chance_within_reach = math.pi * reach**2 - 8 * reach**3 / 3 + reach**4 / 2
     require_graph_fits(size, round(math.comb(size, 2) * chance_within_reach), name)
     from scipy.spatial import KDTree
 
     points = np.random.default_rng(seed).random((size, 2))
-    return fold(name, size, KDTree(points).query_pairs(radius, output_type="ndarray"))
+    graph = fold(name, size, KDTree(points).query_pairs(radius, output_type="ndarray"))
+    return replace(graph, radius=radius, notes=(*graph.notes, *notes))
 
 
 def erdos_renyi(name: str, size: int, chance: float | None = None, *, seed: int) -> Graph:

@@ -1,5 +1,9 @@
 """The two ends of a graph Laplacian's spectrum. Small graphs need numpy alone."""
 
+import hashlib
+from collections.abc import Callable
+from functools import wraps
+
 import _mpigossip as core
 import numpy as np
 
@@ -7,6 +11,23 @@ from mpigossip.problem.graphs.graph import Graph
 from mpigossip.support.arrays import Array, Floats
 
 MOST_DENSE_NODES = 500
+_Eigenvalue = Callable[[int, Array, Floats], float]
+
+
+def _found_once(find: _Eigenvalue) -> _Eigenvalue:
+    """Remembers the answers by content, as a study meets one graph in many trials."""
+    known: dict[tuple[int, bytes], float] = {}
+
+    @wraps(find)
+    def recall(size: int, edges: Array, weights: Floats) -> float:
+        digest = hashlib.sha256(np.ascontiguousarray(edges))
+        digest.update(np.ascontiguousarray(weights))
+        key = size, digest.digest()
+        if key not in known:
+            known[key] = find(size, edges, weights)
+        return known[key]
+
+    return recall
 
 
 def algebraic_connectivity(graph: Graph) -> float:
@@ -18,6 +39,7 @@ def is_connected(size: int, edges: Array) -> bool:
     return not core.component_roots(size, np.ascontiguousarray(edges, np.int32)).any()
 
 
+@_found_once
 def lowest_eigenvalue(size: int, edges: Array, weights: Floats) -> float:
     """The least eigenvalue of a weighted Laplacian, apart from the constant vector's.
 
@@ -35,6 +57,7 @@ def lowest_eigenvalue(size: int, edges: Array, weights: Floats) -> float:
     return float(weights @ (vector[edges[:, 0]] - vector[edges[:, 1]]) ** 2)
 
 
+@_found_once
 def highest_eigenvalue(size: int, edges: Array, weights: Floats) -> float:
     """The largest eigenvalue of a weighted Laplacian; on a large graph, a close upper bound."""
     if size <= MOST_DENSE_NODES:
