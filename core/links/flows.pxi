@@ -1,0 +1,216 @@
+# Messages in flight, which share the links by max-min fairness.
+#
+# Each link has a level: the most that it gives any one flow, which is infinite unless the link is
+# full. A flow's rate is the least level on its route. When a flow starts or ends, its links find
+# their levels again, and so do the links of each flow whose rate then changes. That ends at the
+# max-min rates, as every flow then has a full link on which no other flow is faster.
+
+cdef double ROUNDING = 1e-12  # times or rates that differ by a smaller share count as equal
+
+
+cdef cppclass Pipe:
+    # A link, or one direction of a node's access.
+    double bandwidth, level, bytes
+    double changed  # the latest time at which its flows changed
+    bint is_stale
+    vector[int] flows
+
+
+cdef cppclass Flow:
+    double unsent, since  # its bytes that were left at that time
+    double rate, latency
+    int sender, tag
+    bint has_left, is_moved
+    vector[int] pipes  # those of its route that have a limit
+
+
+cdef class Flows:
+    """A subclass calls `send` and `wake_at`, and hears of the outcome in `left` and `wake`."""
+
+    cdef Router router
+    cdef Events events  # a node owns the time at which it wakes, and the flows follow the nodes
+    cdef int nodes, links
+    cdef readonly double now
+    cdef readonly bint out_of_order  # a message was sent on a link whose later use was settled
+    cdef vector[Pipe] pipes  # the links, and then each node's access out and in
+    cdef bint limits_access
+    cdef vector[Flow] flows
+    cdef vector[int] unused, ended, moved  # flows
+    cdef vector[int] stale, next_stale  # pipes
+    cdef vector[double] demands
+    cdef unsigned int turns
+
+    def __init__(self, links, Router router):
+        self.router, self.events = router, Events()
+        self.nodes, self.links = len(links.place_of), len(links.ends)
+        self.limits_access = np.isfinite(links.access).any()
+        cdef double[::1] rates = np.r_[links.bandwidth[router.order], links.access.repeat(2), 0.0]
+        cdef size_t i
+        self.pipes.resize(len(rates) - 1)
+        for i in range(self.pipes.size()):
+            self.pipes[i].bandwidth, self.pipes[i].level = rates[i], INFINITY
+
+    def link_bytes(self):
+        """What each link of the LinkMap has been given to carry."""
+        carried = np.empty(self.links)
+        carried[self.router.order] = [self.pipes[link].bytes for link in range(self.links)]
+        return carried
+
+    cdef int wake(self, int node) except -1:
+        raise NotImplementedError
+
+    cdef int left(self, int sender, int tag, double arrival) except -1:
+        raise NotImplementedError
+
+    cdef inline int wake_at(self, int node, double time) except -1:
+        return self.events.schedule(node, time)
+
+    cdef int send(self, int sender, int receiver, double size, int tag) except -1:
+        if self.unused.empty():
+            self.unused.push_back(self.flows.size())
+            self.flows.resize(self.flows.size() + 1)
+        cdef int link, number = self.unused.back()
+        cdef Flow* flow = &self.flows[number]
+        flow.unsent, flow.since, flow.rate, flow.latency = size, self.now, INFINITY, 0
+        flow.sender, flow.tag, flow.has_left = sender, tag, False
+        flow.pipes.clear()
+        self.router.find(sender, receiver)
+        for link in self.router.route:
+            flow.latency += self.router.latency[link]
+            self.pipes[link].bytes += size
+            self.enter(number, link)
+        if self.limits_access:
+            self.enter(number, self.links + 2 * sender)
+            self.enter(number, self.links + 2 * receiver + 1)
+        if flow.pipes.empty():
+            return self.left(sender, tag, self.now + flow.latency)
+        self.unused.pop_back()
+        flow.is_moved = True
+        self.moved.push_back(number)
+        return 0
+
+    cdef inline int enter(self, int number, int index) except -1:
+        cdef Flow* flow = &self.flows[number]
+        cdef Pipe* pipe = &self.pipes[index]
+        if pipe.bandwidth < INFINITY:
+            flow.pipes.push_back(index)
+            flow.rate, flow.since = min(flow.rate, pipe.level), max(flow.since, pipe.changed)
+            pipe.flows.push_back(number)
+            self.disturb(index)
+        return 0
+
+    cdef inline int disturb(self, int index) except -1:
+        if not self.pipes[index].is_stale:
+            self.pipes[index].is_stale = True
+            self.next_stale.push_back(index)
+        return 0
+
+    cdef int advance(self) except -1:
+        """Handles the next event. Returns 0 if there is none."""
+        cdef int index, owner
+        # The rates are found once for all the events of one moment.
+        if fabs(self.events.first_time() - self.now) > ROUNDING * self.now:
+            self.share_bandwidth()
+            if self.events.heap.empty():
+                return 0
+            self.now = self.events.first_time()
+        self.turns += 1
+        if self.turns % 4096 == 0:
+            PyErr_CheckSignals()
+        owner = self.events.pop()
+        if owner < self.nodes:
+            self.wake(owner)
+            return 1
+        cdef Flow* flow = &self.flows[owner - self.nodes]
+        flow.has_left = True
+        self.ended.push_back(owner - self.nodes)
+        for index in flow.pipes:
+            self.disturb(index)
+        self.left(flow.sender, flow.tag, self.now + flow.latency)
+        return 1
+
+    cdef int share_bandwidth(self) except -1:
+        cdef int index, number, rounds = 0
+        cdef double tolerance = ROUNDING
+        cdef Flow* flow
+        while self.next_stale.size():
+            self.stale.swap(self.next_stale)
+            for index in self.stale:
+                self.find_level(index, tolerance)
+            self.stale.clear()
+            rounds += 1
+            if rounds % 1024 == 0:  # so that rounding errors cannot go round for ever
+                tolerance *= 2
+        for number in self.moved:
+            flow = &self.flows[number]
+            flow.is_moved = False
+            self.events.schedule(self.nodes + number, flow.since + flow.unsent / flow.rate)
+        for number in self.ended:
+            self.unused.push_back(number)
+        self.moved.clear()
+        self.ended.clear()
+        return 0
+
+    cdef int find_level(self, int index, double tolerance) except -1:
+        cdef Pipe* pipe = &self.pipes[index]
+        cdef int number
+        cdef size_t i, count = 0
+        self.out_of_order |= pipe.changed > self.now * (1 + 2 * ROUNDING)
+        pipe.changed = max(pipe.changed, self.now)
+        self.demands.clear()
+        for number in pipe.flows:
+            if not self.flows[number].has_left:
+                pipe.flows[count] = number
+                count += 1
+                self.demands.push_back(self.demand(&self.flows[number], index))
+        pipe.flows.resize(count)
+        pipe.level = fair_level(self.demands, pipe.bandwidth)
+        for i in range(count):
+            self.set_rate(pipe.flows[i], min(pipe.level, self.demands[i]), tolerance)
+        pipe.is_stale = False
+        return 0
+
+    cdef inline double demand(self, Flow* flow, int index) noexcept:
+        """The rate that the flow's other pipes allow it."""
+        cdef double least = INFINITY
+        cdef int other
+        if flow.rate < 0.999 * self.pipes[index].level:
+            return flow.rate
+        for other in flow.pipes:
+            if other != index:
+                least = min(least, self.pipes[other].level)
+        return least
+
+    cdef inline int set_rate(self, int number, double rate, double tolerance) except -1:
+        cdef Flow* flow = &self.flows[number]
+        cdef int index
+        if fabs(rate - flow.rate) <= tolerance * rate:
+            return 0
+        if flow.since < self.now:
+            flow.unsent = max(0.0, flow.unsent - flow.rate * (self.now - flow.since))
+            flow.since = self.now
+        flow.rate = rate
+        if not flow.is_moved:
+            flow.is_moved = True
+            self.moved.push_back(number)
+        for index in flow.pipes:
+            self.disturb(index)
+        return 0
+
+
+cdef inline double fair_level(vector[double]& demands, double bandwidth) noexcept:
+    """The level at which the demands, each cut down to it, add up to the bandwidth."""
+    cdef double demand, spare, level = 0
+    cdef size_t unmet, before = demands.size() + 1
+    while True:
+        spare, unmet = bandwidth, 0
+        for demand in demands:
+            if demand < level:
+                spare -= demand
+            else:
+                unmet += 1
+        if unmet == 0:
+            return INFINITY
+        if unmet >= before:
+            return level
+        level, before = spare / unmet, unmet

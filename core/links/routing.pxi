@@ -1,0 +1,104 @@
+# Finds the links that a message takes.
+
+cdef size_t MOST_KEPT_HOPS = 1 << 21  # so that a method that meets every pair does not keep n²
+
+
+cdef struct Visit:
+    int64_t search  # the other fields hold only in this one
+    double distance
+    int hops
+    int link  # by which the place is reached
+
+
+@cython.final
+cdef class Router:
+    """Its links are numbered by their first place, and then by their second."""
+
+    cdef readonly object order  # each link's number in the LinkMap
+    cdef const int[::1] starts, tails, heads, place_of
+    cdef const double[::1] latency
+    cdef vector[int] route  # the last that was asked for
+    cdef unordered_map[int64_t, vector[int]] kept
+    cdef size_t kept_hops
+
+    # Dijkstra's search from the last source, which goes on when a farther place is asked for.
+    cdef int source
+    cdef int64_t search
+    cdef vector[Visit] visits
+    cdef priority_queue[pair[double, int]] frontier  # the distances are negated
+
+    def __init__(self, links):
+        self.order = np.lexsort(links.ends.T[::-1])
+        self.tails, self.heads = np.ascontiguousarray(links.ends[self.order].T, np.int32)
+        self.starts = np.searchsorted(self.tails, np.arange(len(links.places) + 1)).astype(np.int32)
+        self.latency = np.ascontiguousarray(links.latency[self.order], float)
+        self.place_of = np.ascontiguousarray(links.place_of, np.int32)
+        self.visits.resize(len(links.places))
+        self.source = -1
+
+    cdef inline int link_between(self, int tail, int head) noexcept:
+        cdef int* first = <int*>&self.heads[0]
+        cdef int stop = self.starts[tail + 1]
+        cdef int link = lower_bound(first + self.starts[tail], first + stop, head) - first
+        return link if link < stop and first[link] == head else -1
+
+    cdef int find(self, int sender, int receiver) except -1:
+        """Sets `route` to the direct link, or else to the route of least latency."""
+        cdef int source = self.place_of[sender], target = self.place_of[receiver]
+        cdef int link = self.link_between(source, target), only = self.starts[source]
+        self.route.clear()
+        if link < 0 and self.starts[source + 1] == only + 1:
+            # Through a switch, which a search would take as long to cross as it has ports.
+            link = self.link_between(self.heads[only], target)
+            if link >= 0 and self.starts[target + 1] == self.starts[target] + 1:
+                self.route.push_back(only)
+            else:
+                link = -1
+        if link >= 0:
+            self.route.push_back(link)
+            return 0
+        if self.kept_hops > MOST_KEPT_HOPS:
+            self.kept.clear()
+            self.kept_hops = 0
+        cdef vector[int]* route = &self.kept[<int64_t>source << 32 | target]
+        if route.empty():
+            self.reach(source, target)
+            while target != source:
+                route.push_back(self.visits[target].link)
+                target = self.tails[route.back()]
+            self.kept_hops += route.size() + 16  # an entry itself is as large as 16 hops
+        self.route = route[0]
+        return 0
+
+    cdef int reach(self, int source, int target) except -1:
+        """Searches until no route to the target can be quicker, or as quick with fewer hops."""
+        cdef Visit* goal = &self.visits[target]
+        cdef Visit* there
+        cdef Visit offer
+        cdef int place, link
+        cdef double distance
+        if source != self.source:
+            self.source, self.search = source, self.search + 1
+            self.frontier = priority_queue[pair[double, int]]()
+            self.frontier.push(pair[double, int](0, source))
+            self.visits[source] = Visit(self.search, 0, 0, -1)
+        while self.frontier.size():
+            distance, place = -self.frontier.top().first, self.frontier.top().second
+            if goal.search == self.search and distance > goal.distance:
+                break
+            self.frontier.pop()
+            if distance > self.visits[place].distance:
+                continue
+            for link in range(self.starts[place], self.starts[place + 1]):
+                there = &self.visits[self.heads[link]]
+                offer = Visit(self.search, distance + self.latency[link], self.visits[place].hops + 1, link)
+                if there.search != self.search or is_shorter(offer, there[0]):
+                    there[0] = offer
+                    self.frontier.push(pair[double, int](-offer.distance, self.heads[link]))
+        if goal.search != self.search:
+            raise ValueError(f"no route leads from place {source} to place {target}")
+        return 0
+
+
+cdef inline bint is_shorter(Visit a, Visit b) noexcept:
+    return a.distance < b.distance or (a.distance == b.distance and a.hops < b.hops)
