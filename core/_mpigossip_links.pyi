@@ -1,6 +1,6 @@
 from typing import final
 
-from mpigossip.links.link_map import LinkMap
+from mpigossip.problem.link_map import LinkMap
 from mpigossip.support.arrays import Floats, Offsets
 
 @final

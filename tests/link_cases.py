@@ -6,7 +6,7 @@ import math
 import networkx as nx
 import numpy as np
 
-from mpigossip.links.link_map import LinkMap
+from mpigossip.problem.link_map import LinkMap
 
 
 def link_map(rows, nodes=None, access=math.inf, compute=0.0):

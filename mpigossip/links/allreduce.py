@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mpigossip.links.link_map import LinkMap
+from mpigossip.problem.link_map import LinkMap
 from mpigossip.support.arrays import Array, Matrix, Offsets
 
 _ROOTS_TIMES_LINKS = 2**20  # the effort that goes into finding the best root

@@ -6,8 +6,8 @@ import _mpigossip_links as core
 import numpy as np
 
 from mpigossip.links.allreduce import Algorithm, algorithms
-from mpigossip.links.link_map import LinkMap
 from mpigossip.links.timing import ModelTiming
+from mpigossip.problem.link_map import LinkMap
 from mpigossip.support.arrays import Floats, Offsets
 
 MOST_BACKLOG = 2**19  # messages that are kept while a node that is ahead has no next step

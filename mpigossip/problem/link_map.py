@@ -23,3 +23,4 @@ class LinkMap:
     compute: Floats  # of each node, before each iteration in which it sends or receives
     coordinates: Floats | None = None  # each place's longitude and latitude, if they are known
     notes: tuple[str, ...] = ()
+    is_switch: bool = False  # then the hub is the last place, and each link has half the latency

@@ -1,0 +1,1 @@
+"""Read the links that a file or a Python object lists."""
