@@ -29,7 +29,7 @@ _NAMES: dict[Measure, re.Pattern[str]] = {
     ),
 }
 _TYPICAL = re.compile(r"\b(?:avg|average|mean|median|p50)\b", re.IGNORECASE)
-_NO_FIGURE = re.compile(r"jitter|stamp|dev\b|\bstd|loss|uptime|duration", re.IGNORECASE)
+_NO_FIGURE = re.compile(r"jitter|stamp|dev\b|\bstd|loss|uptime|duration|size|^bytes$", re.I)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}(?!\d)")
 _EXAMPLES = {"latency": ("ms", "20 ms"), "bandwidth": ("mbit", "100 Mbit/s")}
 

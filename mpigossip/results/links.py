@@ -1,0 +1,101 @@
+"""What the link model says of a run, as its part of the JSON and as links.csv."""
+
+import math
+from typing import TypedDict
+
+from mpigossip.links.timing import ModelTiming
+from mpigossip.problem.link_map import LinkMap
+from mpigossip.support.arrays import Array, Floats
+
+
+class Span(TypedDict):
+    """None stands for a rate with no limit."""
+
+    min: float | None
+    max: float | None
+
+
+class DescribedLinks(TypedDict):
+    """What was read, in seconds and bytes a second."""
+
+    name: str
+    places: int
+    routers: int
+    links: int  # each direction counts
+    latency: Span
+    bandwidth: Span
+    access: Span
+    compute: Span
+
+
+class BusiestLink(TypedDict):
+    source: str
+    target: str
+    bytes: int
+    busy_share: float
+
+
+class AwaitedNode(TypedDict):
+    node: str
+    seconds: float
+
+
+class LinkSummary(DescribedLinks):
+    busiest_link: BusiestLink | None
+    most_awaited_node: AwaitedNode | None
+    allreduce: str | None
+
+
+def _span(figures: Floats) -> Span:
+    low, high = (float(figures.min()), float(figures.max())) if len(figures) else (0.0, 0.0)
+    return {"min": low if low < math.inf else None, "max": high if high < math.inf else None}
+
+
+def described_links(links: LinkMap) -> DescribedLinks:
+    return {
+        "name": links.name,
+        "places": len(links.places),
+        "routers": len(links.places) - len(links.place_of),
+        "links": len(links.ends),
+        # A switch was described by the latency between two nodes, which is that of two links.
+        "latency": _span(links.latency * (2 if links.is_switch else 1)),
+        "bandwidth": _span(links.bandwidth),
+        "access": _span(links.access),
+        "compute": _span(links.compute),
+    }
+
+
+def link_summary(timing: ModelTiming) -> LinkSummary:
+    links = timing.links
+    busiest: BusiestLink | None = None
+    awaited: AwaitedNode | None = None
+    if (link := timing.busiest_link) is not None:
+        source, target = links.places[links.ends[link]]
+        busiest = {
+            "source": str(source),
+            "target": str(target),
+            "bytes": int(timing.link_bytes[link]),
+            "busy_share": float(timing.busy_share[link]),
+        }
+    if (node := timing.most_awaited_node) is not None:
+        place = links.places[links.place_of[node]]
+        awaited = {"node": str(place), "seconds": float(timing.waited_for[node])}
+    return {
+        **described_links(links),
+        "busiest_link": busiest,
+        "most_awaited_node": awaited,
+        "allreduce": timing.allreduce,
+    }
+
+
+def link_table(timing: ModelTiming) -> dict[str, Array]:
+    """A row for each direction of each link. `links=` can read it again."""
+    links = timing.links
+    return {
+        "source": links.places[links.ends[:, 0]],
+        "target": links.places[links.ends[:, 1]],
+        "latency_seconds": links.latency,
+        "bytes_per_second": links.bandwidth,
+        "bytes": timing.link_bytes,
+        "busy_share": timing.busy_share,
+    }
