@@ -17,16 +17,21 @@ as the run. It needs Linux and root.
   --rate RATE         what each host can send, and receive: 500kbit, 100mbit, 1gbit
   --delay MS          added to each packet's way from one host to another
   --private DIR       only host1 sees what is in this folder; may be repeated
+  --links LINKS       in place of the switch, the network that mpigossip's --links describes, with
+                      a host at each node's place, and 8 at most; a run also gets these options
+  --link-units UNITS  as for mpigossip
 END
 }
 
-hosts=4 ranks_per_host=1 rate='' delay='' private=''
+hosts=4 given_hosts='' ranks_per_host=1 rate='' delay='' private='' plan='' links=() units=()
 while (($#)); do
-    [[ $1 != --*=* ]] || [[ ! ${1%%=*} =~ ^--(hosts|ranks-per-host|rate|delay|private)$ ]] ||
+    [[ ! $1 =~ ^--(hosts|ranks-per-host|rate|delay|private|links|link-units)= ]] ||
         set -- "${1%%=*}" "${1#*=}" "${@:2}"
     case $1 in
         -h | --help) usage && exit ;;
-        --hosts) hosts=${2:-} ;;
+        --hosts) hosts=${2:-} given_hosts=${2:-} ;;
+        --links) links=("--links=${2:-}") ;;
+        --link-units) units=("--link-units=${2:-}") ;;
         --ranks-per-host) ranks_per_host=${2:-} ;;
         --rate)
             rate=${2:-}
@@ -51,6 +56,8 @@ done
 require_count --hosts "$hosts"
 require_count --ranks-per-host "$ranks_per_host"
 ((hosts <= 250)) || refuse "--hosts can be 250 at most, not $hosts"
+[[ -z ${links:-} || -z $delay ]] || refuse "--links gives the latencies; leave out --delay"
+[[ -n ${links:-} || -z ${units:-} ]] || refuse "--link-units needs --links; add it"
 [[ $(uname) == Linux && $EUID == 0 ]] || refuse "network namespaces need Linux and root; use sudo"
 for tool in ip:iproute2 tc:iproute2 unshare:util-linux setpriv:util-linux hostname:hostname; do
     type -P "${tool%:*}" >/dev/null || refuse "there is no ${tool%:*}; install ${tool#*:}"
@@ -61,6 +68,18 @@ while IFS= read -r folder; do
         refuse "--private $folder would hide mpigossip itself; name a folder of data"
 done <<<"$private"
 
+if [[ -n ${links:-} ]]; then
+    links+=("${units[@]}" ${rate:+"--access=$rate"})
+    plan=$("$python" "$checkout/launch/netns/plan.py" "$given_hosts" "$ranks_per_host" \
+        "$@" "${links[@]}") || exit
+    read -r hosts hosts_are_nodes rate <<<"$plan"
+    # A run then reports the model's seconds beside the real ones.
+    if [[ $hosts_are_nodes == yes && ${1:-run} =~ ^(run$|--) ]] &&
+        [[ ! " $* " =~ \ --(links|script|resume|checkpoint)[\ =] ]]; then
+        set -- "$@" "${links[@]}"
+    fi
+fi
+
 # All of the cluster lives in these namespaces. When their first process ends, for whatever reason,
 # the kernel removes every process, device and mount in them.
 isolate=(unshare --net --mount --ipc --pid --mount-proc --kill-child)
@@ -70,5 +89,5 @@ trap 'kill -KILL $!; wait $! 2>/dev/null || exit 130' INT
 trap 'kill -KILL $!; wait $! 2>/dev/null || exit 143' TERM HUP
 MPIGOSSIP_PYTHON=$python setpriv --pdeathsig KILL "${isolate[@]}" \
     "$BASH" "$checkout/launch/netns/cluster.sh" \
-    "$hosts" "$ranks_per_host" "$rate" "$delay" "$private" "$@" <&0 &
+    "$hosts" "$ranks_per_host" "$rate" "$delay" "$private" "$plan" "$@" <&0 &
 wait $!

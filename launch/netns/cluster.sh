@@ -4,11 +4,11 @@
 set -euo pipefail
 checkout=$(CDPATH='' cd -- "$(dirname -- "${BASH_SOURCE[0]}")/../.." && pwd)
 script_name=netns.sh
-# shellcheck source=launch/netns/links.sh
-source "$checkout/launch/netns/links.sh"
+# shellcheck source=launch/netns/routed.sh
+source "$checkout/launch/netns/routed.sh"
 (($$ == 1)) || refuse "this would change the machine's own network; use launch/netns.sh"
-hosts=$1 ranks_per_host=$2 rate=$3 delay=$4 private=$5
-shift 5
+hosts=$1 ranks_per_host=$2 rate=$3 delay=$4 private=$5 plan=$6
+shift 6
 
 mount -t tmpfs tmpfs /run
 mkdir /run/cluster
@@ -17,12 +17,14 @@ cp "$checkout/launch/netns/enter.sh" /run/cluster/enter # the launchers split a 
 echo "127.0.0.1 localhost" >/run/cluster/hosts
 mount --bind /run/cluster/hosts /etc/hosts
 
-make_switch
+silence_ipv6
+[[ -n $plan ]] || ip link add switch up type bridge
 for ((number = 1; number <= hosts; number++)); do
-    add_host "$number" "$hosts" "$rate" "$delay"
+    add_host "$number" "$hosts" "$rate" "$delay" "${plan:+routed}"
     echo "$(address_of "$number") host$number" >>/run/cluster/hosts
     echo "host$number:$ranks_per_host" >>/run/cluster/hostfile
 done
+[[ -z $plan ]] || add_links "$plan"
 wait_for_links
 
 export HYDRA_LAUNCHER=ssh HYDRA_LAUNCHER_EXEC=/run/cluster/enter HYDRA_IFACE=eth0
@@ -40,4 +42,5 @@ export TMPDIR=/dev/shm # each host has its own, so a killed job leaves nothing b
 status=0
 /run/cluster/enter --here host1 "$checkout/launch/ssh.sh" /run/cluster/hostfile "$@" || status=$?
 ((status == 2)) || tell "$(bytes_sent) bytes crossed the links"
+((status == 2)) || [[ -z $plan ]] || tell_lateness
 exit "$status"

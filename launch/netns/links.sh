@@ -8,26 +8,42 @@ address_of() {
     echo "10.77.0.$1"
 }
 
-make_switch() {
-    # IPv6 chatters on a new link, and the counters should hold the job's traffic alone.
-    { echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6; } 2>/dev/null || true
-    ip link add switch up type bridge
+hardware_address_of() {
+    printf '02:00:00:00:00:%02x' "$1"
 }
 
-# add_host NUMBER HOSTS RATE DELAY
+# IPv6 chatters on a new link, and the counters should hold the job's traffic alone.
+silence_ipv6() {
+    { echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6; } 2>/dev/null || true
+}
+
+# urgently COMMAND: ranks spin while they wait, and would keep it from its turn on a core.
+urgently() {
+    if chrt --fifo 1 true 2>/dev/null; then chrt --fifo 1 "$@"; else nice -n -20 "$@"; fi
+}
+
+# add_host NUMBER HOSTS RATE DELAY ROUTED: a host is on the switch, unless ROUTED is set.
 add_host() {
-    local number=$1 hosts=$2 rate=$3 delay=$4 host=host$1 port=port$1 other
+    local number=$1 hosts=$2 rate=$3 delay=$4 routed=$5 host=host$1 port=port$1 other
     ip netns add "$host"
-    ip link add "$port" up master switch type veth peer name eth0 netns "$host"
+    ip link add "$port" up type veth peer name eth0 netns "$host"
+    if [[ -n $routed ]]; then
+        ip link set "$port" address "$(hardware_address_of 0)"
+        ip route add "$(address_of "$number")" dev "$port"
+        ip neighbour add "$(address_of "$number")" lladdr "$(hardware_address_of "$number")" \
+            dev "$port"
+    else
+        ip link set "$port" master switch
+    fi
     {
-        printf 'link set eth0 addrgenmode none address 02:00:00:00:00:%02x\n' "$number"
+        echo "link set eth0 addrgenmode none address $(hardware_address_of "$number")"
         echo "address add $(address_of "$number")/24 dev eth0"
         echo "link set eth0 up"
         echo "link set lo up"
         # The kernel caps the entries that ARP learns, over all namespaces, but not these.
         for ((other = 1; other <= hosts; other++)); do
             printf 'neighbour add %s lladdr 02:00:00:00:00:%02x dev eth0\n' \
-                "$(address_of "$other")" "$other"
+                "$(address_of "$other")" "$((${#routed} ? 0 : other))"
         done
     } | ip -netns "$host" -batch -
     if [[ -n $rate ]]; then
@@ -44,6 +60,7 @@ limit_rate() {
         *kbit) bytes_per_ms=$((digits / 8)) ;;
         *mbit) bytes_per_ms=$((digits * 125)) ;;
         *gbit) bytes_per_ms=$((digits * 125000)) ;;
+        *) bytes_per_ms=$((${1%bit} / 8000)) ;;
     esac
     # A burst passes at any speed, so keep it short. The queue is long, so that TCP loses nothing.
     tc "${@:3}" qdisc add dev "$2" root handle 1: tbf \
@@ -61,7 +78,7 @@ delay_packets() {
 # Packets from the host go port -> tap "near" -> hub -> wirefilter -> tap "far" -> switch.
 # Those for the host go straight to its port, and cost nothing.
 delay_without_netem() {
-    local port=port$1 near=near$1 far=far$1 hub=/run/cluster/hub$1 tap urgent=(chrt --fifo 1)
+    local port=port$1 near=near$1 far=far$1 hub=/run/cluster/hub$1 tap
     { type -P vde_switch && type -P wirefilter; } >/dev/null ||
         refuse "--delay needs netem, which this kernel lacks; install vde-switch and vde-wirefilter"
     for tap in "$near" "$far"; do
@@ -70,15 +87,13 @@ delay_without_netem() {
     done
     ip link set "$far" master switch
     ip link set "$far" type bridge_slave learning off flood off mcast_flood off
-    bridge fdb add "$(printf 02:00:00:00:00:%02x "$1")" dev "$port" master static
+    bridge fdb add "$(hardware_address_of "$1")" dev "$port" master static
     tc qdisc add dev "$port" ingress
     tc filter add dev "$port" ingress u32 match u32 0 0 action mirred egress redirect dev "$near"
 
-    # Ranks spin while they wait, and would keep these from their turn on a core.
-    "${urgent[@]}" true 2>/dev/null || urgent=(nice -n -20)
-    "${urgent[@]}" vde_switch --daemon --hub --tap "$near" --sock "$hub" </dev/null &>"$hub.log"
+    urgently vde_switch --daemon --hub --tap "$near" --sock "$hub" </dev/null &>"$hub.log"
     # wirefilter ends when its input does.
-    sleep infinity | "${urgent[@]}" wirefilter -v "$hub:tap://$far" -d "$2" &>>"$hub.log" &
+    sleep infinity | urgently wirefilter -v "$hub:tap://$far" -d "$2" &>>"$hub.log" &
 }
 
 wait_for_links() {
