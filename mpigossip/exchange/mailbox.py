@@ -1,6 +1,7 @@
 """Messages that nobody waits for."""
 
 import time
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
@@ -79,18 +80,23 @@ class Mailbox:
         self._nap = min(2 * self._nap, _LONGEST_NAP)
         self._meter.charge_messages(AVERAGE, began, (), 0)
 
-    def close(self) -> None:
-        """Collective. Discards all that is on its way."""
+    def close(self, deliver: Callable[[Letter], None] = lambda letter: None) -> None:
+        """Collective. Delivers all that is on its way, which by default discards it."""
 
-        def discard() -> None:
-            if not self.collect():
+        def drain() -> None:
+            for letter in (letters := self.collect()):
+                deliver(letter)
+            if not letters:
                 self.rest()
 
         if not self._world.alone:
             while self._sends:
-                discard()
-            self._world.rest_until_all_arrive(discard)
-        for request in self._receives:
+                drain()
+            self._world.rest_until_all_arrive(drain)
+        for request, slot in zip(self._receives, self._slots, strict=True):
             request.Cancel()
-            request.Wait()
+            request.Wait(status := self._world.mpi.Status())
+            if not status.Is_cancelled():
+                deliver(slot)
+        self._receives, self._slots = [], []
         _open.remove(self)

@@ -1,228 +1,158 @@
-"""A user's numpy arrays and torch tensors, seen as chunks of memory. torch is never imported."""
+"""All the arrays of one step or binding, as chunks of the user's own memory."""
 
 import sys
-import weakref
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import _mpigossip as core
 import numpy as np
 
 from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError
-
-FLOAT64, FLOAT32, FLOAT16, BFLOAT16 = range(len(core.FORMATS))
-_RAW_TYPES = (np.float64, np.float32, np.uint16, np.uint16)
-_SMALL_BYTES = 2**16  # below this, copying into a shared message costs less than sending apart
-# Each chunk costs a round trip between hosts. On one host, chunks that fit in a cache can be four
-# times slower than these, depending on which cores the ranks have.
-_CHUNK_BYTES = 2**25
-# A reference to some memory's owner, how to find that memory, and where it was at the start.
-_Watch = tuple[Callable[[], Any], Callable[[Any], object], object]
-
-
-class Unusable(Exception):
-    """Its text says what was given."""
+from mpigossip.training.chunks import cut
+from mpigossip.training.contents import Named, Unusable, is_module, tensors_of
+from mpigossip.training.views import (
+    Anchor,
+    View,
+    Whereabouts,
+    anchors,
+    tensor_place,
+    version_counters,
+    view_of,
+)
 
 
-@dataclass(frozen=True, eq=False)
-class _Entry:
-    given: Any
-    format: int
-    view: Array  # of the same memory, which it does not keep alive
+class _FollowedModule:
+    """A torch module, whose tensors are looked up anew at every step."""
 
+    def __init__(self, name: str, module: Any) -> None:
+        self._name, self._module = name or "model", module
+        self._places: list[tuple[str, object]] = []
+        self.views: list[View] = []
 
-def new_chunk(format: int, numbers: Array) -> core.Chunk:
-    """A copy of the numbers in this format, in memory of its own."""
-    chunk = chunk_of(format, np.empty(numbers.size, _RAW_TYPES[format]))
-    chunk.write(numbers)
-    return chunk
-
-
-def chunk_of(format: int, raw: Array) -> core.Chunk:
-    return core.Chunk(format, [(core.extent(raw)[0], raw.size)], raw)
+    def follow(self, tensors: list[Any]) -> bool:
+        """Adds its tensors to the list, and says whether any has been replaced or moved."""
+        found = list(tensors_of(self._module, self._name))
+        tensors += [tensor for _, tensor in found]
+        places = [(name, tensor_place(tensor)) for name, tensor in found]
+        if places == self._places:
+            return False
+        found.sort(key=lambda named: named[0])
+        self.views = [view_of(name, tensor, alone=False) for name, tensor in found]
+        self._places = places
+        return True
 
 
 class Arrays:
-    """It keeps none of the user's objects alive: `hold` must be called before `chunks` are used."""
+    """It keeps only modules alive. So `hold` must be called before the `chunks` are used.
 
-    def __init__(self, given: list[Any]) -> None:
-        entries = _distinct([entry for each in given if (entry := _examine(each, len(given) == 1))])
-        if not entries:
-            raise Unusable("no floating-point array (an iterator can be used only once)")
-        self.forms = [
-            f"{core.FORMATS[each.format]} array of shape {each.view.shape}" for each in entries
+    `forms` describes the arrays, for comparing with another rank's. It is replaced by a new list
+    only if a module's shapes or types change. `shapes` has just the averaged ones, without keys.
+    """
+
+    def __init__(self, given: list[Named]) -> None:
+        self._parts: list[View | _FollowedModule] = []
+        self._modules: list[_FollowedModule] = []
+        self._anchors: list[Anchor] = []
+        self._counters: list[Any] = []
+        self.forms: list[str] = []
+        for name, each in given:
+            if is_module(each):
+                self._modules.append(_FollowedModule(name, each))
+                self._parts.append(self._modules[-1])
+                self._modules[-1].follow([])
+                self.whereabouts = Whereabouts.of(each)
+            else:
+                self._parts.append(view := view_of(name, each, alone=len(given) == 1))
+                if view.format is not None:
+                    self._anchors += anchors(each)
+                    self._counters += version_counters(each)
+                    self.whereabouts = Whereabouts.of(each, core.extent(view.memory)[0])
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        self._laid_out = False
+        views = [
+            view
+            for part in self._parts
+            for view in ([part] if isinstance(part, View) else part.views)
+            if view.format is not None or view.name
         ]
-        self._watches = [watch for each in entries for watch in _watches(each.given)]
-        # Strided memory goes through a contiguous copy.
-        self.staged = [
-            (each.view, np.empty(each.view.shape, each.view.dtype))
-            for each in entries
-            if not _is_plain(each.view)
+        averaged = _distinct([view for view in views if view.format is not None])
+        if not averaged:
+            raise Unusable("no floating-point array", "an iterator can be used only once")
+        untied = set(averaged)
+        forms = [
+            view.describe() + ", tied to another" * (view.format is not None and view not in untied)
+            for view in views
+            if view.name or view in untied
         ]
-        copies = (copy for _, copy in self.staged)
-        memory = [
-            (each.format, each.view if _is_plain(each.view) else next(copies)) for each in entries
-        ]
-        self.chunks = list(_cut(memory))
+        self.forms = self.forms if forms == self.forms else forms
+        self.shapes = [view.kind() for view in averaged]
+        self._staged: list[tuple[Array, Array]] = []  # strided memory, and a contiguous copy of it
+        plain = []
+        for view in averaged:
+            memory = view.memory
+            if not (memory.flags.c_contiguous and memory.flags.aligned):
+                memory = np.empty(memory.shape, memory.dtype)
+                self._staged.append((view.memory, memory))
+            plain.append((cast(int, view.format), memory))
+        self.chunks = list(cut(plain))
+        self.needs_finishing = bool(self._staged or self._counters or self._modules)
+        self._laid_out = True
 
     def hold(self) -> list[Any]:
         """Checks that the memory is where it was. It stays alive as long as the answer does."""
-        owners = []
-        for reference, locate, place in self._watches:
-            owner = reference()
-            if locate(owner) != place and (owner is not None or locate is not _tensor_place):
+        owners: list[Any] = []
+        for find_owner, locate, place in self._anchors:
+            owner = find_owner()
+            if (locate is not tensor_place) if owner is None else (locate(owner) != place):
                 raise InputError(
-                    "an array of this binding has been freed, resized or moved; keep the "
-                    "arrays, change them only in place, or bind again"
+                    "an array of this binding has been freed, resized or moved; keep the arrays "
+                    "and change them only in place, or bind again, or bind their torch module"
                 )
             owners.append(owner)
-        for view, copy in self.staged:
-            copy[...] = view
+        if self._modules:
+            self._follow_modules(owners)
+        for memory, copy in self._staged:
+            copy[...] = memory
         return owners
 
-    def write_back(self) -> None:
-        for view, copy in self.staged:
-            view[...] = copy
+    def _follow_modules(self, owners: list[Any]) -> None:
+        try:
+            for module in self._modules:
+                if module.follow(owners):
+                    self._laid_out = False
+            if not self._laid_out:
+                self._lay_out()
+        except Unusable as fault:
+            self._laid_out = False
+            raise InputError(f"the bound module now has {fault.given}; {fault.cure}") from None
+
+    def finish_writing(self, owners: list[Any]) -> None:
+        """Follows a write to the chunks, and tells autograd of it. `owners` is from `hold`."""
+        for memory, copy in self._staged:
+            memory[...] = copy
+        if tensors := self._counters + owners[len(self._anchors) :]:
+            increment_version = sys.modules["torch"].autograd.graph.increment_version
+            for tensor in tensors:
+                increment_version(tensor)
 
 
-def flatten(given: Any) -> list[Any]:
-    if isinstance(given, Mapping):
-        given = given.values()
-    elif (
-        isinstance(given, np.ndarray | str | bytes)
-        or _is_tensor(given)
-        or not hasattr(given, "__iter__")
-        or hasattr(given, "shape")
-    ):
-        return [given]
-    return [array for each in given for array in flatten(each)]
-
-
-def _is_tensor(given: Any) -> bool:
-    return isinstance(given, getattr(sys.modules.get("torch"), "Tensor", ()))
-
-
-def _is_plain(view: Array) -> bool:
-    return view.flags.c_contiguous and view.flags.aligned
-
-
-def _examine(given: Any, alone: bool) -> _Entry | None:
-    """None for the integers of a state_dict, which are left as they are."""
-    if _is_tensor(given):
-        name, shape = str(given.dtype).removeprefix("torch."), tuple(given.shape)
-        if given.device.type != "cpu":
-            raise Unusable(
-                f"a tensor on the device {given.device}, and only the CPU's memory can be "
-                "sent, so move it with .cpu()"
-            )
-        if str(given.layout) != "torch.strided" or given.is_quantized:
-            raise Unusable("a tensor that is sparse or quantized")
-        address, strides = (
-            given.data_ptr(),
-            tuple(step * given.element_size() for step in given.stride()),
-        )
-    elif isinstance(given, np.ma.MaskedArray):
-        raise Unusable(
-            "a masked array, whose hidden entries would be averaged too, so give its .filled() copy"
-        )
-    elif isinstance(given, np.ndarray):
-        name, shape, strides = str(given.dtype), given.shape, given.strides
-        address = given.__array_interface__["data"][0]
-    else:
-        raise Unusable(f"a {type(given).__name__}")
-    if name.startswith(("int", "uint", "bool")) and not alone:
-        return None
-    writable = given.flags.writeable if isinstance(given, np.ndarray) else True
-    repeats = 0 not in shape and any(
-        n > 1 and not step for n, step in zip(shape, strides, strict=True)
-    )
-    if name not in core.FORMATS or repeats or not writable:
-        raise Unusable(
-            f"a {'' if writable and not repeats else 'read-only '}{name} array of shape {shape}"
-        )
-    format = core.FORMATS.index(name)
-    if 0 in shape:
-        return _Entry(given, format, np.empty(shape, _RAW_TYPES[format]))
-    interface = {
-        "shape": shape,
-        "strides": strides,
-        "typestr": np.dtype(_RAW_TYPES[format]).str,
-        "data": (address, False),
-        "version": 3,
-    }
-    return _Entry(given, format, np.asarray(SimpleNamespace(__array_interface__=interface)))
-
-
-def _distinct(entries: list[_Entry]) -> list[_Entry]:
+def _distinct(views: list[View]) -> list[View]:
     """Tied weights are averaged once. Any other overlap would be averaged twice."""
-    if len(entries) < 2:
-        return entries
-    places = {
-        (core.extent(each.view)[0], each.view.shape, each.view.strides, each.format): each
-        for each in entries
-        if each.view.size
-    }
+    if len(views) < 2:
+        return views
+    by_place: dict[object, View] = {}
+    for view in views:
+        memory = view.memory
+        place = core.extent(memory)[0], memory.shape, memory.strides, view.format
+        by_place.setdefault(place if memory.size else view, view)
     earlier: list[tuple[int, Array]] = []
-    spans = [(np.lib.array_utils.byte_bounds(each.view), each.view) for each in places.values()]
-    for (low, high), view in sorted(spans, key=lambda span: span[0]):
+    arrays = [view.memory for view in by_place.values() if view.memory.size]
+    spans = [(np.lib.array_utils.byte_bounds(array), array) for array in arrays]
+    for (low, high), array in sorted(spans, key=lambda span: span[0]):
         earlier = [(end, other) for end, other in earlier if end > low]
-        if any(np.shares_memory(view, other) for _, other in earlier):
-            raise Unusable("arrays that overlap in memory")
-        earlier.append((high, view))
-    return list(places.values()) or entries[:1]
-
-
-def _tensor_place(tensor: Any) -> object:
-    return tensor is not None and (tensor.data_ptr(), tensor.shape, tensor.dtype)
-
-
-def _storage_place(storage: Any) -> object:
-    return storage is not None and (storage.data_ptr(), storage.nbytes())
-
-
-def _array_place(array: Any) -> object:
-    return array is not None and core.extent(array)
-
-
-def _watches(given: Any) -> Iterator[_Watch]:
-    """A view may be dropped, as a state_dict's tensors are. Its memory's owner may not."""
-    while isinstance(given, np.ndarray) and isinstance(given.base, np.ndarray):
-        given = given.base
-    if _is_tensor(given):
-        yield weakref.ref(given), _tensor_place, _tensor_place(given)
-        storage = weakref.ref(given.untyped_storage())
-        # Before version 2.1, torch made a new object for the storage at every call.
-        yield (
-            storage if storage() else given.untyped_storage,
-            _storage_place,
-            _storage_place(given.untyped_storage()),
-        )
-    elif given.base is None:
-        yield weakref.ref(given), _array_place, _array_place(given)
-    else:  # the memory is another library's, and the array is what keeps it
-        yield lambda: given, _array_place, _array_place(given)
-
-
-def _cut(memory: list[tuple[int, Array]]) -> Iterator[core.Chunk]:
-    """Large arrays are cut up, and small ones of one format share a chunk."""
-    shared: dict[int, list[tuple[int, int]]] = {}
-    filled: dict[int, int] = {}
-    for format, array in memory:
-        address, size = core.extent(array)
-        if size >= _SMALL_BYTES:
-            pieces = -(-size // _CHUNK_BYTES)
-            step = -(-array.size // pieces)
-            for start in range(0, array.size, step):
-                yield core.Chunk(
-                    format, [(address + start * array.itemsize, min(step, array.size - start))]
-                )
-        elif size:
-            shared.setdefault(format, []).append((address, array.size))
-            filled[format] = filled.get(format, 0) + size
-            if filled[format] >= _CHUNK_BYTES:
-                del filled[format]
-                yield core.Chunk(format, shared.pop(format))
-    yield from (core.Chunk(format, stretches) for format, stretches in shared.items())
+        if any(np.shares_memory(array, other) for _, other in earlier):
+            raise Unusable("arrays that overlap in memory", "give each number only once")
+        earlier.append((high, array))
+    return list(by_place.values())

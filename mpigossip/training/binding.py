@@ -2,60 +2,35 @@
 
 from __future__ import annotations
 
-import numbers
 import warnings
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, NoReturn
+from concurrent.futures import Future
+from typing import Any, NamedTuple, NoReturn
 
-from mpigossip.exchange.library import thread_level
-from mpigossip.exchange.world import World
+import _mpigossip as core
+
+from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.support.errors import InputError, InputWarning
-from mpigossip.training.arrays import Arrays, new_chunk
-from mpigossip.training.iterating import Iterations, Memory
+from mpigossip.training import saving
+from mpigossip.training.arrays import Arrays
+from mpigossip.training.attendance import ITERATIONS, STEPS
+from mpigossip.training.channel import Channel, Request, is_count
+from mpigossip.training.chunks import new_chunk
+from mpigossip.training.saving import SavedBinding
 
-if TYPE_CHECKING:
-    import _mpigossip as core
 
-
-class Channel:
-    """What the steps of one Gossip share. Those that were started run in order, on one thread."""
-
-    def __init__(self, world: World, iterations: Iterations) -> None:
-        self.world, self.iterations, self.closed = world, iterations, False
-        self.last_started: Future[None] | None = None
-        self._worker = ThreadPoolExecutor(1, "mpigossip")
-
-    def require_open(self) -> None:
-        if self.closed:
-            raise InputError("this Gossip is closed; use it inside its `with` block")
-
-    def start(self, chunks: list[core.Chunk], count: int, memory: Memory) -> Future[None]:
-        # Many libraries move no data outside their calls, so a thread stays inside one.
-        self.last_started = started = self._worker.submit(self._run_started, chunks, count, memory)
-        if not self.world.alone and thread_level() != "multiple":
-            self.catch_up()
-        return started
-
-    def _run_started(self, chunks: list[core.Chunk], count: int, memory: Memory) -> None:
-        with self.world.guard():
-            self.iterations.run(chunks, count, memory, True)
-
-    def catch_up(self) -> None:
-        """Waits for the steps that were started."""
-        started, self.last_started = self.last_started, None
-        if started:
-            started.result()
-
-    def close(self) -> None:
-        self.closed = True
-        self._worker.shutdown()
+class _Started(NamedTuple):
+    iterations: int
+    before: list[core.Chunk]
+    after: list[core.Chunk]
+    running: Future[None] | None
 
 
 class Binding:
     """Arrays that `Gossip.bind` has checked and planned for, like a persistent request in MPI.
 
-    Every rank must make the same calls, but each waits only for its own partners. The binding does
-    not keep the arrays alive. If one is freed, resized or moved, its next call raises InputError.
+    Every rank must make the same calls, but each waits only for its own partners. A bound torch
+    module is followed when its tensors are replaced. Other arrays are not kept alive: if one is
+    freed, resized or moved, the next call raises InputError.
 
     Example:
         ```python
@@ -69,14 +44,18 @@ class Binding:
     """
 
     def __init__(self, channel: Channel, arrays: Arrays) -> None:
-        self._channel, self._arrays, self._memory = channel, arrays, Memory()
-        self._started: tuple[Future[None], list[core.Chunk], list[core.Chunk]] | None = None
+        self._channel, self._arrays, self._forms = channel, arrays, arrays.forms
+        self._track = channel.course.new_track(arrays.chunks)
+        self._started: _Started | None = None
+        self._ended_by_closing = False
+        if not channel.course.in_lockstep:
+            channel.unfinished[self] = self._finish
 
     def step(self, iterations: int = 1) -> None:
         """Runs the next iterations on the arrays, in place.
 
         Args:
-            iterations: How many, the same on every rank.
+            iterations: How many, the same on every rank unless the method is asynchronous.
         """
         channel, arrays = self._channel, self._arrays
         try:
@@ -84,10 +63,15 @@ class Binding:
                 iterations = self._checked(iterations)
             if channel.last_started:
                 channel.catch_up()
-            _owners = arrays.hold()
-            channel.iterations.run(arrays.chunks, iterations, self._memory, True)
-            if arrays.staged:
-                arrays.write_back()
+            owners = arrays.hold()
+            if arrays.forms is not self._forms:
+                self._follow_new_forms()
+            counts = channel.world.counts
+            counts[STEPS] += 1
+            counts[ITERATIONS] += iterations
+            self._track.run(arrays.chunks, iterations, True)
+            if arrays.needs_finishing:
+                arrays.finish_writing(owners)
         except Exception:
             self._fail()
 
@@ -95,18 +79,28 @@ class Binding:
         """Begins a step on a copy of the arrays, which may then be read and changed until `wait`.
 
         Args:
-            iterations: How many, the same on every rank.
+            iterations: As for `step`.
         """
+        channel, arrays = self._channel, self._arrays
         try:
-            iterations, _owners = self._checked(iterations), self._arrays.hold()
+            iterations = self._checked(iterations)
+            if not channel.course.in_lockstep:  # its messages travel between steps anyway
+                self._started = _Started(iterations, [], [], None)
+                return
+            _owners = arrays.hold()
+            if arrays.forms is not self._forms:
+                self._follow_new_forms()
             before, after = (
-                [new_chunk(chunk.format, chunk.read()) for chunk in self._arrays.chunks]
-                for _ in range(2)
+                [new_chunk(chunk.format, chunk.read()) for chunk in arrays.chunks] for _ in range(2)
             )
-            self._started = self._channel.start(after, iterations, self._memory), before, after
+            channel.world.counts[STEPS] += 1
+            channel.world.counts[ITERATIONS] += iterations
+            running = channel.start(self._track, after, iterations)
+            self._started = _Started(iterations, before, after, running)
+            channel.unfinished[self] = self._finish
         except Exception:
             self._fail()
-        if not self._channel.world.alone and thread_level() != "multiple":
+        if not channel.may_overlap:
             warnings.warn(
                 "start() cannot overlap anything, as MPI lacks the thread level 'multiple'",
                 InputWarning,
@@ -114,29 +108,158 @@ class Binding:
             )
 
     def wait(self) -> None:
-        """Ends the step, and adds the change that it made to the arrays. So their sum is kept."""
+        """Ends the step, and adds the change that it made to the arrays. So their sum is kept.
+
+        Closing the Gossip does this for a step that has been started and not ended.
+        """
         try:
-            if self._started is None:
+            if self._ended_by_closing:
+                self._ended_by_closing = False
+            elif self._started is None:
                 raise InputError("there is no step to wait for; call start() first")
-            (started, before, after), self._started = self._started, None
-            started.result()
-            _owners = self._arrays.hold()
-            for chunk, old, new in zip(self._arrays.chunks, before, after, strict=True):
-                numbers = chunk.read()
-                numbers -= old.read()
-                numbers += new.read()
-                chunk.write(numbers)
-            self._arrays.write_back()
+            elif self._channel.course.in_lockstep:
+                self._add_change(self._end_started())
+            else:
+                iterations, self._started = self._started.iterations, None
+                self.step(iterations)
         except Exception:
             self._fail()
 
-    def _checked(self, iterations: object) -> int:
-        self._channel.require_open()
+    def state_dict(self) -> SavedBinding:
+        """What this rank needs to resume, besides the arrays. It sends nothing.
+
+        It holds the place in the schedule, the method's state and the meter, as plain values and
+        arrays. The arrays are tensors if torch has been imported, so that
+        `torch.load(weights_only=True)` reads them. Every rank must save its own.
+        """
+        self._require_ended()
+        self._channel.catch_up()
+        saved = self._description()
+        saved["state"] = saving.storable(self._track.state)
+        return saved
+
+    def load_state_dict(self, saved: SavedBinding) -> None:
+        """Goes on from a `state_dict`, exactly as the job that saved it would have. Collective.
+
+        Args:
+            saved: What this rank saved. Restore the arrays yourself, before this call or after it.
+
+        Raises:
+            InputError: On every rank, if any rank's was saved with other options, shapes or ranks.
+        """
+        channel = self._channel
+        try:
+            self._checked(0)
+            channel.catch_up()
+            _owners = self._arrays.hold()
+            if self._arrays.forms is not self._forms:
+                self._follow_new_forms()
+            self._require_loadable(saved)
+            self._track.position, self._track.began = saved["position"], saved["began"]
+            self._track.restore(self._arrays.chunks, saving.restored(saved))
+            channel.course.restore(saved["iterations"], *saved["window"])
+            channel.world.counts[STEPS] = saved["steps"]
+            channel.world.counts[ITERATIONS] = saved["iterations"]
+            for name in saving.METER_TABLES:
+                getattr(channel.meter, name)[:] = saved["meter"][name]
+        except Exception:
+            self._fail()
+
+    def _description(self) -> SavedBinding:
+        channel, course = self._channel, self._channel.course
+        return SavedBinding(
+            format=saving.FORMAT,
+            rank=channel.world.rank,
+            ranks=channel.world.size,
+            options=dict(channel.identity),
+            arrays=list(self._arrays.shapes),
+            steps=channel.world.counts[STEPS],
+            iterations=course.done,
+            window=[course.first, course.stop],
+            position=self._track.position,
+            began=self._track.began,
+            state={},
+            meter={name: getattr(channel.meter, name).tolist() for name in saving.METER_TABLES},
+        )
+
+    def _require_loadable(self, saved: Any) -> None:
+        channel = self._channel
+        fault = saving.find_fault(saved, self._description())
+        place = None if fault or not channel.course.in_lockstep else saved["iterations"]
+        answers = channel.attendance.meet("load_state_dict", (fault, place))
+        for rank, (fault, _) in enumerate(answers):
+            if fault:
+                raise_on_every_rank(InputError(f"the state that rank {rank} was given {fault}"))
+        for rank, (_, place) in enumerate(answers):
+            if place != answers[0][1]:
+                raise_on_every_rank(
+                    InputError(
+                        f"rank 0 was given the state of iteration {answers[0][1]}, and rank {rank} "
+                        f"that of iteration {place}; load states that were saved at the same step"
+                    )
+                )
+
+    def _follow_new_forms(self) -> None:
+        """A bound module has changed its shapes or types, which every rank's must have done."""
+        channel, arrays, old = self._channel, self._arrays, self._track
+        channel.catch_up()
+        if old.state:
+            raise InputError(
+                "the bound module has changed its shapes or types, and the method's state is for "
+                "the old ones; bind again"
+            )
+        channel.require_agreement("step on a module of new shapes or types", Request(arrays.forms))
+        self._track, self._forms = channel.course.new_track(arrays.chunks), arrays.forms
+        self._track.position = old.position
+
+    def _end_started(self) -> _Started:
+        started, self._started = self._started, None
+        assert started is not None
+        del self._channel.unfinished[self]
+        if started.running:
+            started.running.result()
+        return started
+
+    def _hold_unchanged(self) -> list[Any]:
+        owners = self._arrays.hold()
+        if self._arrays.forms is not self._forms:
+            raise InputError("the bound module changed its shapes or types in a step; bind again")
+        return owners
+
+    def _add_change(self, started: _Started) -> None:
+        owners = self._hold_unchanged()
+        for chunk, old, new in zip(self._arrays.chunks, started.before, started.after, strict=True):
+            numbers = chunk.read()
+            core.add_step(numbers, old.read(), new.read())
+            chunk.write(numbers)
+        self._arrays.finish_writing(owners)
+
+    def _finish(self) -> None:
+        """Collective. When the Gossip closes, the arrays get what is still on its way to them."""
+        self._ended_by_closing = self._started is not None
+        started = self._end_started() if self._channel.course.in_lockstep else None
+        self._track.settle()
+        self._started = None
+        try:
+            if started:
+                return self._add_change(started)
+            owners = self._hold_unchanged()
+            self._track.run(self._arrays.chunks, 0, True)
+            self._arrays.finish_writing(owners)
+        except InputError as error:
+            lost = f"closing could not finish a step, so the sum over the ranks is off: {error}"
+            warnings.warn(lost, InputWarning, stacklevel=2)
+
+    def _require_ended(self) -> None:
         if self._started:
             raise InputError(
                 "this binding's last step has been started and not ended; call wait() first"
             )
-        if not isinstance(iterations, numbers.Integral) or int(iterations) < 0:
+
+    def _checked(self, iterations: Any) -> int:
+        self._channel.require_open()
+        self._require_ended()
+        if not is_count(iterations):
             raise InputError(
                 f"a step cannot have {iterations!r} iterations; give a whole number, 0 or more"
             )

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+import numbers
+import zlib
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +15,11 @@ from mpigossip.exchange.interface import Exchange, make_exchange
 from mpigossip.exchange.world import World
 from mpigossip.methods.registry import METHODS, method_for
 from mpigossip.options.table import Settings
-from mpigossip.support.errors import InputError, announce
-from mpigossip.training.iterating import Iterations
+from mpigossip.support.arrays import Floats
+from mpigossip.support.errors import InputError, announce, option
+from mpigossip.training.asynchronous import AsynchronousCourse
+from mpigossip.training.iterating import ScheduledCourse
+from mpigossip.training.tracks import Course
 
 if TYPE_CHECKING:
     from mpigossip.problem.problem import Problem
@@ -21,50 +27,150 @@ if TYPE_CHECKING:
 _USUAL_WIDTH = 1000  # for the step sizes that depend on a width, which is not yet known
 
 
-def connect(world: World, options: dict[str, Any]) -> tuple[Exchange, Iterations]:
+@dataclass(frozen=True)
+class Connection:
+    exchange: Exchange
+    course: Course
+    timeout: float | None
+    identity: dict[str, str]  # the options that decide the iterates, as a saved state holds them
+
+
+def connect(world: World, options: dict[str, Any], weight: object) -> Connection:
     """Collective. The caller must free the exchange."""
-    made: Exchange | None = None
+    exchange: Exchange | None = None
     try:
         with world.guard():
-            problem, settings = world.on_root(lambda: _prepare(options, world.size)) or (None, None)
-            settings, setup = world.share(settings), Setup(world, problem, "auto", options)
-            made = make_exchange(world, settings.exchange)
-            iterations = Iterations(setup.method(settings), setup.topology(made, settings))
+            weights = world.collect(_as_number(weight))
+            prepared = world.on_root(lambda: _prepare(options, weights))
+            problem = prepared[0] if prepared else None
+            settings, identity = world.share(prepared and (prepared[1], _identity(*prepared)))
+            setup = Setup(world, problem, "auto", options)
+            exchange = make_exchange(world, settings.exchange)
+            course: Course
+            if method_for(settings).primitives:
+                course = ScheduledCourse(setup.method(settings), setup.topology(exchange, settings))
+            else:
+                course = AsynchronousCourse(exchange, setup.layout, settings)
     except BaseException:
-        if made:
-            made.free()
+        if exchange:
+            exchange.free()
         raise
     announce(problem.graph.notes if problem else (), verbose=False)
-    return made, iterations
+    return Connection(exchange, course, settings.timeout, identity)
 
 
-def _prepare(options: dict[str, Any], ranks: int) -> tuple[Problem, Settings]:
+def _as_number(weight: Any) -> float | str | None:
+    """Anything else becomes the text for a message. A tensor of one number counts as a number."""
+    if getattr(weight, "shape", None) == ():
+        weight = weight.item()
+    if isinstance(weight, numbers.Real) and not isinstance(weight, bool):
+        return float(weight)
+    return None if weight is None else repr(weight)[:60]
+
+
+def _prepare(
+    options: dict[str, Any], weights: list[float | str | None]
+) -> tuple[Problem, Settings]:
     from mpigossip.engine.checks import resolve
-    from mpigossip.problem.graph import load_graph
-    from mpigossip.problem.graphs.normalise import fold
+    from mpigossip.problem.graph import connected_part, open_graph
     from mpigossip.problem.problem import Problem
 
-    settings, source = Settings.of(options), options["graph"]
-    if method_for(settings).follow_x is None:
-        suitable = ", ".join(name for name, kind in METHODS.items() if kind.follow_x is not None)
-        raise InputError(
-            f"{settings.method} keeps duals or weights that a change of the arrays would falsify; "
-            f"use one of {suitable}, or your own"
-        )
-    graph = load_graph(f"ring:{ranks}" if source is None else source, seed=settings.seed)
+    settings, ranks = Settings.of(options), len(weights)
+    _require_suitable(settings, weighted=weights != [None] * ranks)
+    source = f"ring:{ranks}" if options["graph"] is None else options["graph"]
+    graph = open_graph(source, seed=settings.seed, directed=options["directed"])
     if graph.size != ranks:
         raise InputError(
             f"{graph.name} has {graph.size} nodes and the communicator has {ranks} ranks; "
             "give a graph with one node for each rank"
         )
-    if graph.labels is not None and graph.labels.dtype.kind == "i":
-        rank_of = np.argsort(np.argsort(graph.labels))
-        graph = replace(
-            fold(graph.name, ranks, rank_of[graph.edges], weights=graph.weights), notes=graph.notes
-        )
-    problem = Problem(graph, np.zeros((ranks, 1)), {})
+    connected_part(graph, largest_component=False)
+    by_label = graph.labels is not None and graph.labels.dtype.kind == "i"
+    rank_of = np.argsort(np.argsort(graph.node_labels())) if by_label else np.arange(ranks)
+    by_rank = _checked_weights(weights)
+    # A matrix is in the graph's own order, so it is read before the nodes are put in the ranks'.
+    problem = Problem(
+        graph,
+        np.broadcast_to(0.0, (ranks, _USUAL_WIDTH)),
+        {},
+        None if by_rank is None else by_rank[rank_of],
+    )
     if settings.mixing:
         problem.mixing(settings.mixing, options["mixing"])
-    return problem, resolve(
-        settings, replace(problem, initial=np.broadcast_to(0.0, (ranks, _USUAL_WIDTH)))
+    settings = resolve(settings, problem)
+    problem = replace(problem, initial=np.zeros((ranks, 1)), weights=by_rank)
+    return _renumbered(problem, rank_of) if by_label else problem, settings
+
+
+def _require_suitable(settings: Settings, weighted: bool) -> None:
+    def suits(kind: Any) -> bool:
+        return kind.follow_x is not None or not kind.primitives
+
+    if not suits(method_for(settings)):
+        suitable = ", ".join(name for name, kind in METHODS.items() if suits(kind))
+        raise InputError(
+            f"{settings.method} keeps duals that a change of the arrays would falsify; "
+            f"use one of {suitable}, or your own"
+        )
+    if weighted and not settings.takes("weights"):
+        raise InputError(
+            f"{option('method', settings.method)} finds only the plain mean, so it cannot honour "
+            "a weight; leave that out, or use the default method"
+        )
+
+
+def _checked_weights(weights: list[float | str | None]) -> Floats | None:
+    if weights == [None] * len(weights):
+        return None
+    usable = [weight for weight in weights if isinstance(weight, float) and math.isfinite(weight)]
+    least = 1e-100 * max([0.0, *usable])
+    for rank, weight in enumerate(weights):
+        if not (isinstance(weight, float) and least < weight < math.inf):
+            raise InputError(
+                f"rank {rank} gave weight={weight}; give every rank one positive number, at least "
+                "1e-100 of the largest"
+            )
+    return np.array(weights)
+
+
+def _renumbered(problem: Problem, rank_of: np.ndarray) -> Problem:
+    """Node i becomes node rank_of[i], in the graph and in every table of its edges."""
+    graph = problem.graph
+    ends = rank_of[graph.edges]
+    turned = ends[:, 0] > ends[:, 1]
+    order = np.lexsort((ends.max(axis=1), ends.min(axis=1)))
+
+    def moved(table: Any) -> Any:
+        if table is not None and table.ndim == 2:
+            table = np.where(turned[:, None], table[:, ::-1], table)
+        return None if table is None else np.ascontiguousarray(table[order])
+
+    graph = replace(
+        graph,
+        edges=moved(ends).astype(np.int32),
+        labels=None,
+        weights=moved(graph.weights),
+        arcs=moved(graph.arcs),
     )
+    tables = {key: moved(table) for key, table in problem.edge_tables.items()}
+    return replace(problem, graph=graph, edge_tables=tables)
+
+
+def _identity(problem: Problem, settings: Settings) -> dict[str, str]:
+    from mpigossip.problem.graphs.mixing import MIXINGS
+
+    def checksum(*tables: Any) -> str:
+        data = b"".join(np.asarray(table, "<f8").tobytes() for table in tables if table is not None)
+        return f"{zlib.crc32(data):08x}"
+
+    def text(value: object) -> str:  # computed parameters may differ in their last digits
+        return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+    graph, chosen = problem.graph, settings.select("fixed")
+    chosen |= {f"params[{name!r}]": value for name, value in (chosen.pop("params") or {}).items()}
+    chosen["graph"] = f"<checksum {checksum(graph.edges, graph.arcs, graph.weights)}>"
+    if problem.weights is not None:
+        chosen["weight"] = f"<checksum {checksum(problem.weights)}>"
+    if settings.mixing and settings.mixing not in MIXINGS:
+        chosen["mixing"] = f"<checksum {checksum(problem.mixing(settings.mixing).round(6))}>"
+    return {name: text(value) for name, value in chosen.items() if value}

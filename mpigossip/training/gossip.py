@@ -2,38 +2,37 @@
 
 from __future__ import annotations
 
-import hashlib
-import numbers
+import warnings
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.exchange.meter import SCHEDULE
-from mpigossip.exchange.world import World, raise_on_every_rank
 from mpigossip.results.cost import describe_meter
-from mpigossip.support.errors import InputError
-from mpigossip.training.arrays import Arrays, Unusable, flatten
-from mpigossip.training.binding import Binding, Channel
+from mpigossip.support.errors import InputError, InputWarning
+from mpigossip.training.arrays import Arrays
+from mpigossip.training.attendance import ITERATIONS, STEPS, CountingWorld
+from mpigossip.training.binding import Binding
+from mpigossip.training.channel import Channel, Request, describe_refusal
 from mpigossip.training.connecting import connect
-from mpigossip.training.iterating import Memory
+from mpigossip.training.contents import Unusable, flatten
+from mpigossip.training.tracks import Track
+from mpigossip.training.views import Whereabouts
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
-
-_RANKS_NAMED = 4
-_CURE = (
-    "each rank needs writable floating-point arrays, of the same shapes and types, and one count"
-)
 
 
 class Gossip:
     """Gossip on the ranks' own arrays, a few iterations at a time. Use it in a `with`.
 
-    Building it, `step`, `bind` and `close` are collective. Only rank 0's options are read. If one
-    rank raises an exception inside the `with`, its traceback is shown and the job ends.
+    Building it, `step`, `bind` and `close` are collective. Only rank 0's options are read, but for
+    `weight`. If one rank raises an exception inside the `with`, or leaves it before the others have
+    taken their steps, the job ends with a message.
 
     Args:
         graph: Anything that `run` takes, with one node for each rank. By default it is a ring.
             Rank r is its r-th node, in ascending order if the nodes are integers.
         comm: An mpi4py communicator; by default `COMM_WORLD`.
+        weight: This rank's weight in the mean, such as its number of samples.
+        timeout: The seconds that a call may wait with nothing moving, before the job is ended.
         method: A name, or a `Method` of your own. This and the rest are as for `run`.
 
     Example:
@@ -50,7 +49,7 @@ class Gossip:
         comm: Intracomm | None = None,
         *,
         method: object = "rbk",
-        params: dict[str, Any] | None = None,
+        params: dict[str, object] | None = None,
         tau: int | None = None,
         sampler: object = None,
         drop: float = 0.0,
@@ -60,39 +59,51 @@ class Gossip:
         seed: int = 0,
         exchange: str | None = None,
         schedule: str | None = None,
+        directed: bool = False,
+        weight: float | None = None,
+        timeout: float | None = None,
     ) -> None:
-        options = {name: value for name, value in locals().items() if name != "self"}
-        self._world = world = World(comm)
+        own = ("self", "comm", "weight")
+        options = {name: value for name, value in locals().items() if name not in own}
+        world = CountingWorld(comm)
         try:
-            self._exchange, iterations = connect(world, options)
+            connection = connect(world, options, weight)
         except BaseException:
             world.free()
             raise
-        self._channel = Channel(world, iterations)
-        self._memories: dict[tuple[str, ...], Memory] = {}
+        self._channel = Channel(world, connection)
+        # For `step`, by the arrays' forms: their track, and the last arrays that went along it.
+        self._tracks: dict[tuple[str, ...], Track] = {}
+        self._last: dict[Track, Whereabouts] = {}
 
     def step(self, array: Any, iterations: int = 1, *, check: bool = True) -> None:
         """Runs the next iterations on the arrays, in place. All of them have the same partners.
 
         Args:
-            array: A numpy array, a CPU torch tensor, or a list, dict or iterator of those, in
-                float64, float32, float16 or bfloat16. Integer arrays among them are left alone.
+            array: A torch module, an optimiser's `param_groups`, a numpy array, a CPU tensor, or a
+                list, dict or iterator of those. Dicts are matched by key. The numbers may be
+                float64, float32, float16 or bfloat16, and integer arrays among them are left alone.
             iterations: How many.
-            check: Whether one small allreduce checks that all ranks gave the same shapes, types
-                and count. Without it, a mismatch can hang. `bind` checks only once.
+            check: Whether one small allreduce checks that all ranks gave the same keys, shapes,
+                types and count. Without it, a mismatch can hang. `bind` checks only once.
 
         Raises:
             InputError: On every rank, if any rank's arrays cannot be used.
         """
         channel = self._channel
         channel.require_open()
-        with self._world.guard():
-            given = flatten(array)
-            arrays = self._examine(given, iterations, check)
-            arrays.hold()
-            memory = self._memories.setdefault(tuple(arrays.forms), Memory())
-            channel.iterations.run(arrays.chunks, int(iterations), memory, False)
-            arrays.write_back()
+        if not channel.course.in_lockstep:
+            raise InputError(
+                "an asynchronous method has messages on their way between steps, and must know "
+                "whose they are; call bound = gossip.bind(arrays) once, and then bound.step()"
+            )
+        with channel.world.guard():
+            arrays, owners = self._examine("step", array, iterations, check)
+            track = self._track_for(arrays)
+            channel.world.counts[STEPS] += 1
+            channel.world.counts[ITERATIONS] += int(iterations)
+            track.run(arrays.chunks, int(iterations), False)
+            arrays.finish_writing(owners)
 
     def bind(self, arrays: Any) -> Binding:
         """Checks the arrays once, for steps that wait only for this rank's partners.
@@ -104,49 +115,63 @@ class Gossip:
             InputError: On every rank, if any rank's arrays cannot be used.
         """
         self._channel.require_open()
-        with self._world.guard():
-            return Binding(self._channel, self._examine(flatten(arrays), 1, True))
+        with self._channel.world.guard():
+            return Binding(self._channel, self._examine("bind", arrays, 1, True)[0])
 
-    def _examine(self, given: list[Any], iterations: Any, check: bool) -> Arrays:
-        self._channel.catch_up()
+    def _examine(
+        self, call: str, given: Any, iterations: object, check: bool
+    ) -> tuple[Arrays, list[Any]]:
+        """Returns the arrays, and their owners from `hold`."""
+        channel = self._channel
+        channel.catch_up()
         try:
-            arrays: Arrays | None = Arrays(given)
+            found = flatten(given)  # which keeps alive what an iterator makes
+            arrays = Arrays(found)
         except Unusable as fault:
-            arrays, forms = None, [str(fault)]
+            request = Request([fault.given], str(iterations), fault.cure)
         else:
-            forms = [f"a {form}" for form in arrays.forms] if arrays else []
-        if not isinstance(iterations, numbers.Integral) or int(iterations) < 0:
-            arrays = None
-        if not check:
-            if arrays is None:
-                raise InputError(f"step was given {forms[0]} for {iterations} iterations; {_CURE}")
-            return arrays
-        request = repr((forms, str(iterations), arrays is None)).encode()
-        digest = int.from_bytes(hashlib.blake2b(request, digest_size=7).digest(), "big")
-        if self._exchange.all_agree(digest, SCHEDULE) and arrays is not None:
-            return arrays
-        raise_on_every_rank(
-            InputError(
-                f"{_differences(self._world.collect_everywhere((forms, str(iterations))))}; {_CURE}"
+            owners = arrays.hold()
+            request = Request.of(arrays, iterations, check and channel.course.sets_extremes_aside)
+        if check:
+            channel.require_agreement(call, request)
+        elif request.cure:
+            raise InputError(describe_refusal([request], channel.world.rank))
+        return arrays, owners
+
+    def _track_for(self, arrays: Arrays) -> Track:
+        """`step` cannot tell a new copy of the same arrays from others of the same forms."""
+        forms = tuple(arrays.forms)
+        if forms not in self._tracks:
+            self._tracks[forms] = self._channel.course.new_track(arrays.chunks)
+        track = self._tracks[forms]
+        last, self._last[track] = self._last.get(track), arrays.whereabouts
+        if last and track.depends_on_history and last.is_alive_beside(arrays.whereabouts):
+            warnings.warn(
+                "step was given other arrays of the same shapes as before, and takes them for the "
+                "same: they share the method's state and its place in the cycle, so two quantities "
+                "may never be averaged; give them in one call, or bind each",
+                InputWarning,
+                stacklevel=3,
             )
-        )
+        return track
 
     @property
     def iterations(self) -> int:
         """How many have been run so far."""
-        return self._channel.iterations.done
+        return self._channel.course.done
 
     @property
     def cost(self) -> dict[str, dict[str, Any]]:
         """This rank's calls, messages, bytes and seconds so far, by phase. Reading it is free."""
-        return describe_meter(self._exchange.meter)
+        return describe_meter(self._channel.meter)
 
     def close(self) -> None:
-        """Frees the communicators. The meter can still be read."""
+        """Finishes the steps that are under way, and frees the communicators.
+
+        The meter can still be read, and a binding's state saved.
+        """
         if not self._channel.closed:
             self._channel.close()
-            self._exchange.free()
-            self._world.free()
 
     def __enter__(self) -> Gossip:
         return self
@@ -156,18 +181,6 @@ class Gossip:
             isinstance(error, SystemExit) and not error.code
         )
         if error and not leaving and not self._channel.closed:
-            self._world.end_job_unless_all_have(error)
+            self._channel.world.end_job_unless_all_have(error)
+            self._channel.attendance.failure = error
         self.close()
-
-
-def _differences(requests: list[tuple[list[str], str]]) -> str:
-    """What some ranks gave, at the first place where they differ."""
-    lists = [forms for forms, _ in requests]
-    place = next((i for i, row in enumerate(zip(*lists, strict=False)) if len(set(row)) > 1), 0)
-    first_rank: dict[str, int] = {}
-    for rank, (forms, iterations) in enumerate(requests):
-        among = f" as number {place + 1} of {len(forms)}" if len(forms) > 1 else ""
-        first_rank.setdefault(f"{forms[place]}{among} for {iterations} iterations", rank)
-    return ", and ".join(
-        [f"rank {rank} gave {text}" for text, rank in first_rank.items()][:_RANKS_NAMED]
-    )

@@ -1,138 +1,194 @@
-"""Runs a method's iterations on chunks of a user's memory."""
+"""Runs a scheduled method's iterations on chunks of a user's memory."""
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import nullcontext
 
 import _mpigossip as core
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mpigossip.engine.stepping import MethodCaller
 from mpigossip.engine.windows import USUAL_EDGES
-from mpigossip.methods.base import BuiltIn, Method
+from mpigossip.methods.base import BuiltIn, Method, State
 from mpigossip.methods.block import Block
-from mpigossip.network.primitives import Network
 from mpigossip.network.topology import Topology
 from mpigossip.support.arrays import Array
-from mpigossip.training.arrays import FLOAT16, FLOAT32, FLOAT64, chunk_of, new_chunk
+from mpigossip.support.errors import InputError
+from mpigossip.training.chunks import Row
+from mpigossip.training.narrow import NarrowNetwork, common_format
+from mpigossip.training.tracks import Course, Track
 
 _FIRST_WINDOW, _LONGEST_WINDOW = 16, 2048  # when planning ahead
 
 
-class NarrowNetwork(Network):
-    """For one node to a rank. `average`, `mix` and `shift` send numbers in the arrays' format."""
-
-    def __init__(self, topology: Topology, format: int) -> None:
-        super().__init__(topology)
-        self._format, self._real = format, np.float64 if format == FLOAT64 else np.float32
-
-    def _narrow(self, rows: Array) -> Array:
-        return (
-            rows
-            if self._format < FLOAT16
-            else new_chunk(self._format, rows).owner.reshape(rows.shape)
-        )
-
-    def _widen(self, rows: Array) -> Array:
-        return (
-            rows
-            if self._format < FLOAT16
-            else chunk_of(self._format, rows).read().reshape(rows.shape)
-        )
-
-    def average(self, rows: ArrayLike) -> Array:
-        given, topology = self._enter("average", rows, self._real), self._topology
-        chunk = new_chunk(self._format, given)
-        core.ChunkAveraging(topology.averaging()).apply([chunk], topology.place, topology.place + 1)
-        return self._widen(chunk.owner).reshape(given.shape)
-
-    def mix(self, rows: ArrayLike, unpack: Callable[[Array], ArrayLike] | None = None) -> Array:
-        if unpack is not None:
-            return super().mix(rows, unpack)
-        given, mixing = self._enter("mix", rows, self._real), self._topology.neighbours.mixing
-        sent = self._narrow(given).reshape(1, -1)
-        ghosts = np.empty((mixing.ghosts, sent.size), sent.dtype)
-        mixing.halo.copy(sent.view(np.uint8), ghosts.view(np.uint8))
-        weights = mixing.multiply(np.zeros((1, mixing.ghosts)), np.eye(mixing.ghosts))
-        gaps = self._widen(ghosts)
-        gaps -= self._widen(sent)
-        return np.asarray(
-            given + np.einsum("g,gd->d", weights[0].astype(self._real), gaps).reshape(given.shape)
-        )
-
-    def shift(self, rows: ArrayLike, hop: int) -> Array:
-        given = np.asarray(rows)
-        if given.dtype != self._real:
-            return super().shift(given, hop)
-        return self._widen(super().shift(self._narrow(given), hop))
-
-
-class Memory:
-    """What a method keeps between the steps of one set of arrays."""
-
-    caller: MethodCaller | None = None
-
-
-class Iterations:
-    """The one sequence of iterations that all steps of a Gossip go along."""
-
+class ScheduledCourse(Course):
     def __init__(self, method: Method, topology: Topology) -> None:
-        self._method, self._topology = method, topology
-        self.done = self._first = self._stop = 0  # and the planned window
+        super().__init__()
+        self.method, self.topology = method, topology
         self._longest = max(1, USUAL_EDGES // max(1, topology.sampled_edges))
-        self._compiled = (
-            core.ChunkAveraging(topology.plan.averaging) if type(method) is Block else None
+        # A user's method may have a use for infinities, as a maximum has, so it is given them.
+        self.sets_extremes_aside = (
+            isinstance(method, BuiltIn) and not method.stateless and type(method) is not Block
         )
 
-    def run(self, chunks: list[core.Chunk], count: int, memory: Memory, bound: bool) -> None:
+    def new_track(self, chunks: list[core.Chunk]) -> Track:
+        if type(self.method) is Block:
+            return _CompiledTrack(self)
+        if isinstance(self.method, BuiltIn) and self.method.stateless:
+            return _ChunkTrack(self)
+        return _RowTrack(self, common_format(chunks))
+
+    def plan(self, last: int, ahead: bool) -> None:
+        """Begins a window that reaches iteration `last` if it can, or looks further `ahead`."""
+        length = min(max(_FIRST_WINDOW, self.done), _LONGEST_WINDOW) if ahead else 0
+        self._begin_window(self.done, self.done + min(max(last - self.done, length), self._longest))
+
+    def _begin_window(self, first: int, stop: int) -> None:
+        self.first, self.stop = first, stop
+        self.topology.begin_window(first, stop - first)
+        if type(self.method) is Block and stop > first:
+            self.topology.averaging()
+
+    def restore(self, done: int, first: int, stop: int) -> None:
+        """The same window is planned again, so that the plans to come cost what they would have."""
+        self.done = done
+        self._begin_window(first, stop)
+
+
+class _ScheduledTrack(Track):
+    # Takes the chunks, the start and the stop as places in the window, and whether they are bound.
+    _apply: Callable[[list[core.Chunk], int, int, bool], None]
+
+    def __init__(self, course: ScheduledCourse) -> None:
+        self._course = course
+
+    @property
+    def state(self) -> State:
+        return {}
+
+    def run(self, chunks: list[core.Chunk], count: int, bound: bool) -> None:
         """Collective among partners, except that a coordinator sends each new window to all.
 
         If the chunks are `bound`, the plan looks ahead, and a pair swaps under either exchange.
         """
-        last = self.done + count
-        while (done := self.done) < last:
-            if done == self._stop:
-                ahead = min(max(_FIRST_WINDOW, done), _LONGEST_WINDOW) if bound else 0
-                self._first, self._stop = done, done + min(max(last - done, ahead), self._longest)
-                self._topology.begin_window(done, self._stop - done)
-                if self._compiled:
-                    self._topology.averaging()
-            stop = last if last < self._stop else self._stop
-            if self._compiled:
-                self._compiled.apply(chunks, done - self._first, stop - self._first, bound)
-            elif isinstance(self._method, BuiltIn) and self._method.stateless:
-                self._run_by_chunk(chunks, range(done, stop))
-            elif chunks:
-                self._run_on_whole(chunks, range(done, stop), memory)
-            self.done = stop
+        course = self._course
+        last, course.waiting = course.done + count, True
+        try:
+            while (done := course.done) < last:
+                if done == course.stop:
+                    course.plan(last, ahead=bound)
+                stop = last if last < course.stop else course.stop
+                self._apply(chunks, done - course.first, stop - course.first, bound)
+                course.done = stop
+                self.position += stop - done
+        finally:
+            course.waiting = False
 
-    def _run_by_chunk(self, chunks: list[core.Chunk], iterations: range) -> None:
-        for iteration in iterations:
-            self._topology.begin_iteration(iteration)
+    def restore(self, chunks: list[core.Chunk], state: State) -> None:
+        pass
+
+
+class _CompiledTrack(_ScheduledTrack):
+    """For a method that only averages: the core does that in the user's own memory."""
+
+    depends_on_history = False
+
+    def __init__(self, course: ScheduledCourse) -> None:
+        super().__init__(course)
+        self._apply = core.ChunkAveraging(course.topology.plan.averaging).apply
+
+
+class _ChunkTrack(_ScheduledTrack):
+    """For a method that keeps no state and treats each column alone: it sees a chunk at a time."""
+
+    def __init__(self, course: ScheduledCourse) -> None:
+        super().__init__(course)
+        formats = range(len(core.FORMATS))
+        self._networks = [NarrowNetwork(course.topology, format) for format in formats]
+
+    @property
+    def depends_on_history(self) -> bool:
+        return any(network.was_asked_iteration for network in self._networks)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _apply(self, chunks: list[core.Chunk], start: int, stop: int, bound: bool) -> None:
+        course = self._course
+        for iteration in range(course.first + start, course.first + stop):
+            course.topology.begin_iteration(iteration)
             for chunk in chunks:
-                state = {"x": chunk.read()[None]}
-                self._method.step(state, NarrowNetwork(self._topology, chunk.format))
-                chunk.write(state["x"])
+                row, network = Row([chunk]), self._networks[chunk.format]
+                network.skipped = course.done - self.position
+                state = {"x": row.numbers[None]}
+                course.method.step(state, network)
+                row.write(state["x"][0])
 
-    def _run_on_whole(self, chunks: list[core.Chunk], iterations: range, memory: Memory) -> None:
-        """The method sees all the numbers as one row."""
-        x, fresh = np.concatenate([chunk.read() for chunk in chunks])[None], memory.caller is None
-        if memory.caller is None:
-            formats = {chunk.format for chunk in chunks}
-            format = formats.pop() if len(formats) == 1 else min(FLOAT32, *formats)
-            memory.caller = MethodCaller(
-                self._method, {"x": x}, self._topology, NarrowNetwork(self._topology, format)
-            )
-        caller, state = memory.caller, memory.caller.state
-        follow_x: Any = self._method.follow_x if isinstance(self._method, BuiltIn) else ()
-        for name in () if fresh else follow_x:
-            state[name] = state[name] + (x - state["x"])
+
+class _RowTrack(_ScheduledTrack):
+    """For any method: it sees all the numbers as one row, and keeps a state as large."""
+
+    def __init__(self, course: ScheduledCourse, format: int) -> None:
+        super().__init__(course)
+        self._network = NarrowNetwork(course.topology, format)
+        self._caller: MethodCaller | None = None
+        self._followers = getattr(course.method, "follow_x", None) or ()
+
+    @property
+    def state(self) -> State:
+        return self._caller.state if self._caller else {}
+
+    @property
+    def depends_on_history(self) -> bool:
+        return len(self.state) > 1 or self._network.was_asked_iteration
+
+    def _take_in(self, row: Row) -> MethodCaller:
+        """Gives the method the user's numbers, and starts it if they are its first."""
+        course, state = self._course, self.state
+        if course.sets_extremes_aside:
+            row.replace_extremes(state["x"][0] if state else None)
+        x = row.numbers[None]
+        if self._caller is None:
+            self.began = course.done
+            self._caller = MethodCaller(course.method, {"x": x}, course.topology, self._network)
+            with self._caller.calling():
+                self._caller.start(course.done)
+            return self._caller
+        for name in self._followers:
+            state[name] = moved = state[name].copy()
+            moved[:, : x.size] += x - state["x"]
         state["x"] = x
-        with caller.calling():
-            if fresh:
-                caller.start(iterations[0])
-            for iteration in iterations:
-                caller.step(iteration)
-        pieces = np.split(state["x"][0], np.cumsum([chunk.count for chunk in chunks])[:-1])
-        for chunk, piece in zip(chunks, pieces, strict=True):
-            chunk.write(piece)
+        return self._caller
+
+    def _apply(self, chunks: list[core.Chunk], start: int, stop: int, bound: bool) -> None:
+        if not chunks:
+            return
+        row, first = Row(chunks), self._course.first
+        self._network.skipped = self._course.done - self.position
+        with nullcontext() if row.extreme is None else np.errstate(all="ignore"):
+            caller = self._take_in(row)
+            with caller.calling():
+                for iteration in range(first + start, first + stop):
+                    caller.step(iteration)
+        result = caller.state["x"][0]
+        if row.extreme is not None and not self._course.sets_extremes_aside:
+            self._require_unspoiled(row, result)
+        row.write(result)
+
+    def _require_unspoiled(self, row: Row, result: Array) -> None:
+        spoiled = np.isnan(result)
+        spoiled[row.extreme] = False
+        if spoiled.any() and not np.isnan(row.extreme_values).any():
+            raise InputError(
+                f"{type(self._course.method).__name__} turned finite entries into NaN, in arrays "
+                f"that hold {row.extreme_values[0]}; leave such arrays out, as of an attention mask"
+            )
+
+    def restore(self, chunks: list[core.Chunk], state: State) -> None:
+        course, self._caller = self._course, None
+        if not state:
+            return
+        # `start` runs again, at its own iteration, since it may set constants on the method.
+        course.restore(self.began, self.began, self.began + 1)
+        self._network.skipped = self.began
+        with np.errstate(all="ignore"):
+            self._take_in(Row(chunks))
+        self.state.clear()
+        self.state.update(state)

@@ -10,7 +10,7 @@ import pytest
 from launching import ROOT, execute, on_ranks, python_command
 
 from mpigossip import Gossip, InputError, Method, run
-from mpigossip.training.arrays import FLOAT16, chunk_of, new_chunk
+from mpigossip.training.chunks import FLOAT16, chunk_of, new_chunk
 
 pytestmark = pytest.mark.mpi
 
@@ -101,10 +101,10 @@ def every_method():
             if way != {"method": HeavyBall}:  # whose own state knows nothing of that step
                 np.testing.assert_allclose(comm.allreduce(row), everyone.sum(axis=0) + 6, atol=1e-5)
     with pytest.raises(InputError, match="use one of rbk"):
-        Gossip(method="push-sum")
+        Gossip(method="rnm")
 
 
-@mock.patch("mpigossip.training.arrays._CHUNK_BYTES", 2**18)
+@mock.patch("mpigossip.training.chunks._CHUNK_BYTES", 2**18)
 def short_numbers_and_chunks():
     from mpi4py import MPI
 
@@ -151,6 +151,9 @@ def bindings():
             bound.step()
         for odd, phrase in (
             (np.ma.zeros(2), "masked"),
+            ([None], "call backward"),
+            (np.ones(3, ">f8"), "byte order"),
+            ({1.0, 2.0}, "a set.*its order differs"),
             ([(a := np.zeros(4))[:3], a[1:]], "overlap"),
             (iter([]), "only once"),
         ):

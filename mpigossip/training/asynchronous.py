@@ -1,0 +1,117 @@
+"""Steps that never wait: the protocol of methods/asynchronous.py, on a user's own arrays.
+
+A rank's arrays are c + Aᵀy, where c is all that its own updates made of them, and y the flows on
+its edges. Once both ends of each edge know the same flow, the sum over the ranks is that of c.
+"""
+
+from itertools import count as counting
+
+import _mpigossip as core
+import numpy as np
+
+from mpigossip.exchange.interface import Exchange
+from mpigossip.exchange.mailbox import Letter, Mailbox
+from mpigossip.exchange.meter import AVERAGE
+from mpigossip.methods.asynchronous import DualShard
+from mpigossip.methods.base import State
+from mpigossip.network.layout import Layout
+from mpigossip.network.neighbours import Neighbours
+from mpigossip.options.table import Settings
+from mpigossip.training.chunks import Row
+from mpigossip.training.tracks import Course, Track
+
+_FIRST_TAG = 2  # the exchange uses those below
+
+
+class AsynchronousCourse(Course):
+    """Building one is collective. An iteration is one turn of this rank alone."""
+
+    in_lockstep, sets_extremes_aside = False, True
+
+    def __init__(self, exchange: Exchange, layout: Layout, settings: Settings) -> None:
+        super().__init__()
+        self.exchange, self.ends, self.drop = exchange, layout.ends, settings.drop
+        neighbours = Neighbours(exchange.transport, layout, settings.seed, {})
+        self.far_degrees = neighbours.degrees_at_ends()[:, 1]
+        self.random = np.random.default_rng([settings.seed, exchange.world.rank])
+        self._tags = counting(_FIRST_TAG)
+
+    def new_track(self, chunks: list[core.Chunk]) -> Track:
+        return _FlowTrack(self, sum(chunk.count for chunk in chunks), next(self._tags))
+
+
+class _FlowTrack(Track):
+    def __init__(self, course: AsynchronousCourse, width: int, tag: int) -> None:
+        self._course, self._width, self._tag = course, width, tag
+        self._open()
+
+    def _open(self) -> None:
+        course, world = self._course, self._course.exchange.world
+        # The shard's x is in float64, and so keeps what the arrays' own type would round away.
+        # What the arrays have gained since they were `_seen` is the user's update.
+        self._seen = np.broadcast_to(0.0, self._width)
+        self._shard = DualShard(self._seen[None], course.ends, course.far_degrees, 0)
+        self._mailbox = Mailbox(world, world.rank, course.exchange.meter)
+        links = self._shard.links if self._width else {}
+        for peer in links:
+            self._mailbox.listen(peer, self._tag, self._shard.message_length(peer))
+        # An edge's owner answers each offer with the new flow, and its other end keeps offering.
+        self._to_answer = {peer for peer, link in links.items() if len(link.owned)}
+        self._to_offer = links.keys() - self._to_answer
+        self._unanswered: set[int] = set()
+        self._has_news = False
+
+    @property
+    def state(self) -> State:
+        return {"flows": self._shard.flows}
+
+    def run(self, chunks: list[core.Chunk], count: int, bound: bool) -> None:
+        row, x = Row(chunks), self._shard.x[0]
+        row.replace_extremes(self._seen)
+        x -= self._seen
+        x += row.numbers
+        self._seen = row.numbers
+        for _ in range(count):
+            self._turn()
+        self.position += count
+        self._course.done += count
+        if self._has_news:
+            row.write(x)
+            written = Row(chunks)
+            written.replace_extremes(x)
+            self._seen, self._has_news = written.numbers, False
+
+    def _turn(self) -> None:
+        course = self._course
+        for letter in self._mailbox.collect():
+            self._take(letter)
+        for peer in (self._to_offer | self._unanswered) - self._mailbox.busy(self._tag):
+            self._unanswered.discard(peer)
+            message = self._shard.message_for(peer)
+            if course.drop and course.random.random() < course.drop:
+                message[0] = 0  # it is sent and metered, but this number makes the peer skip it
+            self._mailbox.send(AVERAGE, peer, self._tag, message)
+
+    def _take(self, letter: Letter) -> None:
+        peer, _, message = letter
+        if self._shard.receive(peer, message):
+            self._has_news = True
+            if peer in self._to_answer:
+                self._unanswered.add(peer)
+
+    def settle(self) -> None:
+        """Each owner sends its last flow. An offer that is still on its way changes nothing."""
+
+        def take_flow(letter: Letter) -> None:
+            if letter[0] in self._to_offer:
+                self._take(letter)
+
+        for peer in self._to_answer:
+            self._mailbox.send(AVERAGE, peer, self._tag, self._shard.message_for(peer))
+        self._mailbox.close(take_flow)
+
+    def restore(self, chunks: list[core.Chunk], state: State) -> None:
+        """Ranks may have saved at any moments, since the owners' flows will correct the others'."""
+        self._mailbox.close()
+        self._open()
+        self._shard.flows[:] = state["flows"]

@@ -1,0 +1,270 @@
+"""Notices that the ranks of a Gossip have parted ways, and ends the job before it hangs.
+
+Each collective call of a Gossip, closing too, is a *meeting*. A rank that waits at one can never
+be joined by a rank that has begun more iterations than it has. A step only counts itself, and all
+the looking is done by the ranks that wait, and by a thread that is nearly always asleep.
+"""
+
+import atexit
+import hashlib
+import os
+import threading
+import time
+from contextlib import suppress
+from typing import Any, NamedTuple, NoReturn, TypeVar
+
+import numpy as np
+
+from mpigossip.exchange.library import thread_level
+from mpigossip.exchange.world import World
+from mpigossip.support.arrays import Array
+from mpigossip.support.errors import describe_failure
+
+T = TypeVar("T")
+MEETINGS, ITERATIONS, STEPS = range(3)
+CLOSING = "close"
+_SPIN_SECONDS, _LONGEST_NAP = 0.01, 0.01
+_PATIENCE_SECONDS = 1.0  # at a meeting, before a rank asks where the others are
+_LISTEN_SECONDS = 0.25
+_SHORT_WAIT_SECONDS = 0.05
+_open: list["Attendance"] = []
+
+
+class Standing(NamedTuple):
+    """How far a rank has got. Each count includes what it has begun and not ended."""
+
+    rank: int
+    meetings: int
+    iterations: int
+    steps: int
+
+    def describe_steps(self) -> str:
+        steps = f"{self.steps} step{'s' * (self.steps != 1)}"
+        return steps if self.iterations == self.steps else f"{steps} ({self.iterations} iterations)"
+
+    def has_passed(self, waiting: "Standing") -> bool:
+        return self.meetings < waiting.meetings and self.iterations > waiting.iterations
+
+
+class CountingWorld(World):
+    """A rank that ends the job also says how many steps it had taken."""
+
+    counts = memoryview(bytes(24)).cast("q")
+
+    def standing(self) -> Standing:
+        return Standing(self.rank, *self.counts.tolist())
+
+    def abort(self, message: str, status: int = 1) -> NoReturn:
+        steps = self.standing().describe_steps()
+        super().abort(f"{message}\nmpigossip: rank {self.rank} stopped after {steps}", status)
+
+
+class Attendance:
+    """Building one is collective. Each step adds to `counts`, at STEPS and ITERATIONS.
+
+    If the ranks are not `in_lockstep`, they may take different numbers of steps.
+    """
+
+    def __init__(self, world: CountingWorld, in_lockstep: bool) -> None:
+        self._world, self._in_lockstep = world, in_lockstep
+        self.counts = world.counts = memoryview(bytearray(24)).cast("q")
+        self.waiting_in: str | None = None  # the call whose meeting this rank is at
+        self.failure: BaseException | None = None  # with which this rank is leaving
+        self._listener: _Listener | None = None
+        self._window: Any = None
+        self._thread = threading.get_ident()
+        self._group = [self]
+        if world.alone:
+            return
+        # A rank that waits for one Gossip holds up all others of the same ranks and thread.
+        for other in _open:
+            same_ranks = other._world.comm.Compare(world.comm) == world.mpi.CONGRUENT
+            if same_ranks and other._thread == self._thread:
+                self._group = other._group
+                self._group.append(self)
+                break
+        _open.append(self)
+        self._comm = world.comm.Dup()  # a meeting must not match a collective inside a step
+        if in_lockstep and thread_level() == "multiple":
+            self._listener = _Listener(world, self._comm)
+        elif in_lockstep:
+            # No thread may listen, so a rank that waits reads the others' counts by itself.
+            with suppress(world.mpi.Exception):
+                self._window = world.mpi.Win.Allocate(self.counts.nbytes, comm=self._comm)
+                shared = memoryview(self._window.tomemory()).cast("B").cast("q")[: len(self.counts)]
+                shared[:] = self.counts
+                self.counts = world.counts = shared
+                self._comm.Barrier()
+
+    def meet(self, call: str, request: T) -> list[T]:
+        """Collective. Returns just this request if all ranks' have one repr, and else every rank's.
+
+        It ends the job unless all ranks make the same call, at the same iteration.
+        """
+        for attendance in self._group:
+            attendance.counts[MEETINGS] += 1
+        if self._world.alone:
+            return [request]
+        own, mpi = self._world.standing(), self._world.mpi
+        text = repr((call, self._in_lockstep and own.iterations, request))
+        digest = int.from_bytes(hashlib.blake2b(text.encode(), digest_size=7).digest(), "big")
+        bounds = np.array([digest, -digest], np.int64)
+        self.waiting_in = call
+        self._wait(self._comm.Iallreduce(mpi.IN_PLACE, bounds, mpi.MAX), call)
+        self.waiting_in = None
+        if bounds[0] == -bounds[1]:
+            return [request]
+        calls, standings, requests = zip(*self._comm.allgather((call, own, request)), strict=True)
+        self._require_same_place(calls, standings)
+        return list(requests)
+
+    def _wait(self, meeting: Any, call: str) -> None:
+        began, patience = time.monotonic(), _PATIENCE_SECONDS
+        while not any(meeting.Test() for _ in range(4)):
+            waited = time.monotonic() - began
+            if waited < _SPIN_SECONDS:
+                os.sched_yield()
+            else:
+                time.sleep(min(_LONGEST_NAP, waited / 20))
+            if waited > patience:
+                for attendance in self._group:
+                    if attendance._listener and patience == _PATIENCE_SECONDS:
+                        attendance._listener.tell_others(call)
+                    elif attendance._window:
+                        attendance._read_others(call)
+                patience = waited + _PATIENCE_SECONDS
+
+    def _read_others(self, call: str) -> None:
+        own, counts = self._world.standing(), np.empty(len(self.counts), np.int64)
+        for rank in range(self._world.size):
+            self._window.Lock(rank, self._world.mpi.LOCK_SHARED)
+            self._window.Get(counts.view(np.uint8), rank)
+            self._window.Unlock(rank)
+            if (other := Standing(rank, *counts.tolist())).has_passed(own):
+                self._end_job(_parting(call, own, other, "has begun"))
+
+    def _require_same_place(self, calls: tuple[str, ...], standings: tuple[Standing, ...]) -> None:
+        places = [
+            (self._in_lockstep and standing.iterations, call != CLOSING, call)
+            for call, standing in zip(calls, standings, strict=True)
+        ]
+        behind, ahead = places.index(min(places)), places.index(max(places))
+        if behind == ahead:
+            return
+        if self._world.rank != behind:
+            time.sleep(10)  # one rank speaks for all
+        doing = f"called {calls[ahead]} after"
+        self._end_job(_parting(calls[behind], standings[behind], standings[ahead], doing))
+
+    def _end_job(self, message: str) -> NoReturn:
+        if self.failure:
+            self._world.abort(f"{describe_failure(self.failure, self._world.rank)}\n{message}")
+        World.abort(self._world, message, 2)
+
+    def agree_soon(self, digest: int, fault: str) -> bool:
+        """Whether all ranks give this number, as far as is known after a short wait.
+
+        If a late rank turns out to differ, the job ends with the `fault`.
+        """
+        if self._world.alone:
+            return True
+        mpi, bounds = self._world.mpi, np.array([digest, -digest], np.int64)
+        request = self._world.comm.Iallreduce(mpi.IN_PLACE, bounds, mpi.MAX)
+        deadline = time.monotonic() + _SHORT_WAIT_SECONDS
+        while not request.Test():
+            if self._listener and (self._listener.comparisons or time.monotonic() > deadline):
+                self._listener.comparisons.append(_Comparison(request, bounds, fault))
+                return True
+            os.sched_yield()
+        return bool(bounds[0] == -bounds[1])
+
+    def free(self) -> None:
+        """Collective, after the last meeting."""
+        if self._listener:
+            self._listener.close()
+        if self._window:
+            self.counts = self._world.counts = memoryview(bytearray(self.counts)).cast("q")
+            self._window.Free()
+        if not self._world.alone:
+            self._comm.Free()
+            self._group.remove(self)
+            _open.remove(self)
+
+
+class _Comparison(NamedTuple):
+    request: Any
+    bounds: Array  # the largest of the ranks' numbers, and the largest of their negatives
+    fault: str
+
+
+class _Listener:
+    """A thread that hears where other ranks wait, even while this rank is blocked inside MPI."""
+
+    def __init__(self, world: CountingWorld, comm: Any) -> None:
+        self._world, self._comm = world, comm
+        self.comparisons: list[_Comparison] = []  # that a late rank has yet to join
+        self._sends: list[Any] = []
+        self._told = self._heard = 0
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._listen, name="mpigossip", daemon=True)
+        self._thread.start()
+        # If the Gossip is never closed, the thread must still stop before MPI does. MPI_Finalize
+        # first deletes the attributes of COMM_SELF, but at exit it runs after Python has ended.
+        atexit.register(self._stop)
+        self._key = world.mpi.Comm.Create_keyval(delete_fn=self._stop)
+        world.mpi.COMM_SELF.Set_attr(self._key, None)
+
+    def tell_others(self, call: str) -> None:
+        own = self._world.standing()
+        others = set(range(self._world.size)) - {own.rank}
+        self._sends = [send for send in self._sends if not send.Test()]
+        self._sends += [self._comm.isend((call, own), rank) for rank in others]
+        self._told += 1
+
+    def _listen(self) -> None:
+        waiting: dict[int, tuple[str, Standing]] = {}
+        while not self._stopping.wait(_LISTEN_SECONDS):
+            while any(self._comm.Iprobe() for _ in range(2)):
+                call, other = self._comm.recv()
+                waiting[other.rank] = call, other
+                self._heard += 1
+            self._judge_comparisons()
+            own = self._world.standing()
+            passed = [(call, other) for call, other in waiting.values() if own.has_passed(other)]
+            # Low ranks speak first, so that as a rule only one does.
+            if passed and not self._stopping.wait(min(own.rank, 4) * 2 * _LISTEN_SECONDS):
+                call, other = min(passed, key=lambda entry: entry[1].iterations)
+                World.abort(self._world, _parting(call, other, own, "has begun"), 2)
+
+    def _judge_comparisons(self) -> None:
+        while self.comparisons and self.comparisons[0].request.Test():
+            _, bounds, fault = self.comparisons.pop(0)
+            if bounds[0] != -bounds[1]:
+                self._world.abort(f"mpigossip: error: {fault}", 2)
+
+    def _stop(self, *_: object) -> None:
+        self._stopping.set()
+        self._thread.join()
+
+    def close(self) -> None:
+        """Collective. A message that was left unread could reach a later communicator."""
+        mpi = self._world.mpi
+        atexit.unregister(self._stop)
+        mpi.COMM_SELF.Delete_attr(self._key)  # which stops the thread
+        mpi.Comm.Free_keyval(self._key)
+        while self.comparisons:
+            self._judge_comparisons()
+        told = np.array([self._told])
+        self._comm.Allreduce(mpi.IN_PLACE, told)
+        for _ in range(told[0] - self._told - self._heard):
+            self._comm.recv()
+        mpi.Request.Waitall(self._sends)
+
+
+def _parting(call: str, behind: Standing, ahead: Standing, doing: str) -> str:
+    did = "left its Gossip" if call == CLOSING else f"called {call}"
+    return (
+        f"mpigossip: error: rank {behind.rank} {did} after {behind.describe_steps()}, but rank "
+        f"{ahead.rank} {doing} {ahead.describe_steps()}; every rank must make the same calls, and "
+        "take the same steps unless the method is asynchronous"
+    )

@@ -1,0 +1,80 @@
+"""The `network` of a method inside a Gossip."""
+
+from collections.abc import Callable
+
+import _mpigossip as core
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpigossip.network.primitives import Network
+from mpigossip.network.topology import Topology
+from mpigossip.support.arrays import Array
+from mpigossip.training.chunks import FLOAT16, FLOAT32, FLOAT64, chunk_of, new_chunk
+
+
+class NarrowNetwork(Network):
+    """For one node to a rank. `average`, `mix`, `shift` and `total` send the arrays' own format.
+
+    `iteration` counts only the iterations of one set of arrays, so that each goes through the whole
+    cycle of a method that has one.
+    """
+
+    def __init__(self, topology: Topology, format: int) -> None:
+        super().__init__(topology)
+        self._format, self._real = format, np.float64 if format == FLOAT64 else np.float32
+        self.skipped = 0  # the Gossip's iterations that went to other arrays
+        self.was_asked_iteration = False
+
+    @property
+    def iteration(self) -> int:
+        self.was_asked_iteration = True
+        return self._topology.iteration - self.skipped
+
+    def _narrow(self, rows: Array) -> Array:
+        if self._format < FLOAT16:
+            return rows
+        return np.asarray(new_chunk(self._format, rows).owner).reshape(rows.shape)
+
+    def _widen(self, rows: Array) -> Array:
+        if self._format < FLOAT16:
+            return rows
+        return chunk_of(self._format, rows).read().reshape(rows.shape)
+
+    def average(self, rows: ArrayLike) -> Array:
+        given, topology = self._enter("average", rows, self._real), self._topology
+        chunk = new_chunk(self._format, given)
+        core.ChunkAveraging(topology.averaging()).apply([chunk], topology.place, topology.place + 1)
+        return self._widen(chunk.owner).reshape(given.shape)
+
+    def mix(self, rows: ArrayLike, unpack: Callable[[Array], ArrayLike] | None = None) -> Array:
+        if unpack is not None:
+            return super().mix(rows, unpack)
+        given, mixing = self._enter("mix", rows, self._real), self._topology.neighbours.mixing
+        sent = self._narrow(given).reshape(1, -1)
+        ghosts = np.empty((mixing.ghosts, sent.size), sent.dtype)
+        mixing.halo.copy(sent.view(np.uint8), ghosts.view(np.uint8))
+        weights = mixing.multiply(np.zeros((1, mixing.ghosts)), np.eye(mixing.ghosts))
+        gaps = self._widen(ghosts)
+        gaps -= self._widen(sent)
+        return np.asarray(
+            given + np.einsum("g,gd->d", weights[0].astype(self._real), gaps).reshape(given.shape)
+        )
+
+    def shift(self, rows: ArrayLike, hop: int) -> Array:
+        given = np.asarray(rows)
+        if given.dtype != self._real:
+            return super().shift(given, hop)
+        return self._widen(super().shift(self._narrow(given), hop))
+
+    def total(self, rows: ArrayLike) -> Array:
+        if np.asarray(rows).dtype != self._real:
+            return super().total(rows)
+        given = self._enter("total", rows, self._real)
+        chunk = chunk_of(self._format, self._narrow(given))
+        return core.sum_chunk(self._topology.exchange.transport, chunk).reshape(given.shape[1:])
+
+
+def common_format(chunks: list[core.Chunk]) -> int:
+    """The format in which all their numbers can travel as one row."""
+    formats = {chunk.format for chunk in chunks}
+    return formats.pop() if len(formats) == 1 else min({FLOAT32, *formats})

@@ -1,0 +1,81 @@
+"""The dict that `Binding.state_dict` gives, and the checks of one that is loaded."""
+
+import sys
+from typing import Any, TypedDict
+
+import numpy as np
+
+from mpigossip.methods.base import State
+
+FORMAT = 1
+METER_TABLES = ("counts", "wire", "seconds")  # those that `Gossip.cost` reads
+
+
+class SavedBinding(TypedDict):
+    format: int
+    rank: int
+    ranks: int
+    options: dict[str, str]
+    arrays: list[str]  # the type and the shape of each
+    steps: int  # of the whole Gossip, as are the next two
+    iterations: int
+    window: list[int]  # the first of the planned iterations, and their stop
+    position: int  # the iterations of this binding
+    began: int  # the Gossip's iteration at which its method was started
+    state: dict[str, Any]  # the method's, as numpy arrays or tensors
+    meter: dict[str, list[Any]]
+
+
+def storable(state: State) -> dict[str, Any]:
+    """Copies, which are tensors if torch is in use: `weights_only` loading refuses numpy's."""
+    convert = getattr(sys.modules.get("torch"), "from_numpy", np.asarray)
+    return {name: convert(np.array(array, order="C")) for name, array in state.items()}
+
+
+def restored(saved: SavedBinding) -> State:
+    return {name: np.asarray(array).copy() for name, array in saved["state"].items()}
+
+
+def find_fault(saved: Any, own: SavedBinding) -> str | None:
+    """Why a binding that would save `own` cannot go on from `saved`, and the cure."""
+    if isinstance(saved, dict) and isinstance(saved.get("format"), int):
+        if saved["format"] > FORMAT:
+            return f"has format {saved['format']}, which is newer than {FORMAT}; upgrade mpigossip"
+        if _is_whole(saved, own):
+            return _difference(saved, own)
+    return "is not a binding's state_dict, or is damaged; give what bound.state_dict() returned"
+
+
+def _is_whole(saved: Any, own: Any) -> bool:
+    if not all(isinstance(saved.get(key), type(value)) for key, value in own.items()):
+        return False
+    try:
+        first, stop = saved["window"]
+        tables = [np.array(saved["meter"][name], float) for name in METER_TABLES]
+    except (KeyError, TypeError, ValueError):
+        return False
+    shapes = [np.shape(own["meter"][name]) for name in METER_TABLES]
+    return (
+        [table.shape for table in tables] == shapes
+        and (first == stop == 0 or 0 <= first <= saved["iterations"] <= stop)
+        and all(hasattr(array, "shape") for array in saved["state"].values())
+    )
+
+
+def _difference(saved: Any, own: SavedBinding) -> str | None:
+    if saved["ranks"] != own["ranks"]:
+        return f"was saved on {saved['ranks']} ranks, not {own['ranks']}; launch as many as then"
+    if saved["rank"] != own["rank"]:
+        return f"was saved by rank {saved['rank']}; have each rank save and load its own"
+    for name in ("method", *sorted(saved["options"].keys() | own["options"].keys())):
+        then, now = (each["options"].get(name) for each in (saved, own))
+        if then != now:
+            then, now = (f"{name}={value}" if value else f"no {name}" for value in (then, now))
+            return f"was saved with {then}, and this Gossip has {now}; give the same options"
+    if len(saved["arrays"]) != len(own["arrays"]):
+        counts = f"{len(saved['arrays'])} arrays, not {len(own['arrays'])}"
+        return f"was saved for {counts}; bind arrays of the same shapes and types"
+    for then, now in zip(saved["arrays"], own["arrays"], strict=True):
+        if then != now:
+            return f"was saved for {then}, not {now}; bind arrays of the same shapes and types"
+    return None
