@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import runpy
 from unittest import mock
 
 import networkx as nx
@@ -258,13 +259,31 @@ def tensors():
             gossip.step(torch.zeros(2, device="meta"))
 
 
+def tensors_and_the_example(folder):
+    import torch
+    from mpi4py import MPI
+
+    def train(*arguments):
+        with mock.patch("sys.argv", ["", *arguments]):
+            runpy.run_path(str(ROOT / "examples" / "decentralised_sgd.py"))
+
+    tensors()
+    train()
+    for name, steps in (("unbroken", "80"), ("resumed", "41"), ("resumed", "80")):
+        train("--method", "ceca", "--folder", f"{folder}/{name}", "--steps", steps)
+    unbroken, resumed = (
+        torch.load(f"{folder}/{name}/ceca-{MPI.COMM_WORLD.rank}.pt")["model"]
+        for name in ("unbroken", "resumed")
+    )
+    torch.testing.assert_close(resumed, unbroken, rtol=0, atol=0)
+
+
 @pytest.mark.slow
-def test_torch_models_and_the_training_example():
+def test_torch_models_and_the_training_example(tmp_path):
     pytest.importorskip("torch")
-    on_ranks(3, tensors)
-    done = execute(python_command(3, ROOT / "examples" / "decentralised_sgd.py"))
+    done = on_ranks(3, tensors_and_the_example, tmp_path)
     losses = [float(loss) for loss in re.findall(r"loss (\S+)", done.stdout)]
-    assert len(losses) == 2 and max(losses) < 0.5, done.stdout + done.stderr
+    assert len(losses) == 5 and max(losses[:2]) < 0.5, done.stdout + done.stderr
 
 
 def test_comm_world_does_not_hide_a_launcher_that_does_not_match():
