@@ -95,7 +95,9 @@ def network_lines(links: LinkMap) -> list[str]:
 def main(hosts: str, ranks_per_host: str, *arguments: str) -> int:
     try:
         with naming_flags():
-            links, are_nodes = place_hosts(read_options([*arguments]), int(hosts) if hosts else None)
+            links, are_nodes = place_hosts(
+                read_options([*arguments]), int(hosts) if hosts else None
+            )
     except InputError as error:
         print(f"netns.sh: error: {error}", file=sys.stderr)
         return 2

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.links.readers import attributes, tables
+from mpigossip.links.readers import attributes, matrices, tables
 from mpigossip.links.readers.listing import Listing
 from mpigossip.links.units import GivenUnits, Measure, given_units, quantity
 from mpigossip.problem.graphs.normalise import starts_of_runs
@@ -103,7 +103,7 @@ def _from_file(path: str | os.PathLike[str], given: GivenUnits, encoding: str | 
         case "graphml":
             return attributes.from_graphml(source, given)
         case "npy":
-            return tables.matrix(source, np.atleast_2d(load_npy(source)))
+            return matrices.from_cells(source, np.atleast_2d(load_npy(source)))
     raise source.error(f"links are not read from this format; save them as {_FORMS}")
 
 
@@ -120,7 +120,7 @@ def _from_object(links: Any, given: GivenUnits) -> Listing:
             f"{option('links')} cannot be this {type(links).__name__}; pass a text such as "
             "'switch:5ms,100mbit', a file, a DataFrame, a square matrix or a networkx graph"
         )
-    return tables.matrix(origin, cells)
+    return matrices.from_cells(origin, cells)
 
 
 def _checked(listing: Listing, given: GivenUnits) -> ListedLinks:
