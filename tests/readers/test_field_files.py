@@ -1,7 +1,10 @@
 """Small files in the forms of public ones that are easy to misread."""
 
+import json
+import re
 from pathlib import Path
 
+import networkx as nx
 import pytest
 
 from mpigossip.problem.readers.graphs import read_graph
@@ -34,12 +37,21 @@ EDGES = {
     "flat-elements.json": ["ab", "bc"],
     "yed-group.graphml": [("n0::n0", "n0::n1"), ("n0::n1", "n1")],
     "default.gexf": ["ab", "bc"],
+    "distance.gml": ["AB", "BC"],
+    "case-twin.csv": [("ASH", "Box"), ("Box", "Elm"), ("Elm", "Fir"), ("Fir", "Ash")],
 }
-REFUSALS = {"stations.csv": "table of nodes.*pass radius=R$", "case4.m": "MATPOWER.*writematrix"}
+REFUSALS = {
+    "stations.csv": "table of nodes.*pass radius=R$",
+    "case4.m": "MATPOWER.*writematrix",
+    "routers.cch": "Rocketfuel",
+    "ring.brite": "BRITE",
+    "switches-then-links.txt": "lines 1 and 2 .* put # before those two lines$",
+    "count-then-neighbours.adj": "line 2: this line lists the neighbours of node 0",
+}
 
 
 def test_every_file_has_a_reading():
-    assert {path.name for path in INPUTS.iterdir()} == {*EDGES, *REFUSALS}
+    assert {path.name for path in INPUTS.iterdir()} == {*EDGES, *REFUSALS, "false-title-note.csv"}
 
 
 @pytest.mark.parametrize("name", EDGES)
@@ -62,6 +74,72 @@ def test_the_advice_for_a_table_of_nodes_works():
     assert graph.labels[graph.edges].tolist() == [[101, 102], [102, 104]]
 
 
+def read_text(text, folder, **options):
+    (folder / "graph.txt").write_text(text)
+    return read_graph(folder / "graph.txt", **options)
+
+
+def routers_as_lists(lines):
+    return [f"{line.split()[0]}: {' '.join(re.findall('<(.*?)>', line))}" for line in lines]
+
+
+@pytest.mark.parametrize(
+    ("name", "follow_advice", "counts"),
+    [
+        ("routers.cch", routers_as_lists, (5, 6)),
+        ("ring.brite", lambda lines: [" ".join(x.split()[1:3]) for x in lines[10:]], (4, 4)),
+        ("switches-then-links.txt", lambda x: ["#" + x[0], "#" + x[1], *x[2:]], (9, 8)),
+        ("count-then-neighbours.adj", lambda x: map("{}: {}".format, range(5), x[1:]), (5, 6)),
+    ],
+)
+def test_the_advice_gives_the_right_graph(name, follow_advice, counts, tmp_path):
+    graph = read_text("\n".join(follow_advice((INPUTS / name).read_text().splitlines())), tmp_path)
+    assert (graph.size, len(graph.edges)) == counts
+
+
+@pytest.mark.parametrize("switches", ["6", "6 7", "4 5 6 7 8", "3 4 5 6 7 8"])
+def test_any_number_of_switches_is_named_whatever_the_format(switches, tmp_path):
+    links = (INPUTS / "switches-then-links.txt").read_text().split("\n", 2)[2]
+    for format in (None, "edgelist"):
+        with pytest.raises(InputError, match="lines 1 and 2"):
+            read_text(f"9 {len(switches.split())} 8\n{switches}\n{links}", tmp_path, format=format)
+
+
+@pytest.mark.parametrize(
+    ("heading", "first", "network"),
+    [
+        ("7\n", 0, nx.cycle_graph(7)),  # which has the shape of a count and seven edges
+        ("6\n", 1, nx.wheel_graph(6)),
+        ("6 10\n", 0, nx.wheel_graph(6)),
+        ("", 0, nx.path_graph(5)),
+    ],
+)
+def test_neighbours_without_their_node_are_named(heading, first, network, tmp_path):
+    lines = [" ".join(str(other + first) for other in network[node]) for node in network]
+    with pytest.raises(InputError, match=f"lists the neighbours of node {first}"):
+        read_text(heading + "\n".join(lines), tmp_path)
+
+
+def test_a_reading_that_lost_leaves_no_note():
+    graph = read_graph(INPUTS / "false-title-note.csv", radius=1.2)
+    assert (graph.size, len(graph.edges), graph.notes) == (8, 7, ())
+
+
+def node_link(network):
+    edges = [{"source": a, "target": b, **data} for a, b, data in network.edges(data=True)]
+    return [json.dumps({"links": edges})]
+
+
+@pytest.mark.parametrize(
+    "lines", [nx.generate_gml, nx.generate_graphml, nx.generate_gexf, node_link]
+)
+def test_a_distance_is_the_weight_unless_there_are_weights(lines, tmp_path):
+    network = nx.Graph([("a", "b", {"distance": 120.5}), ("b", "c", {"distance": 80.0})])
+    assert read_text("\n".join(lines(network)), tmp_path).weights.tolist() == [120.5, 80]
+    network["b"]["c"]["weight"] = 3.0
+    assert read_text("\n".join(lines(network)), tmp_path).weights.tolist() == [1, 3]
+
+
 def test_a_default_weight_is_used():
     assert read_graph(INPUTS / "default.gexf").weights.tolist() == [2, 5]
 
@@ -77,6 +155,7 @@ def test_a_default_weight_is_used():
         ("out.dynamic", "1 removed"),
         ("old-node-link.json", "places in the list"),
         ("yed-group.graphml", "groups"),
+        ("case-twin.csv", "'ASH' and 'Ash' differ only in case"),
     ],
 )
 def test_a_guess_is_a_caution(name, words):

@@ -194,3 +194,19 @@ def test_mapping_with_tuple_keys():
 def test_bad_object(given):
     with pytest.raises(InputError, match=r"^weights: "):
         read_value_object(given, NUMBERED, option="weights")[0]
+
+
+def test_an_index_that_could_count_or_name_gets_both_ways_to_say_which():
+    pandas = pytest.importorskip("pandas")
+    graph = nodes([2, 0, 1])
+    table = pandas.Series([10.0, 11.0, 12.0], pandas.RangeIndex(3))  # as pandas 3 makes of a dict
+
+    def read(given):
+        values, notes = read_value_object(given, graph)
+        return values.ravel().tolist(), notes
+
+    values, (note,) = read(table)
+    assert values == [10, 11, 12] and "by position" in note and "differ" in note
+    assert "rename_axis('node')" in note and read(table.rename_axis("node")) == ([12, 10, 11], ())
+    assert "values.tolist()" in note and read(table.values.tolist()) == ([10, 11, 12], ())
+    assert read(table * 0) == ([0, 0, 0], ())

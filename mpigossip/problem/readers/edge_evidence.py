@@ -6,15 +6,15 @@ import numpy as np
 
 from mpigossip.problem.readers import headers
 from mpigossip.problem.readers.cells import Cells, is_count, is_number
-from mpigossip.problem.readers.edge_layouts import Layout
-from mpigossip.problem.readers.guessing import CLEAR, DOUBTFUL, UNSOUND, Reading
+from mpigossip.problem.readers.edge_layouts import EdgeLayout
+from mpigossip.problem.readers.guessing import CLEAR, DOUBTFUL, UNSOUND, TableReading
 from mpigossip.problem.readers.table import Table
 
 # The cost of two columns that share no node.
 _APART = 4
 
 
-def column_pairs(layout: Layout, sample: Table) -> list[tuple[tuple[int, int], int]]:
+def column_pairs(layout: EdgeLayout, sample: Table) -> list[tuple[tuple[int, int], int]]:
     """The pairs of columns that may hold the nodes, with their costs."""
     header = layout.header or []
     free = _free_columns(header) if header else range(min(sample.usual_width(), 3))
@@ -24,7 +24,8 @@ def column_pairs(layout: Layout, sample: Table) -> list[tuple[tuple[int, int], i
         return [(named or first, -CLEAR)]
     tails, heads = (sample.columns(column) for column in first)
     cost = _APART * set(tails.texts()).isdisjoint(heads.texts())
-    if paired == later[:1] != [] and (cost or tails.are_distinct()):
+    only_second_is_paired = bool(later) and paired == [later[0]]
+    if only_second_is_paired and (cost or tails.are_distinct()):
         return [(paired[0], 0)]
     if later and not paired and not layout.size:
         are_names = header and headers.has_no_numbers(sample.columns(*later[0]).texts())
@@ -63,7 +64,7 @@ def _is_tag(sample: Table, cells: Cells, ends: tuple[int, int], *, is_headed: bo
     return tags[0][:1].isdigit() or len(set(tags)) in (1, len(tags))
 
 
-def raise_objections(reading: Reading, layout: Layout, sample: Table) -> None:
+def raise_objections(reading: TableReading, layout: EdgeLayout, sample: Table) -> None:
     rows, header, width = layout.rows, layout.header, sample.usual_width()
     _check_widths(reading, rows, header)
     cells, is_shared = sample[:500].columns(*layout.ends), share_nodes(sample, layout.ends)
@@ -111,7 +112,8 @@ def raise_objections(reading: Reading, layout: Layout, sample: Table) -> None:
         return
     third = sample.columns(2).texts()
     is_text = headers.has_no_numbers(third)
-    has_link_word = len(sample) > 1 == len(second) and not heads.are_numbers()
+    # As in `a knows b`, where the second column is the same word on every line.
+    has_link_word = len(sample) > 1 and len(second) == 1 and not heads.are_numbers()
     if lists_neighbours(sample)[1] or (not first.isdisjoint(third) and (is_text or has_link_word)):
         cause = "the third column seems to hold nodes too; head two columns source and target"
         reading.object(DOUBTFUL if is_text and not has_link_word else UNSOUND, cause, rows.line(0))
@@ -132,7 +134,7 @@ def lists_neighbours(rows: Table) -> tuple[bool, bool]:
     return may, len(rows) > 2 and arcs == {arc[::-1] for arc in arcs}
 
 
-def _check_widths(reading: Reading, rows: Table, header: list[str] | None) -> None:
+def _check_widths(reading: TableReading, rows: Table, header: list[str] | None) -> None:
     if header and not (good := rows.widths <= len(header)).all():
         cause = f"has more cells than the header's {len(header)}; quote any that holds a separator"
         reading.object(DOUBTFUL, *rows.fault(good, cause))
@@ -143,6 +145,8 @@ def _check_widths(reading: Reading, rows: Table, header: list[str] | None) -> No
             splits = rows.cells.separator == " " and np.isnan(extras).any()
             is_lists = 4 * len(extras) > len(rows) and lists_neighbours(rows[:1000])[0]
             cause = f"does not have the {width} cells of the other lines; correct it"
-            cause += ", and quote labels with spaces" * bool(splits)
+            odd_row = rows.row(int(np.argmin(rows.widths == width)))
+            if splits and not all(map(is_number, odd_row)):
+                cause += ", and quote labels with spaces"
             weight = UNSOUND if splits or is_lists or rows.widths[0] < width else DOUBTFUL
             reading.object(weight, *rows.fault(rows.widths == width, cause))

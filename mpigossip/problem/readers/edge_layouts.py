@@ -14,7 +14,7 @@ from mpigossip.problem.readers.table import Table
 
 
 @dataclass(frozen=True)
-class Layout:
+class EdgeLayout:
     rows: Table
     header: list[str] | None = None
     titles: Table | None = None
@@ -25,7 +25,8 @@ class Layout:
     ends: tuple[int, int] = (0, 1)
 
 
-def layouts(table: Table) -> list[Layout]:
+def layouts(table: Table) -> list[EdgeLayout]:
+    _refuse_list_of_switches(table)
     found = list(_counted(table))
     if not found or found[0].cost > -CLEAR:
         plain = _headed(table)
@@ -38,12 +39,29 @@ def layouts(table: Table) -> list[Layout]:
     return found
 
 
-def _counted(table: Table) -> Iterator[Layout]:
+def _refuse_list_of_switches(table: Table) -> None:
+    """Network simulators write counts, then the ids of the switches, and then the links."""
+    if len(table) < 4:
+        return
+    counts, switches, width = table.row(0), table.row(1), table[2:].usual_width()
+    stands_out = len(counts) != width and min(len(counts), width) > 2
+    counts_links = stands_out and str(len(table) - 2) in counts
+    is_listed = len(switches) != width or str(len(switches)) in counts
+    if counts_links and is_listed and all(map(is_count, counts[:3] + switches)):
+        lines = f"lines {table.line(0)} and {table.line(1)}"
+        raise table.source.error(
+            f"{lines} ({table.shown_row(0)} and {table.shown_row(1)}) hold counts and a list of "
+            "nodes, not edges; put # before those two lines"
+        )
+
+
+def _counted(table: Table) -> Iterator[EdgeLayout]:
     """A list may open with `nodes`, `nodes edges` or `nodes nodes edges`, and list its nodes."""
     first, line = table.row(0), table.line(0)
     if len(table) < 2 or len(first) > 3 or not all(map(is_count, first)):
         return
-    lines = 1 + (len(first) == 1 == table.widths[1] and is_count(table.row(1)[0]))
+    has_two_lines = len(first) == 1 and table.widths[1] == 1 and is_count(table.row(1)[0])
+    lines = 2 if has_two_lines else 1
     counts, rest = [int(text) for text in table[:lines].ragged()[0].texts()], table[lines:]
     size, count = counts[0], counts[-1] if len(counts) > 1 else len(rest)
     if not len(rest) or counts[1:-1] not in ([], [size]):
@@ -55,7 +73,7 @@ def _counted(table: Table) -> Iterator[Layout]:
         listed, edges = rest[:size].columns(0), rest[size + gap :]
         if listed.are_distinct() and set(edges.columns(0, 1).texts()) <= set(listed.texts()):
             what = f"from line {edges.line(0)}, below sections of counts and of nodes"
-            yield Layout(edges, size=size, cost=-CLEAR, what=what)
+            yield EdgeLayout(edges, size=size, cost=-CLEAR, what=what)
             return
     ids, whole = rest.columns(0, 1).integers() if count == len(rest) else np.zeros((2, 1), bool)
     spare = size - int(ids.max()) - int(ids.min() == 0)
@@ -65,14 +83,14 @@ def _counted(table: Table) -> Iterator[Layout]:
         is_short = count < 2 or (count < 4 and (spare > 0 or ids.min() > 0))
         what = f"below the numbers of nodes and edges on line {line}"
         cost = -CLEAR if is_plain else int(is_short)
-        yield Layout(rest, size=size, cost=cost, what=what, cure=f"put # before line {line}")
+        yield EdgeLayout(rest, size=size, cost=cost, what=what, cure=f"put # before line {line}")
     is_matrix_market = len(first) == 3 and (stands_out or table.source.suffix == ".mtx")
     if (lines == 2 and count != len(rest)) or (is_matrix_market and count > len(rest)):
         problem = f"it declares {count:,} edges, but {len(rest):,} follow; is the file cut short?"
         raise table.error(lines - 1, problem)
 
 
-def _numbered_header(plain: Layout) -> Iterator[Layout]:
+def _numbered_header(plain: EdgeLayout) -> Iterator[EdgeLayout]:
     """pandas heads unnamed columns 0, 1, …. As an edge, that line should be like the others."""
     first, below = plain.rows.row(0), plain.rows[1:]
     if plain.header or len(first) < 2 or not len(below) or not headers.count_up(first, 0):
@@ -88,7 +106,7 @@ def _numbered_header(plain: Layout) -> Iterator[Layout]:
         yield replace(plain, rows=below, cost=cost, what=what, cure="remove that line")
 
 
-def _headed(table: Table) -> Layout:
+def _headed(table: Table) -> EdgeLayout:
     named = headers.first_row_that(table, headers.endpoint_columns)
     if named is not None and not _is_edge(table, named):
         if named + 1 == len(table):
@@ -96,9 +114,9 @@ def _headed(table: Table) -> Layout:
         header, rows = table.row(named), table[named + 1 :]
         # R writes no name over its row numbers.
         is_short = rows.usual_width() == len(header) + 1 and rows[:1000].columns(0).count_up()
-        return Layout(rows, [""] * is_short + header, table[:named])
+        return EdgeLayout(rows, [""] * is_short + header, table[:named])
     titles, found, rows = headers.split_heading(table, _first_edge(table))
-    return Layout(rows, found or _commented_header(rows), titles)
+    return EdgeLayout(rows, found or _commented_header(rows), titles)
 
 
 def _first_edge(table: Table) -> int:

@@ -32,6 +32,8 @@ GRAPHS = {
     rb"^LEDA\.GRAPH": "LEDA; load it with networkx.read_leda, and save it with write_graphml",
     rb"^\[(?:junctions|pipes)\]": "an EPANET model; keep only the columns Node1 and Node2",
     rb"\A\?SNDlib": "SNDlib's native format; keep only the two nodes of each link",
+    rb"^\d+\s+@.*\(\d+\).*->": "a Rocketfuel map; list each router's <neighbours> as `1: 2 3`",
+    rb"\A\s*Topology: *\(": "BRITE's format; keep only the 2nd and 3rd columns below `Edges:`",
     rb"\A33D32945": "SteinLib's STP; keep only the `E` lines, without the E",
     rb"^[rpic][suhzr][ae](?: +\d+){3}": "Harwell-Boeing; convert it with scipy.io.hb_read, mmwrite",
     rb"\A\.lgl\Z": "LGL; load it with igraph, and save it as GraphML",

@@ -9,7 +9,7 @@ only after it has been tried and has given a sound result.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpigossip.problem.readers.source import Source
 from mpigossip.problem.readers.table import Table, tables
@@ -21,37 +21,47 @@ DOUBTFUL, UNSOUND = 10, 20
 _TRIAL_BYTES = 1 << 20
 
 
+class Objection(NamedTuple):
+    weight: int
+    cause: str
+    line: int | None
+
+
+_NO_OBJECTION = Objection(0, "", None)
+
+
 @dataclass(eq=False)
-class Reading:
+class TableReading:
     what: str  # completes "read it as …"
     build: Callable[[], Any]
     names: tuple[str, ...] = ()  # the values of the option that allow it
     cost: int = 0
     cure: str = ""  # how to get it, if the option alone would give another reading
     on_request: bool = False  # it may be advised, but is never guessed
-    objection: tuple[int, str, int | None] = (0, "", None)  # the weight, the cause and its line
+    objection: Objection = _NO_OBJECTION  # the weightiest
+    notes: Sequence[str] = ()  # made while its table was examined, and true only if it is chosen
 
     def object(self, weight: int, cause: str, line: int | None = None) -> None:
-        if weight > self.objection[0]:
-            self.objection = weight, cause, line
+        if weight > self.objection.weight:
+            self.objection = Objection(weight, cause, line)
 
     def score(self) -> int:
-        return self.cost + self.objection[0] + 100 * self.on_request
+        return self.cost + self.objection.weight + 100 * self.on_request
 
 
-def failure(error: InputError, cost: int, name: str = "") -> Reading:
+def failure(error: InputError, cost: int, name: str = "") -> TableReading:
     """A fault that is reported unless a cheaper reading turns up."""
 
     def fail() -> None:
         raise error
 
-    return Reading("a damaged table", fail, (name,), cost)
+    return TableReading("a damaged table", fail, (name,), cost)
 
 
 @dataclass(frozen=True)
 class Guess:
     source: Source
-    proposers: Sequence[Callable[[Table], Iterable[Reading]]]
+    proposers: Sequence[Callable[[Table], Iterable[TableReading]]]
     option: str = "format"  # the one that settles a doubt
     given: str = ""  # its value, if the user gave one
     is_sound: Callable[[Any], bool] = lambda result: True
@@ -59,10 +69,12 @@ class Guess:
     def read(self, text: bytes) -> Any:
         readings = self._readings(text)
         if best := _selected(readings, self.given):
-            if best.objection[0] == UNSOUND:
-                self.source.note(f"read as {best.what}, though {best.objection[1].split(';')[0]}")
-            return best.build()
-        best, *others = sorted(readings, key=Reading.score)
+            if best.objection.weight == UNSOUND:
+                self.source.note(
+                    f"read as {best.what}, though {best.objection.cause.split(';')[0]}"
+                )
+            return self._choose(best)
+        best, *others = sorted(readings, key=TableReading.score)
         lead = others[0].score() - best.score() if others else CLEAR
         _, cause, line = best.objection
         if cause or not lead:
@@ -72,16 +84,20 @@ class Guess:
         if lead < CLEAR and (advice := self._advice(readings, others[:1])):
             self.source.note(f"read as {best.what}{advice}")
         try:
-            return best.build()
+            return self._choose(best)
         except InputError as error:
             raise InputError(f"{error}{self._advice(readings, others)}") from None
 
-    def _readings(self, text: bytes) -> list[Reading]:
-        def least(readings: Iterable[Reading]) -> int:
-            return min(map(Reading.score, readings), default=UNSOUND)
+    def _choose(self, reading: TableReading) -> Any:
+        self.source.notes += [note for note in reading.notes if note not in self.source.notes]
+        return reading.build()
+
+    def _readings(self, text: bytes) -> list[TableReading]:
+        def least(readings: Iterable[TableReading]) -> int:
+            return min(map(TableReading.score, readings), default=UNSOUND)
 
         usual, *others = tables(self.source, text)
-        readings = list(self._proposed(usual(None)))
+        readings = self._readings_of(usual(None))
         for other in others:
             if least(readings) + CLEAR <= UNUSUAL_SEPARATOR:
                 break
@@ -89,12 +105,19 @@ class Guess:
                 # A long file is split again only if its start speaks for this separator.
                 if (
                     len(text) < _TRIAL_BYTES
-                    or least(self._proposed(other(_TRIAL_BYTES))) < DOUBTFUL
+                    or least(self._readings_of(other(_TRIAL_BYTES))) < DOUBTFUL
                 ):
-                    readings += self._proposed(other(None))
+                    readings += self._readings_of(other(None))
         return readings
 
-    def _proposed(self, table: Table) -> Iterator[Reading]:
+    def _readings_of(self, table: Table) -> list[TableReading]:
+        with self.source.notes_set_aside() as notes:
+            readings = list(self._proposed(table))
+        for reading in readings:
+            reading.notes = notes
+        return readings
+
+    def _proposed(self, table: Table) -> Iterator[TableReading]:
         for propose in self.proposers:
             try:
                 for reading in propose(table):
@@ -110,20 +133,18 @@ class Guess:
                 if not table.is_unusual:
                     yield failure(error, DOUBTFUL - 1, self.given)
 
-    def _advice(self, readings: list[Reading], rivals: list[Reading]) -> str:
+    def _advice(self, readings: list[TableReading], rivals: list[TableReading]) -> str:
         cures: dict[str, str] = {}
-        notes = list(self.source.notes)
         for rival in rivals:
             name = next((name for name in rival.names if _selected(readings, name) is rival), None)
             cure = f"pass {option(self.option, name)}" if name else rival.cure
-            with suppress(InputError):
-                if cure and rival.objection[0] < UNSOUND and self.is_sound(rival.build()):
+            with suppress(InputError), self.source.notes_set_aside():
+                if cure and rival.objection.weight < UNSOUND and self.is_sound(rival.build()):
                     cures.setdefault(cure, f"; to read it as {rival.what}, {cure}")
-        self.source.notes[:] = notes
         return "".join(cures.values())
 
 
-def _selected(readings: list[Reading], name: str) -> Reading | None:
-    """The reading that a value of the option gives. It confirms what is only DOUBTFUL."""
+def _selected(readings: list[TableReading], name: str) -> TableReading | None:
+    """The reading that a value of the option gives. A DOUBTFUL objection no longer counts."""
     allowed = (reading for reading in readings if name and name in reading.names)
-    return min(allowed, key=lambda r: r.score() - r.objection[0] % UNSOUND, default=None)
+    return min(allowed, key=lambda r: r.score() - r.objection.weight % UNSOUND, default=None)

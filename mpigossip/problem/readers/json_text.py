@@ -18,7 +18,7 @@ def is_json(source: Source) -> bool:
 
 
 def load_json(source: Source) -> Any:
-    def without_repeats(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    def without_repeats(items: list[tuple[str, object]]) -> dict[str, object]:
         mapping = dict(items)
         if len(mapping) < len(items):
             key = items[first_repeat(key for key, _ in items) or 0][0]

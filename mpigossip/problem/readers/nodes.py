@@ -1,13 +1,15 @@
 """Give nodes their positions and labels."""
 
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from numbers import Integral
 
 import numpy as np
 
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.graphs.labels import text_labels
+from mpigossip.problem.readers import headers
 from mpigossip.problem.readers.cells import Cells, is_count, to_number
 from mpigossip.problem.readers.source import Source, shown
 from mpigossip.support.arrays import Array, Floats
@@ -95,6 +97,12 @@ def number_names(cells: Cells) -> tuple[Array, Array]:
     firsts, positions = cells.distinct()
     names = cells[firsts].texts()
     labels = label_array(names)
+    if (twin := first_repeat(map(str.casefold, names))) is not None:
+        first = next(name for name in names if name.casefold() == names[twin].casefold())
+        cells.source.note(
+            f"{shown(first)} and {shown(names[twin])} differ only in case, and are two nodes; "
+            "if they are one, spell them alike"
+        )
     # Ids such as 007 keep their zeros, and are still in numeric order.
     if all(map(is_count, names)):
         order = sorted(range(len(names)), key=lambda index: int(names[index]))
@@ -123,6 +131,11 @@ def is_integer(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
+@lru_cache
+def _may_weigh(attribute: str) -> bool:
+    return headers.fits(attribute, *headers.WEIGHTS)
+
+
 class Declarations:
     """Nodes, and edges between their ids, as a structured file lists them in any order."""
 
@@ -134,6 +147,7 @@ class Declarations:
         self.weights: list[object] = []
         self.default_weight: object = None
         self.groups: set[str] = set()  # these hold other nodes, and count only if they have edges
+        self._stand_ins: dict[str, dict[int, object]] = {}  # by attribute, and then by edge
         self._ends: list[str] = []
         self._lines: list[int | None] = []
         self._directed: list[bool | None] = []
@@ -163,6 +177,12 @@ class Declarations:
         self._lines.append(line)
         self._directed.append(directed)
 
+    def add_attributes(self, attributes: Mapping[str, object]) -> None:
+        """Of the latest edge. If no edge has a weight, one such as `distance` stands in for it."""
+        for name, value in attributes.items():
+            if _may_weigh(name):
+                self._stand_ins.setdefault(name, {})[len(self.weights) - 1] = value
+
     def graph(self, *, prefer_names: bool) -> Graph:
         source, names = self.source, dict(zip(self.positions, self.names, strict=True))
         if unused := self.groups and self.groups & names.keys() - set(self._ends):
@@ -176,6 +196,9 @@ class Declarations:
             raise source.error(f"{problem}, which is not declared; add it", self._lines[end // 2])
         labels = names_or_ids(source, [*names.values()] if prefer_names else [None], [*names])
         weights = weight_array([self.default_weight if w is None else w for w in self.weights])
+        if weights is None and self._stand_ins:
+            given = next(iter(self._stand_ins.values()))
+            weights = weight_array([given.get(edge) for edge in range(len(self.weights))])
         directed: Array | bool | None = self.directed
         if set(self._directed) - {None}:
             directed = np.array([bool(self.directed) if d is None else d for d in self._directed])

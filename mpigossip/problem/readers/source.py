@@ -56,11 +56,20 @@ class Origin:
             self.notes.append(note if harmless else Caution(note))
 
     @contextmanager
+    def notes_set_aside(self) -> Iterator[list[str]]:
+        """For a trial reading: the notes made in the block go to a list of their own."""
+        kept, self.notes = self.notes, []
+        try:
+            yield self.notes
+        finally:
+            self.notes = kept
+
+    @contextmanager
     def parsing_as(self, kind: str) -> Iterator[None]:
         """Libraries raise every sort of exception on a damaged file."""
         try:
             yield
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception as error:
             raise self.error(

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpigossip.problem.readers import headers
 from mpigossip.problem.readers.cells import is_number
-from mpigossip.problem.readers.guessing import CERTAIN, CLEAR, DOUBTFUL, Guess, Reading
+from mpigossip.problem.readers.guessing import CERTAIN, CLEAR, DOUBTFUL, Guess, TableReading
 from mpigossip.problem.readers.headers import INDEX, NODE, fits
 from mpigossip.problem.readers.roster import Roster
 from mpigossip.problem.readers.source import Source, shown
@@ -29,7 +29,7 @@ def read_value_table(source: Source, roster: Roster, layout: str | None) -> Floa
     return values
 
 
-def _readings(table: Table, roster: Roster, layout: str | None) -> Iterator[Reading]:
+def _readings(table: Table, roster: Roster, layout: str | None) -> Iterator[TableReading]:
     if layout in (None, *_ACROSS):
         named = headers.first_row_that(table, lambda row: _names_nodes(row, roster, len(table)))
         if named is not None:
@@ -41,7 +41,7 @@ def _readings(table: Table, roster: Roster, layout: str | None) -> Iterator[Read
         yield from _across(replace(sheet, rows=table[len(sheet.titles) :]), sheet.rows, layout)
 
 
-def _by_labels(sheet: Sheet, layout: str | None) -> Iterator[Reading]:
+def _by_labels(sheet: Sheet, layout: str | None) -> Iterator[TableReading]:
     """A reading for each column that may name the nodes. Of two that agree, an index gives way."""
     names, rows = sheet.names, sheet.rows
     rivals: dict[bytes, tuple[int, bool, int]] = {}
@@ -58,7 +58,9 @@ def _by_labels(sheet: Sheet, layout: str | None) -> Iterator[Reading]:
         )
         cost += _MISFIT * (not sheet.has_numbers(column))
         build = partial(sheet.from_rows, column, what)
-        yield Reading(what, build, ("labelled",) * (not is_tied), cost, "call that column `node`")
+        yield TableReading(
+            what, build, ("labelled",) * (not is_tied), cost, "call that column `node`"
+        )
 
 
 def _label_cost(sheet: Sheet, column: int, *, has_rival: bool) -> int | None:
@@ -101,12 +103,14 @@ def _label_cost(sheet: Sheet, column: int, *, has_rival: bool) -> int | None:
     return _BARE + CLEAR if is_wide and not is_sized else miss
 
 
-def _in_order(sheet: Sheet, layout: str | None) -> Iterator[Reading]:
+def _in_order(sheet: Sheet, layout: str | None) -> Iterator[TableReading]:
     rows, roster, is_single = sheet.rows, sheet.roster, len(sheet.names) == 1
     misfit = _MISFIT * (len(rows) not in roster.counts)
     what = "a vector on each line, in node order"
     cost = misfit + _MISFIT * (not sheet.has_numbers(None)) + _BARE * (not is_single)
-    reading = Reading(what, partial(sheet.from_rows, None, "" if layout else what), ("rows",), cost)
+    reading = TableReading(
+        what, partial(sheet.from_rows, None, "" if layout else what), ("rows",), cost
+    )
     are_labels = rows.cells.separator != " " and roster.count(rows[:1000].columns(0)) == len(
         rows[:1000]
     )
@@ -121,11 +125,13 @@ def _in_order(sheet: Sheet, layout: str | None) -> Iterator[Reading]:
         is_plain = (is_odd and not are_labels) or (len(above) == 1 and fits(above[0], VALUE))
         what = "one number on each line" + ", with a decimal comma" * bool(has_commas)
         cost = misfit * 2 or (-CLEAR if is_plain else _BARE)
-        yield Reading(what, partial(sheet.from_lines, "" if layout else what), ("lines",), cost)
+        yield TableReading(
+            what, partial(sheet.from_lines, "" if layout else what), ("lines",), cost
+        )
     yield reading
 
 
-def _across(whole: Sheet, rows: Table, layout: str | None) -> Iterator[Reading]:
+def _across(whole: Sheet, rows: Table, layout: str | None) -> Iterator[TableReading]:
     """`whole` has the header among its rows."""
     roster, header, first = whole.roster, whole.header, rows.row_cells(0)
     width = len(whole.names)
@@ -136,7 +142,9 @@ def _across(whole: Sheet, rows: Table, layout: str | None) -> Iterator[Reading]:
     if header:
         yield _headed(whole, _BARE + CLEAR * all(fits(name, VALUE) for name in header))
         return
-    yield Reading("a column for each node", partial(whole.from_columns, False), ("columns",), _BARE)
+    yield TableReading(
+        "a column for each node", partial(whole.from_columns, False), ("columns",), _BARE
+    )
     (ids, plain), covered = first.integers(), roster.count(first)
     are_ids = len(rows) > 1 and plain.all() and first.are_distinct()
     below = rows[1:].ragged()[0].numbers() if are_ids else np.zeros(0)
@@ -152,9 +160,9 @@ def _across(whole: Sheet, rows: Table, layout: str | None) -> Iterator[Reading]:
         yield replace(_headed(whole, _BARE), names=_ACROSS[:1])
 
 
-def _headed(sheet: Sheet, cost: int) -> Reading:
+def _headed(sheet: Sheet, cost: int) -> TableReading:
     what = f"a column for each node, under a header on line {sheet.rows.line(0)}"
-    return Reading(what, partial(sheet.from_columns, True), _ACROSS, cost)
+    return TableReading(what, partial(sheet.from_columns, True), _ACROSS, cost)
 
 
 def _names_nodes(row: list[str], roster: Roster, height: int) -> bool:

@@ -3,6 +3,8 @@
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,7 +77,7 @@ def _is_utf8(data: bytes) -> bool:
 
 
 def _from_pandas(table: Any, roster: Roster, origin: Origin) -> Floats:
-    """Rows go by a column called `node`, or by the index, unless that only counts the rows."""
+    """Rows go by a column called `node`, or by the index, unless that may only count the rows."""
     if table.ndim == 2 and list(table.columns).count("node") == 1:
         table = table.set_index("node")
     texts = [label_text(key) for key in table.index]
@@ -83,17 +85,21 @@ def _from_pandas(table: Any, roster: Roster, origin: Origin) -> Floats:
     # The cells of a Series may be vectors.
     values = _finite_array(cells.tolist() if cells.dtype == object else cells, roster)
     found = roster.find(texts)
-    are_nodes = (found != UNKNOWN).all()
-    is_default = type(table.index).__name__ == "RangeIndex" and headers.count_up(texts, 0)
-    if is_default and not (are_nodes and table.index.name):
-        if are_nodes and (found != np.arange(len(found))).any():
-            origin.note(
-                "the index 0, 1, 2, … only counts the rows, so they are taken in node order; "
-                "if it names the nodes, pass table.rename_axis('node')"
-            )
-        return roster.in_order(values)
     cure = "; to go by node order, pass an array"
-    return roster.by_label(found, values, lambda row: shown(texts[row]), cure)
+    by_label = partial(roster.by_label, found, values, lambda row: shown(texts[row]), cure)
+    may_count_rows = type(table.index).__name__ == "RangeIndex" and headers.count_up(texts, 0)
+    if not may_count_rows or (table.index.name and (found != UNKNOWN).all()):
+        return by_label()
+    by_position = roster.in_order(values)
+    # pandas 3 gives Series({0: …, 1: …}) the same index as a Series that has no labels.
+    with suppress(InputError):
+        if not np.array_equal(by_label(), by_position):
+            origin.note(
+                "the index 0, 1, 2, … may count the rows or name the nodes, and the two readings "
+                "differ; the rows were taken by position. To go by label, pass "
+                "table.rename_axis('node'); to go by position, pass table.values.tolist()"
+            )
+    return by_position
 
 
 def _from_json(document: Any, roster: Roster, layout: str | None) -> Floats:
@@ -108,7 +114,7 @@ def _from_json(document: Any, roster: Roster, layout: str | None) -> Floats:
     return _from_array(document, roster, layout, may_transpose=True)
 
 
-def _record_item(record: dict[str, Any], roster: Roster) -> tuple[Any, Any]:
+def _record_item(record: dict[str, object], roster: Roster) -> tuple[Any, Any]:
     keys = list(record)
     node = headers.find_column(keys, re.compile("node|id"), headers.NODE)
     value = headers.find_column(keys, re.compile("values?"))

@@ -9,7 +9,7 @@ import numpy as np
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.readers import dialect, headers, matrices, nodes
 from mpigossip.problem.readers.cells import Cells, is_number
-from mpigossip.problem.readers.guessing import CERTAIN, DOUBTFUL, Guess, Reading
+from mpigossip.problem.readers.guessing import CERTAIN, DOUBTFUL, Guess, TableReading
 from mpigossip.problem.readers.npy_array import is_npy, load_npy
 from mpigossip.problem.readers.source import Source
 from mpigossip.problem.readers.table import Table
@@ -48,14 +48,14 @@ def read(source: Source) -> Graph:
     return graph
 
 
-def readings(table: Table) -> Iterator[Reading]:
+def readings(table: Table) -> Iterator[TableReading]:
     widest, is_given = int(table.widths.max()), table.source.format_is_given
     for start in range(min(len(table), headers.MOST_TITLES) * (len(table) < widest + 32)):
         first, rows = table.row(start), table[start + 1 :]
         if set(first) == {str(widest)} and len(first) < 3 <= len(rows) == rows.widths.min():
             continue  # the line gives the size
         if square := _square_of(table[start:]):
-            reading = Reading(
+            reading = TableReading(
                 "an adjacency matrix",
                 partial(_graph, square, table[:start]),
                 ("adjacency",),

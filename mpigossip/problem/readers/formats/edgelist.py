@@ -11,9 +11,9 @@ from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.readers import dialect, headers, matrices, nodes
 from mpigossip.problem.readers.cells import Cells, is_count, is_number
 from mpigossip.problem.readers.edge_evidence import column_pairs, raise_objections, share_nodes
-from mpigossip.problem.readers.edge_layouts import Layout, layouts
+from mpigossip.problem.readers.edge_layouts import EdgeLayout, layouts
 from mpigossip.problem.readers.formats import npy
-from mpigossip.problem.readers.guessing import Guess, Reading
+from mpigossip.problem.readers.guessing import Guess, TableReading
 from mpigossip.problem.readers.npy_array import is_npy, load_npy
 from mpigossip.problem.readers.source import Source, shown
 from mpigossip.problem.readers.table import Table
@@ -63,7 +63,7 @@ def _has_arrows(text: bytes) -> bool:
     return bool(_ARROW.match(line)) and not re.search(rb"[\t,;|]", line)
 
 
-def readings(table: Table) -> Iterator[Reading]:
+def readings(table: Table) -> Iterator[TableReading]:
     is_marked = _konect(table) or _ATTRIBUTES.search(table.source.text[:4096])
     is_doubted = False
     for heading in layouts(table):
@@ -77,7 +77,7 @@ def readings(table: Table) -> Iterator[Reading]:
             what = f"edges{columns} {layout.what}".strip()
             what += f", split at {table.cells.separator!r}" * table.is_unusual
             is_guess = layout.what or table.is_unusual or (header and not is_named)
-            reading = Reading(
+            reading = TableReading(
                 what,
                 partial(_graph, layout, what if is_guess else ""),
                 ("edgelist",),
@@ -89,11 +89,11 @@ def readings(table: Table) -> Iterator[Reading]:
                 reading.on_request = not share_nodes(sample, ends)
             # A doubt about the columns is no reason to drop the first line.
             reading.on_request |= is_doubted and layout.cost > 0
-            is_doubted |= reading.objection[0] > 0
+            is_doubted |= reading.objection.weight > 0
             yield reading
 
 
-def _graph(layout: Layout, guess: str) -> Graph:
+def _graph(layout: EdgeLayout, guess: str) -> Graph:
     rows, source = layout.rows, layout.rows.source
     rows.require(rows.widths > max(layout.ends), "is not an edge, which needs two nodes; fix it")
     headers.note_titles(layout.titles)
@@ -133,7 +133,7 @@ def _remaining(rows: Table, pairs: Array, signs: Floats, directed: bool) -> Arra
     return pairs[remain]
 
 
-def _direction(layout: Layout) -> Array | bool | None:
+def _direction(layout: EdgeLayout) -> Array | bool | None:
     """What SNAP's heading, arrows, or Gephi's column `Type` say of the edges."""
     rows, text = layout.rows, layout.rows.source.text
     if said := re.search(r"(?im)^# (un)?directed graph", "\n".join(rows.comments.values())):
@@ -148,7 +148,7 @@ def _direction(layout: Layout) -> Array | bool | None:
     return None
 
 
-def _weights(layout: Layout) -> Floats | None:
+def _weights(layout: EdgeLayout) -> Floats | None:
     header, rows = layout.header, layout.rows
     column = headers.find_column(header, *headers.WEIGHTS) if header else max(layout.ends) + 1
     if column is None or column in layout.ends or column >= rows.widths.max():
@@ -179,7 +179,7 @@ def _number_two_sides(source: Source, ids: Array, sizes: list[int]) -> tuple[Arr
     return np.array(names), np.stack([tails, heads + len(left)], axis=1)
 
 
-def _number_names(layout: Layout, ends: Cells, whole: Array) -> tuple[Array, Array]:
+def _number_names(layout: EdgeLayout, ends: Cells, whole: Array) -> tuple[Array, Array]:
     source, last = ends.source, len(ends) - 2
     labels, positions = nodes.number_names(ends)
     uses = np.bincount(positions)

@@ -9,7 +9,7 @@ from mpigossip.problem.readers.xml_events import DIRECTED, Element, parse_xml
 def read(source: Source) -> Graph:
     declared = Declarations(source)
     # Older Gephi versions keep the weight among an edge's attribute values.
-    weight_keys = {"weight"}
+    titles = {"weight": "weight"}  # of the edges' attributes, by id
     attribute_class, in_edge = None, False
 
     def on_start(element: Element) -> None:
@@ -25,17 +25,18 @@ def read(source: Source) -> Graph:
         elif element.tag == "attributes":
             attribute_class = attribute("class")
         elif element.tag == "attribute" and attribute_class == "edge":
-            if attribute("title", "").lower() == "weight":
-                weight_keys.add(attribute("id", ""))
+            titles.setdefault(attribute("id", ""), attribute("title", "").lower())
         elif element.tag == "attvalue" and in_edge and declared.weights[-1] is None:
-            if attribute("for", attribute("id")) in weight_keys:
+            title = titles.get(attribute("for", attribute("id", "")), "")
+            if title == "weight":
                 declared.weights[-1] = attribute("value")
+            declared.add_attributes({title: attribute("value")})
         elif element.tag == "graph":
             declared.directed = attribute("defaultedgetype") == "directed"
 
     def on_end(element: Element, parent: Element) -> None:
         if element.tag == "default" and attribute_class == "edge":
-            if parent.attributes.get("id") in weight_keys:
+            if titles.get(parent.attributes.get("id", "")) == "weight":
                 declared.default_weight = element.text()
         elif element.tag == "nodes" and parent.tag == "node":
             declared.groups.add(parent.attributes["id"])

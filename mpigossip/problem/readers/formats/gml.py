@@ -23,6 +23,7 @@ def read(source: Source) -> Graph:
         elif kind == "edge":
             weight = fields.get("weight", fields.get("value"))
             declared.add_edge(fields.get("source"), fields.get("target"), weight, line)
+            declared.add_attributes(fields)
         elif kind == "graph":
             declared.directed = fields.get("directed") == "1"
     return declared.graph(prefer_names=True)

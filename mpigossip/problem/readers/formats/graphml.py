@@ -48,6 +48,7 @@ def read(source: Source) -> Graph:
             weight = fields.get("weight", fields.get("value", attribute("weight")))
             ends, directed = (attribute("source"), attribute("target")), attribute("directed")
             declared.add_edge(*ends, weight, element.line, DIRECTED.get(directed))
+            declared.add_attributes(fields)
         elif element.tag == "graph" and parent.tag == "graphml":
             graphs += 1
             if graphs > 1:

@@ -43,8 +43,10 @@ def read(source: Source) -> Graph:
     for place, node_id in enumerate(ids):
         name = None if node_id is None else nodes.label_text(node_id)
         declared.add_node(place if by_place else node_id, name)
-    for edge in edges:
+    for edge, record in zip(edges, records, strict=True):
         declared.add_edge(*edge)
+        if isinstance(record, dict):
+            declared.add_attributes(_fields(record))
     return declared.graph(prefer_names=by_place)
 
 
@@ -69,12 +71,12 @@ def _is_square(rows: Any) -> bool:
     )
 
 
-def _edge_records(document: dict[str, Any]) -> list[Any] | None:
-    lists = [document[key] for key in ("links", "edges") if isinstance(document.get(key), list)]
+def _edge_records(document: dict[str, object]) -> list[Any] | None:
+    lists = [found for key in ("links", "edges") if isinstance(found := document.get(key), list)]
     return max(lists, key=len, default=None)
 
 
-def _fields(record: dict[str, Any]) -> dict[str, Any]:
+def _fields(record: dict[str, object]) -> dict[str, object]:
     """Cytoscape keeps an element's fields under "data"."""
     inner = record.get("data")
     return inner | record if isinstance(inner, dict) else record

@@ -12,6 +12,7 @@ import scipy.io
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.readers import matrices
 from mpigossip.problem.readers.source import Source
+from mpigossip.support.arrays import Array
 
 _USUAL_NAMES = ("a", "adj", "adjacency", "network", "w")
 _HEADER_BYTES, _COMPRESSED = 128, 15
@@ -39,7 +40,7 @@ def read(source: Source) -> Graph:
     return matrices.from_sparse(source, matrix)
 
 
-def _matrices_in(variables: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+def _matrices_in(variables: dict[str, Array]) -> Iterator[tuple[str, Any]]:
     for name, value in variables.items():
         if name.startswith("__") or not hasattr(value, "dtype"):
             continue

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.readers.cells import Cells
-from mpigossip.problem.readers.guessing import CERTAIN, DOUBTFUL, Reading, failure
+from mpigossip.problem.readers.guessing import CERTAIN, DOUBTFUL, TableReading, failure
 from mpigossip.problem.readers.source import Source
 from mpigossip.problem.readers.table import Table, read_words
 from mpigossip.support.arrays import Array
@@ -18,7 +18,7 @@ _SUFFIXES = (".graph", ".metis", ".chaco")
 _HEADER = re.compile(r"(\d{1,30}) (\d{1,30})(?: 0?([01]{1,3})(?: (\d{1,9}))?)?", re.ASCII)
 
 
-def readings(table: Table) -> Iterator[Reading]:
+def readings(table: Table) -> Iterator[TableReading]:
     """Its counts and its symmetry make METIS all but impossible to match by chance."""
     header = table.cells.separator.isspace() and _HEADER.fullmatch(" ".join(table.row(0)))
     if not header:
@@ -28,7 +28,7 @@ def readings(table: Table) -> Iterator[Reading]:
     if named or (max(len(rows), 2) <= size <= source.text.count(b"\n") and count):
         try:
             graph = _from_table(table)
-            yield Reading("METIS", lambda: graph, cost=CERTAIN)
+            yield TableReading("METIS", lambda: graph, cost=CERTAIN)
         except InputError as error:
             is_ragged = len(rows) == size and rows.widths.max() > max(rows.widths.min(), 3)
             if is_ragged or (named and not _is_edge_list(rows, size, count)):

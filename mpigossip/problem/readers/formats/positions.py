@@ -8,7 +8,7 @@ import numpy as np
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.readers import headers, nodes
 from mpigossip.problem.readers.cells import is_number
-from mpigossip.problem.readers.guessing import Guess, Reading
+from mpigossip.problem.readers.guessing import Guess, TableReading
 from mpigossip.problem.readers.npy_array import is_npy, load_npy
 from mpigossip.problem.readers.source import Source
 from mpigossip.problem.readers.table import Table
@@ -47,9 +47,9 @@ def holds_coordinates(table: Table) -> bool:
     return is_named or (points.shape[1] > 1 and bool((points % 1 > 0).any(axis=0).all()))
 
 
-def _readings(table: Table) -> Iterator[Reading]:
+def _readings(table: Table) -> Iterator[TableReading]:
     found = _from_table(table)
-    yield Reading("coordinates", lambda: found)
+    yield TableReading("coordinates", lambda: found)
 
 
 def _from_array(source: Source) -> tuple[Array | None, Floats]:
