@@ -1,15 +1,21 @@
 """An --out folder that was interrupted or damaged, and a job that cannot print or allocate."""
 
+import codecs
 import json
 import os
+import shutil
 import signal
 import sys
+from decimal import Decimal
 
+import numpy as np
 import pytest
-from launching import assert_refused, execute, python_command, started, wait_for_file
+from launching import TESTS, assert_refused, cli, execute, python_command, started, wait_for_file
 
-from mpigossip import InputError, load, run
+from mpigossip import InputError, InputWarning, load, run
+from mpigossip.exchange.timeline import Track
 from mpigossip.problem.files import claim_folder, json_writer, write_files
+from mpigossip.results.timeline import timeline_table, timeline_writer
 
 STUCK_IN_WRITING = (
     "import sys, time, pathlib, mpigossip.problem.readers.values_csv as values\n"
@@ -69,3 +75,64 @@ def test_a_full_stdout_gets_one_message_and_the_files_are_saved(tmp_path):
     done = in_shell("> /dev/full", "--version")
     assert_refused(done, "cannot write to stdout")
     assert done.stderr.count("\n") == 1
+
+
+HUNGRY = """
+import numpy as np, mpigossip
+from mpi4py import MPI
+
+class Hungry(mpigossip.Method):
+    def step(self, state, network):
+        if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+            np.empty(2**60, np.uint8)
+"""
+
+
+@pytest.mark.parametrize(
+    "ranks", [None, pytest.param(2, marks=[pytest.mark.mpi, pytest.mark.slow])]
+)
+def test_a_rank_that_runs_out_of_memory_says_so(ranks, tmp_path):
+    (tmp_path / "hungry.py").write_text(HUNGRY)
+    done = cli("--graph", "ring:4", "--method", "hungry.py:Hungry", ranks=ranks, cwd=tmp_path)
+    assert_refused(done, f"rank {(ranks or 1) - 1} ran out of memory", "1.00 EiB")
+
+
+@pytest.mark.parametrize("name", ["trace.csv", "ranks.csv", "traffic.csv"])
+def test_a_table_that_was_cut_anywhere_is_named(name, tmp_path):
+    shutil.copytree(TESTS / "stored" / "format-1" / "run", tmp_path, dirs_exist_ok=True)
+    whole = (tmp_path / name).read_bytes()
+    line_ends = [place + 1 for place, byte in enumerate(whole[:-1]) if byte == ord("\n")]
+    for length in {*line_ends, *range(0, len(whole), 13), len(whole) - 2}:
+        (tmp_path / name).write_bytes(whole[:length])
+        with pytest.raises(InputError, match=f"{name} was cut short"):
+            load(tmp_path)
+
+
+def test_a_cut_file_that_load_does_not_need_gets_a_warning(tmp_path):
+    result = run("ring:5", out=tmp_path)
+    lines = (tmp_path / "values.csv").read_text().splitlines(keepends=True)
+    for text in ("".join(lines[:-1]), "".join(lines)[:-3]):
+        (tmp_path / "values.csv").write_text(text)
+        with pytest.warns(InputWarning, match=r"values\.csv was cut short"):
+            assert load(tmp_path).values.tolist() == result.values.tolist()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("ending", [b"", b"\r\n", b"\r\n,,,\r\n"])
+def test_tables_that_a_spreadsheet_saved_open_as_before(ending, tmp_path):
+    run("ring:5", out=tmp_path)
+    before = load(tmp_path)
+    for file in tmp_path.glob("*.csv"):
+        file.write_bytes(codecs.BOM_UTF8 + b"\r\n".join(file.read_bytes().splitlines()) + ending)
+    for table in ("trace", "per_rank", "traffic"):
+        np.testing.assert_equal(getattr(load(tmp_path), table), getattr(before, table))
+
+
+def test_the_events_of_a_timeline_meet_exactly(tmp_path):
+    moments = 1e5 + np.cumsum(np.random.default_rng(0).uniform(1e-7, 1e-5, 2000))
+    track = Track(np.column_stack((np.zeros(1999), moments[:-1], moments[1:])), cut=False)
+    timeline_writer(timeline_table({0: track}), [])(tmp_path / "timeline.json")
+    _, *events = json.loads((tmp_path / "timeline.json").read_text(), parse_float=Decimal)[
+        "traceEvents"
+    ]
+    assert [event["ts"] + event["dur"] for event in events[:-1]] == [e["ts"] for e in events[1:]]

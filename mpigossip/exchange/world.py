@@ -134,7 +134,8 @@ class World:
             time.sleep(3 * _GRACE_SECONDS)
         if dead and isinstance(error, self.mpi.Exception):
             self.abort("mpigossip: a rank has died, and only a single run of async outlives that")
-        self.abort(describe_failure(error, self.rank), 2 if isinstance(error, InputError) else 1)
+        status = 2 if isinstance(error, InputError | MemoryError) else 1
+        self.abort(describe_failure(error, self.rank), status)
 
     def _others_that_failed(self) -> set[int]:
         """Not collective: tells the others that this rank has failed, and listens for a while."""
@@ -172,6 +173,8 @@ class World:
                 outcome = work()
             except InputError as error:
                 failure, message = error, (InputError, str(error))
+            except MemoryError as error:
+                failure, message = error, (MemoryError, str(error))
             except Exception as error:
                 message = (RuntimeError, f"rank 0 failed: {error!r}")
                 failure = RuntimeError(message[1])

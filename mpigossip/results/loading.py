@@ -1,6 +1,5 @@
 """Opens the folder that a run or a study wrote, in this release or an earlier one."""
 
-import csv
 import json
 import os
 from pathlib import Path
@@ -8,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.problem.files import read_npz
+from mpigossip.problem.files import UNFINISHED, read_npz
 from mpigossip.problem.graphs.labels import unpack_labels
 from mpigossip.results.result import FORMAT, Result, make_result
 from mpigossip.results.study import Study
-from mpigossip.results.tables import read_columns
+from mpigossip.results.tables import RESTORE, cut_short, read_columns, warn_if_cut_short
 from mpigossip.results.timeline import read_timeline
 from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError
 
 _KINDS = ("result", "sweep", "compare", "paper", "prediction")
-_CURE = "restore it from a copy, or run it again"
 
 
 def load(folder: str | os.PathLike[str]) -> Result | Study:
@@ -52,9 +50,9 @@ def load(folder: str | os.PathLike[str]) -> Result | Study:
     except InputError:
         raise
     except OSError as error:
-        raise InputError(f"cannot read {error.filename}: {error.strerror}; {_CURE}") from None
-    except (ValueError, LookupError, TypeError, RecursionError, csv.Error) as error:
-        raise InputError(f"{path} or a file beside it is damaged ({error!r}); {_CURE}") from None
+        raise InputError(f"cannot read {error.filename}: {error.strerror}; {RESTORE}") from None
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
+        raise InputError(f"{path} or a file beside it is damaged ({error!r}); {RESTORE}") from None
     return opened
 
 
@@ -65,6 +63,11 @@ def _summary_path(given: Path) -> Path:
         if given.name in names
         else [given / name for name in names if os.path.isfile(given / name)]
     )
+    if not found and os.path.isfile(given / UNFINISHED):
+        raise InputError(
+            f"the job that writes {given} has not finished, or was stopped; wait for it, or run "
+            "it again with the same `out`"
+        )
     if not found:
         raise InputError(
             f"{given} holds none of {', '.join(names)}; name the folder that was given as `out`"
@@ -77,14 +80,28 @@ def _summary_path(given: Path) -> Path:
 
 
 def _result(folder: Path, summary: dict[str, Any]) -> Result:
-    state = read_npz(folder / "state.npz", "the state", _CURE)
+    state = read_npz(folder / "state.npz", "the state", RESTORE)
+    trace = read_columns(folder / "trace.csv")
     per_rank = read_columns(folder / "ranks.csv", ("host", "phase"))
+    traffic = read_columns(folder / "traffic.csv", ("link",))
+    # A file that was cut at the end of a line falls short of the summary.
+    if trace["iteration"].max(initial=-1) < summary["iterations"]:
+        raise cut_short(folder / "trace.csv")
+    ranks = summary["ranks"] - len(summary.get("lost_ranks", ()))
+    if len(per_rank["rank"]) < ranks * max(len(summary["cost"]) + 1, len(set(per_rank["phase"]))):
+        raise cut_short(folder / "ranks.csv")
+    for link, totals in summary["traffic_by_link"].items():
+        exact = [key for key in totals if traffic[key].dtype.kind == "i"]  # not saved as 1.2E+11
+        if any(traffic[key][traffic["link"] == link].sum() < totals[key] for key in exact):
+            raise cut_short(folder / "traffic.csv")
+    warn_if_cut_short(folder / "values.csv", len(state["values"]))
+    warn_if_cut_short(folder / "envelope.csv", len(trace["iteration"]))
     arrays = {name: state[name] for name in ("edges", "initial", "values")} | {
         "nodes": unpack_labels("nodes", state),
         "duals": state.get("duals"),
-        "trace": read_columns(folder / "trace.csv"),
+        "trace": trace,
         "per_rank": {name: column.tolist() for name, column in per_rank.items()},
-        "traffic": read_columns(folder / "traffic.csv", ("link",)),
+        "traffic": traffic,
         "timeline": read_timeline(folder / "timeline.json")
         if "timeline_cut_ranks" in summary
         else None,

@@ -28,7 +28,10 @@ def timeline_table(tracks: dict[int, Track]) -> dict[str, Array]:
 
 def timeline_writer(table: dict[str, Array], cut_ranks: list[int]) -> Writer:
     def write(path: Path) -> None:
-        micro = [np.round(1e6 * table[name], 3).tolist() for name in ("start", "seconds")]
+        # A duration that was rounded by itself could reach into the next event.
+        starts = np.round(1e9 * table["start"])
+        ends = np.round(1e9 * (table["start"] + table["seconds"]))
+        micro = (starts / 1e3).tolist(), ((ends - starts) / 1e3).tolist()
         names = [
             {"name": "process_name", "ph": "M", "pid": rank, "args": {"name": f"rank {rank}"}}
             for rank in np.unique(table["rank"]).tolist()

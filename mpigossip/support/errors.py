@@ -89,6 +89,11 @@ def describe_failure(error: BaseException, rank: int) -> str:
     """What a rank prints when it fails. An error in a user's code shows only the user's frames."""
     if isinstance(error, InputError):
         return f"mpigossip: error: {error}"
+    if isinstance(error, MemoryError):
+        return (
+            f"mpigossip: error: rank {rank} ran out of memory ({str(error) or 'MemoryError'}); use "
+            "a smaller problem, more hosts, or a higher memory limit"
+        )
     import traceback
 
     report = traceback.TracebackException.from_exception(error)
