@@ -1,7 +1,9 @@
 from typing import final
 
+import numpy as np
+
 from mpigossip.problem.link_map import LinkMap
-from mpigossip.support.arrays import Floats, Offsets
+from mpigossip.support.arrays import Floats, Indices, Offsets
 
 @final
 class Router:
@@ -25,3 +27,24 @@ class Steps(Flows):
     def finish(self) -> float: ...
     def take_times(self) -> tuple[Offsets, Floats]: ...
     def waited_for(self) -> Floats: ...
+
+@final
+class DualTurns(Flows):
+    def __init__(
+        self,
+        links: LinkMap,
+        router: Router,
+        edges: Indices,
+        initial: Floats,
+        drop: float,
+        random: np.random.Generator,
+    ) -> None: ...
+    @property
+    def flows_owned(self) -> Floats: ...
+    @property
+    def updates(self) -> int: ...
+    @property
+    def messages(self) -> int: ...
+    @property
+    def last_arrival(self) -> float: ...
+    def run_until(self, updates: int) -> None: ...

@@ -1,12 +1,17 @@
 """Networks and streams of messages, and the link model's rules written out plainly."""
 
 import itertools
+import json
 import math
+import subprocess
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
 
 from mpigossip.problem.link_map import LinkMap
+
+SYSTEM_PYTHON = "/usr/bin/python3"  # for which Debian has python3-simgrid
 
 
 def link_map(rows, nodes=None, access=math.inf, compute=0.0):
@@ -24,7 +29,7 @@ def switch(nodes, latency, rate, **more):
 
 
 def mixing(edges, iterations, size):
-    arcs = [*edges, *[(b, a) for a, b in edges]]
+    arcs = sorted([*edges, *[(b, a) for a, b in edges]])
     return np.array([(k, k, a, b, size) for k in range(iterations) for a, b in arcs], np.int64)
 
 
@@ -45,16 +50,49 @@ def random_case(seed, iterations=6):
     return link_map(rows, nodes, access, compute), np.array(table, np.int64)
 
 
-def routes(links):
-    """For each pair of nodes, the numbers of its links."""
+def routes(links, table):
+    """For each sender and receiver, the numbers of the links between them."""
     graph = nx.DiGraph()
     for number, (a, b) in enumerate(links.ends.tolist()):
         graph.add_edge(a, b, weight=links.latency[number], number=number)
     found = {}
-    for (i, a), (j, b) in itertools.permutations(enumerate(links.place_of.tolist()), 2):
+    for pair in np.unique(table[:, 2:4], axis=0).tolist():
+        a, b = links.place_of[pair].tolist()
         path = [a, b] if graph.has_edge(a, b) else nx.dijkstra_path(graph, a, b)
-        found[i, j] = [graph.edges[hop]["number"] for hop in itertools.pairwise(path)]
+        found[tuple(pair)] = [graph.edges[hop]["number"] for hop in itertools.pairwise(path)]
     return found
+
+
+def has_simgrid():
+    command = [SYSTEM_PYTHON, "-I", "-c", "import simgrid"]
+    return (
+        Path(SYSTEM_PYTHON).exists() and not subprocess.run(command, capture_output=True).returncode
+    )
+
+
+def on_simgrid(links, table):
+    """The model's `seconds`, and how long SimGrid `took`. Every link must have a limit."""
+    count, limited = len(links.ends), np.isfinite(links.access).all()
+    case = {
+        "rates": [*links.bandwidth, *links.access.repeat(2 * limited)],
+        "routes": [
+            (
+                a,
+                b,
+                links.latency[hops].sum(),
+                hops + [count + 2 * a, count + 2 * b + 1] * int(limited),
+            )
+            for (a, b), hops in routes(links, table).items()
+        ],
+        "compute": links.compute.tolist(),
+        "table": table.tolist(),
+    }
+    command = [SYSTEM_PYTHON, "-I", Path(__file__).with_name("simgrid_clock.py")]
+    done = subprocess.run(
+        command, input=json.dumps(case), capture_output=True, text=True, timeout=300
+    )
+    assert not done.returncode, done.stderr
+    return json.loads(done.stdout)
 
 
 def fair_rates(uses, capacity):
@@ -74,7 +112,7 @@ def fair_rates(uses, capacity):
 
 def arrivals(links, table):
     """The time at which each message arrives."""
-    rows, route, nodes = table.tolist(), routes(links), range(len(links.place_of))
+    rows, route, nodes = table.tolist(), routes(links, table), range(len(links.place_of))
     capacity = dict(enumerate(links.bandwidth))
     capacity |= {(way, node): links.access[node] for node in nodes for way in ("out", "in")}
     todo = [sorted({(k, step) for k, step, *ends, _ in rows if node in ends[:2]}) for node in nodes]

@@ -6,7 +6,16 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 import pytest
-from link_cases import arrivals, link_map, mixing, random_case, routes, switch
+from link_cases import (
+    arrivals,
+    has_simgrid,
+    link_map,
+    mixing,
+    on_simgrid,
+    random_case,
+    routes,
+    switch,
+)
 
 from mpigossip.links.allreduce import algorithms
 from mpigossip.links.clock import Clock
@@ -60,10 +69,30 @@ def test_each_iteration_ends_as_the_rules_say_however_the_stream_is_cut(seed):
     expected = arrivals(links, table)
     assert times == pytest.approx([expected[table[:, 0] <= k].max() for k in range(4)], rel=1e-9)
     assert timing.seconds == times[-1] == timed(links, table).seconds
-    carried, route = np.zeros(len(links.ends)), routes(links)
+    carried, route = np.zeros(len(links.ends)), routes(links, table)
     for *_, sender, receiver, size in table.tolist():
         carried[route[sender, receiver]] += size
     assert timing.link_bytes.tolist() == carried.tolist()
+
+
+@pytest.mark.slow
+def test_random_networks_take_as_long_as_on_simgrid():
+    if not has_simgrid():
+        pytest.skip("needs Debian's python3-simgrid")
+    for seed in range(100, 130):
+        links, table = random_case(seed, iterations=20)
+        expected = on_simgrid(links, table)["seconds"]
+        assert timed(links, table).seconds == pytest.approx(expected, rel=1e-3), seed
+
+
+def test_the_round_that_marfoq_and_others_give_for_their_eleven_data_centres():
+    """Marfoq, Xu, Neglia and Vidal (2020) have 1442.0 ms on Gaia's minimum spanning tree."""
+    edges = [(0, 1), (0, 3), (0, 10), (1, 2), (3, 4), (4, 9), (5, 6), (6, 7), (7, 9), (7, 8)]
+    km = [3561, 5684, 7501, 825, 1091, 6578, 1161, 4659, 3899, 6301]
+    rows = [(*edge, 8.5e-6 * far + 0.004, 1e9 / 8) for edge, far in zip(edges, km, strict=True)]
+    links = link_map(rows, access=1e8 / 8, compute=0.0254)
+    timing = timed(links, mixing(edges, 1000, 44_961_717 // 8))
+    assert timing.seconds == pytest.approx(1442.0, rel=0.01)
 
 
 def test_a_direct_link_is_taken_even_if_a_route_is_quicker():

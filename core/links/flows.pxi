@@ -8,20 +8,36 @@
 cdef double ROUNDING = 1e-12  # times or rates that differ by a smaller share count as equal
 
 
+cdef extern from "<string>" nogil:
+    # A string keeps its first three entries inside itself, and so spares a miss of the cache.
+    cdef cppclass ShortList "std::u32string":
+        int& operator[](size_t)
+        size_t size()
+        void resize(size_t) except +
+        void push_back(int) except +
+
+
+cdef struct Parcel:
+    void* tag
+    double latency  # of its route
+    int sender
+
+
 cdef cppclass Pipe:
     # A link, or one direction of a node's access.
     double bandwidth, level, bytes
-    double changed  # the latest time at which its flows changed
+    double changed  # the latest time at which its flows changed, or its lone message leaves
+    Parcel lone
     bint is_stale
-    vector[int] flows
+    ShortList flows
 
 
 cdef cppclass Flow:
     double unsent, since  # its bytes that were left at that time
-    double rate, latency
-    int sender, tag
-    bint has_left, is_moved
-    vector[int] pipes  # those of its route that have a limit
+    double rate
+    Parcel parcel
+    char has_left, is_moved
+    ShortList pipes  # those of its route that have a limit
 
 
 cdef class Flows:
@@ -31,12 +47,13 @@ cdef class Flows:
     cdef Events events  # a node owns the time at which it wakes, and the flows follow the nodes
     cdef int nodes, links
     cdef readonly double now
+    cdef double latest  # that `now` has been
     cdef readonly bint out_of_order  # a message was sent on a link whose later use was settled
     cdef vector[Pipe] pipes  # the links, and then each node's access out and in
-    cdef bint limits_access
+    cdef bint limits_access, can_recall
     cdef vector[Flow] flows
     cdef vector[int] unused, ended, moved  # flows
-    cdef vector[int] stale, next_stale  # pipes
+    cdef vector[int] stale, next_stale, limits  # pipes
     cdef vector[double] demands
     cdef unsigned int turns
 
@@ -59,45 +76,77 @@ cdef class Flows:
     cdef int wake(self, int node) except -1:
         raise NotImplementedError
 
-    cdef int left(self, int sender, int tag, double arrival) except -1:
+    cdef int left(self, Parcel parcel, double time) except -1:
+        raise NotImplementedError
+
+    cdef int recall(self, Parcel parcel) except -1:
+        """Takes back a call of `left` whose time is still to come. A later one will follow."""
         raise NotImplementedError
 
     cdef inline int wake_at(self, int node, double time) except -1:
         return self.events.schedule(node, time)
 
-    cdef int send(self, int sender, int receiver, double size, int tag) except -1:
+    cdef int send(self, int sender, int receiver, double size, void* tag) except -1:
+        cdef Parcel parcel = Parcel(tag, 0, sender)
+        cdef int index
+        self.router.find(sender, receiver)
+        self.limits.clear()
+        for index in self.router.route:
+            parcel.latency += self.router.latency[index]
+            self.pipes[index].bytes += size
+            self.pass_through(index)
+        if self.limits_access:
+            self.pass_through(self.links + 2 * sender)
+            self.pass_through(self.links + 2 * receiver + 1)
+        if self.limits.empty():
+            return self.left(parcel, self.now)
+        cdef Pipe* pipe = &self.pipes[self.limits[0]]
+        if self.can_recall and self.limits.size() == 1 and pipe.flows.size() == 0:
+            # Most messages have their one link to themselves, and so need no event.
+            pipe.lone, pipe.changed = parcel, self.now_on(pipe) + size / pipe.bandwidth
+            return self.left(parcel, pipe.changed)
+        cdef int number = self.start_flow(parcel, size)
+        for index in self.limits:
+            self.enter(number, index)
+        return 0
+
+    cdef inline int pass_through(self, int index) except -1:
+        """Notes a pipe that limits the new message, and makes a flow of its lone message."""
+        cdef Pipe* pipe = &self.pipes[index]
+        cdef double unsent
+        if pipe.bandwidth < INFINITY:
+            self.limits.push_back(index)
+            if pipe.changed > self.latest * (1 + 2 * ROUNDING):
+                unsent, pipe.changed = (pipe.changed - self.latest) * pipe.bandwidth, self.latest
+                self.recall(pipe.lone)
+                self.enter(self.start_flow(pipe.lone, unsent), index)
+        return 0
+
+    cdef inline double now_on(self, Pipe* pipe) noexcept:
+        """The time, unless the pipe's use has been settled beyond that."""
+        self.out_of_order |= pipe.changed > self.now * (1 + 2 * ROUNDING)
+        return max(pipe.changed, self.now)
+
+    cdef int start_flow(self, Parcel parcel, double size) except -1:
         if self.unused.empty():
             self.unused.push_back(self.flows.size())
             self.flows.resize(self.flows.size() + 1)
-        cdef int link, number = self.unused.back()
+        cdef int number = self.unused.back()
         cdef Flow* flow = &self.flows[number]
-        flow.unsent, flow.since, flow.rate, flow.latency = size, self.now, INFINITY, 0
-        flow.sender, flow.tag, flow.has_left = sender, tag, False
-        flow.pipes.clear()
-        self.router.find(sender, receiver)
-        for link in self.router.route:
-            flow.latency += self.router.latency[link]
-            self.pipes[link].bytes += size
-            self.enter(number, link)
-        if self.limits_access:
-            self.enter(number, self.links + 2 * sender)
-            self.enter(number, self.links + 2 * receiver + 1)
-        if flow.pipes.empty():
-            return self.left(sender, tag, self.now + flow.latency)
         self.unused.pop_back()
-        flow.is_moved = True
+        flow.parcel, flow.unsent, flow.since, flow.rate = parcel, size, self.now, INFINITY
+        flow.has_left, flow.is_moved = False, True
+        flow.pipes.resize(0)
         self.moved.push_back(number)
-        return 0
+        return number
 
     cdef inline int enter(self, int number, int index) except -1:
         cdef Flow* flow = &self.flows[number]
         cdef Pipe* pipe = &self.pipes[index]
-        if pipe.bandwidth < INFINITY:
-            flow.pipes.push_back(index)
-            flow.rate, flow.since = min(flow.rate, pipe.level), max(flow.since, pipe.changed)
-            pipe.flows.push_back(number)
-            self.disturb(index)
-        return 0
+        flow.pipes.push_back(index)
+        flow.rate, flow.since = min(flow.rate, pipe.level), max(flow.since, self.now_on(pipe))
+        pipe.flows.push_back(number)
+        return self.disturb(index)
 
     cdef inline int disturb(self, int index) except -1:
         if not self.pipes[index].is_stale:
@@ -105,15 +154,22 @@ cdef class Flows:
             self.next_stale.push_back(index)
         return 0
 
+    cdef inline int disturb_route(self, Flow* flow) except -1:
+        cdef size_t i
+        for i in range(flow.pipes.size()):
+            self.disturb(flow.pipes[i])
+        return 0
+
     cdef int advance(self) except -1:
         """Handles the next event. Returns 0 if there is none."""
-        cdef int index, owner
+        cdef int owner
         # The rates are found once for all the events of one moment.
         if fabs(self.events.first_time() - self.now) > ROUNDING * self.now:
             self.share_bandwidth()
             if self.events.heap.empty():
                 return 0
             self.now = self.events.first_time()
+            self.latest = max(self.latest, self.now)
         self.turns += 1
         if self.turns % 4096 == 0:
             PyErr_CheckSignals()
@@ -124,9 +180,8 @@ cdef class Flows:
         cdef Flow* flow = &self.flows[owner - self.nodes]
         flow.has_left = True
         self.ended.push_back(owner - self.nodes)
-        for index in flow.pipes:
-            self.disturb(index)
-        self.left(flow.sender, flow.tag, self.now + flow.latency)
+        self.disturb_route(flow)
+        self.left(flow.parcel, self.now)
         return 1
 
     cdef int share_bandwidth(self) except -1:
@@ -155,10 +210,10 @@ cdef class Flows:
         cdef Pipe* pipe = &self.pipes[index]
         cdef int number
         cdef size_t i, count = 0
-        self.out_of_order |= pipe.changed > self.now * (1 + 2 * ROUNDING)
-        pipe.changed = max(pipe.changed, self.now)
+        pipe.changed = self.now_on(pipe)
         self.demands.clear()
-        for number in pipe.flows:
+        for i in range(pipe.flows.size()):
+            number = pipe.flows[i]
             if not self.flows[number].has_left:
                 pipe.flows[count] = number
                 count += 1
@@ -173,17 +228,16 @@ cdef class Flows:
     cdef inline double demand(self, Flow* flow, int index) noexcept:
         """The rate that the flow's other pipes allow it."""
         cdef double least = INFINITY
-        cdef int other
+        cdef size_t i
         if flow.rate < 0.999 * self.pipes[index].level:
             return flow.rate
-        for other in flow.pipes:
-            if other != index:
-                least = min(least, self.pipes[other].level)
+        for i in range(flow.pipes.size()):
+            if flow.pipes[i] != index:
+                least = min(least, self.pipes[flow.pipes[i]].level)
         return least
 
     cdef inline int set_rate(self, int number, double rate, double tolerance) except -1:
         cdef Flow* flow = &self.flows[number]
-        cdef int index
         if fabs(rate - flow.rate) <= tolerance * rate:
             return 0
         if flow.since < self.now:
@@ -193,8 +247,7 @@ cdef class Flows:
         if not flow.is_moved:
             flow.is_moved = True
             self.moved.push_back(number)
-        for index in flow.pipes:
-            self.disturb(index)
+        self.disturb_route(flow)
         return 0
 
 

@@ -5,6 +5,9 @@
 # other nodes' steps pile up. Past a limit the clock goes on, and turns back for that node later.
 # That is still exact unless the node then uses a link that others have used since.
 
+cdef extern from * nogil:
+    void __builtin_prefetch(const void*)
+
 cdef enum:
     NONE = -1
 
@@ -12,58 +15,62 @@ cdef enum:  # the columns of the table of messages
     ITERATION, STEP, SENDER, RECEIVER, SIZE
 
 
-cdef struct Message:
-    double size
-    int step  # the receiver's
-    int next  # of the sender's step, or of the unused ones
+cdef struct Round:
+    # An iteration that has messages.
+    int64_t iteration, open_steps
+    double arrival
 
 
 cdef struct Step:
+    # One node's part in a step.
+    Message* first_message
+    Step* next  # of the same node
+    int64_t round  # counted from the first
     double arrival  # of the latest message so far
     int last_sender, last_cause  # who sent that, and whom that sender had waited for
-    int node, first_message
-    int next  # of the node, or of the unused ones
+    int node  # NONE once the step has ended
     int awaited  # messages for it that have not left their senders
-    unsigned int round
-    bint computes
+
+
+cdef struct Message:
+    double size
+    Step* awaiting  # NULL once it is on its way
+    Message* next  # of the same sender and step
+    int receiver
 
 
 cdef struct Node:
     double ready  # when it finished its last step, or sent the last message of this one
     double compute, waited_for
-    int64_t last_step, last_iteration  # that it was given
-    int step, newest_step
-    int unsent  # messages of the step that it is in, and 1 until it has begun that
+    int64_t last_step  # the count of the last that it was given
+    int64_t computed_for  # a round
+    Step* step
+    Step* newest_step
+    int unsent  # messages of the step that it is in
     int cause  # of its wait in its last step
-    bint is_idle
-
-
-cdef struct Round:
-    # An iteration that has messages.
-    int64_t iteration, unsent
-    double arrival, skipped_seconds
+    char has_begun, is_idle
 
 
 @cython.final
 cdef class Steps(Flows):
     cdef vector[Node] states
-    cdef vector[Step] steps
-    cdef vector[Message] messages
-    cdef int unused_step, unused_message, idle_nodes
-    cdef int64_t step_count, backlog, most_backlog
-    cdef deque[Round] rounds  # those that are not final
-    cdef unsigned int first_round
+    # These are in the order of the stream, from the oldest that is unfinished.
+    cdef deque[Round] rounds
+    cdef deque[Step] steps
+    cdef deque[Message] messages
+    cdef int idle_nodes
+    cdef int64_t step_count, round_count
+    cdef size_t most_backlog  # of steps and messages
     cdef double last_arrival, skipped_seconds
     cdef vector[int64_t] final_iterations
     cdef vector[double] final_seconds
 
-    def __init__(self, links, Router router, int64_t most_backlog):
+    def __init__(self, links, Router router, size_t most_backlog):
         super().__init__(links, router)
         cdef double compute
         for compute in links.compute:
-            self.states.push_back(Node(0, compute, 0, NONE, NONE, NONE, NONE, 1, NONE, True))
-        self.unused_step = self.unused_message = NONE
-        self.idle_nodes, self.most_backlog = self.nodes, most_backlog
+            self.states.push_back(Node(0, compute, 0, NONE, NONE, NULL, NULL, 0, NONE, 0, 1))
+        self.idle_nodes, self.most_backlog, self.can_recall = self.nodes, most_backlog, True
 
     def feed(self, const int64_t[:, :] table):
         cdef Py_ssize_t row, first = 0, rows = table.shape[0]
@@ -84,8 +91,12 @@ cdef class Steps(Flows):
         self.close_step(senders.shape[0])
 
     def skip(self, int64_t iteration, double seconds):
-        """Counts an iteration that only puts off all that follows it."""
-        self.rounds.push_back(Round(iteration, 0, 0, seconds))
+        """Counts an iteration that is like those still open, as if it had come before them."""
+        cdef Py_ssize_t i
+        for i in reversed(range(<Py_ssize_t>self.rounds.size())):
+            iteration, self.rounds[i].iteration = self.rounds[i].iteration, iteration
+        self.skipped_seconds += seconds
+        self.publish(iteration)
 
     def finish(self):
         """Returns the time at which the last message arrives."""
@@ -95,7 +106,6 @@ cdef class Steps(Flows):
         return self.last_arrival + self.skipped_seconds
 
     def take_times(self):
-        self.close_rounds(1)
         times = np.array(self.final_iterations, np.int64), np.array(self.final_seconds, float)
         self.final_iterations.clear()
         self.final_seconds.clear()
@@ -110,123 +120,149 @@ cdef class Steps(Flows):
         if sender == receiver:
             return 0
         if self.rounds.empty() or self.rounds.back().iteration != iteration:
-            self.rounds.push_back(Round(iteration, 0, 0, 0))
-        self.rounds[self.rounds.size() - 1].unsent += 1
-        self.backlog += 1
-        if self.unused_message == NONE:
-            self.unused_message = self.messages.size()
-            self.messages.push_back(Message(0, NONE, NONE))
-        cdef int number = self.unused_message
-        cdef int sending = self.step_of(sender, iteration)
-        cdef int receiving = self.step_of(receiver, iteration)
-        self.unused_message = self.messages[number].next
-        self.messages[number] = Message(size, receiving, self.steps[sending].first_message)
-        self.steps[sending].first_message = number
-        self.steps[receiving].awaited += 1
+            self.rounds.push_back(Round(iteration, 0, 0))
+            self.round_count += 1
+        cdef Step* sending = self.step_of(sender)
+        cdef Step* receiving = self.step_of(receiver)
+        self.messages.push_back(Message(size, receiving, sending.first_message, receiver))
+        sending.first_message = &self.messages.back()
+        receiving.awaited += 1
         return 0
 
-    cdef inline int step_of(self, int node, int64_t iteration) except -1:
+    cdef inline Step* step_of(self, int node) except NULL:
         """The node's part in the step that is being fed."""
         cdef Node* state = &self.states[node]
         if state.last_step == self.step_count:
             return state.newest_step
-        cdef Step step = Step(0, NONE, NONE, node, NONE, NONE, 0, 0, state.last_iteration != iteration)
-        step.round = self.first_round + self.rounds.size() - 1
-        if self.unused_step == NONE:
-            self.unused_step = self.steps.size()
-            self.steps.push_back(step)
-        cdef int number = self.unused_step
-        self.unused_step = self.steps[number].next
-        self.steps[number] = step
-        if state.step == NONE:
-            state.step = number
+        self.steps.push_back(Step(NULL, NULL, self.round_count - 1, 0, NONE, NONE, node, 0))
+        cdef Round* round = &self.rounds.back()
+        round.open_steps += 1
+        cdef Step* step = &self.steps.back()
+        if state.step == NULL:
+            state.step = step
         else:
-            self.steps[state.newest_step].next = number
-        state.newest_step, state.last_step, state.last_iteration = number, self.step_count, iteration
+            state.newest_step.next = step
+        state.newest_step, state.last_step = step, self.step_count
         if state.is_idle:
             state.is_idle = False
             self.idle_nodes -= 1
-            self.prepare(node)
-        return number
+            self.wake_at(node, state.ready)
+        return step
 
-    cdef int close_step(self, int64_t messages) except -1:
+    cdef int close_step(self, size_t messages) except -1:
         self.step_count += 1
-        self.most_backlog = max(self.most_backlog, 16 * messages)
-        while (self.idle_nodes == 0 or self.backlog > self.most_backlog) and self.advance():
+        self.most_backlog = max(self.most_backlog, 32 * messages)
+        while self.idle_nodes == 0 and self.advance():
             pass
-        self.close_rounds(1)
-        return 0
+        while self.trim_backlog() > self.most_backlog and self.advance():
+            pass
+        return self.close_rounds(1)
+
+    cdef size_t trim_backlog(self) noexcept:
+        """Forgets the oldest steps and messages if they are done with, and counts the rest."""
+        while not self.messages.empty() and self.messages.front().awaiting == NULL:
+            self.messages.pop_front()
+        while not self.steps.empty() and self.steps.front().node == NONE:
+            self.steps.pop_front()
+        return self.messages.size() + self.steps.size()
 
     cdef int close_rounds(self, size_t still_open) except -1:
-        cdef Round* first
-        while self.rounds.size() > still_open and self.rounds.front().unsent == 0:
-            first = &self.rounds.front()
-            self.last_arrival = max(self.last_arrival, first.arrival)
-            self.skipped_seconds += first.skipped_seconds
-            self.final_iterations.push_back(first.iteration)
-            self.final_seconds.push_back(self.last_arrival + self.skipped_seconds)
+        while self.rounds.size() > still_open and self.rounds.front().open_steps == 0:
+            self.last_arrival = max(self.last_arrival, self.rounds.front().arrival)
+            self.publish(self.rounds.front().iteration)
             self.rounds.pop_front()
-            self.first_round += 1
         return 0
 
-    cdef inline int prepare(self, int node) except -1:
-        """Has a node that is between steps compute, if it must, and then wake."""
-        cdef Node* state = &self.states[node]
-        if state.step != NONE and self.steps[state.step].computes:
-            self.steps[state.step].computes = False
-            state.ready += state.compute
-        return self.wake_at(node, state.ready)
+    cdef int publish(self, int64_t iteration) except -1:
+        self.final_iterations.push_back(iteration)
+        self.final_seconds.push_back(self.last_arrival + self.skipped_seconds)
+        return 0
 
     cdef int wake(self, int node) except -1:
+        """Ends the node's step, and has it compute, or begin its next one."""
         cdef Node* state = &self.states[node]
-        cdef Message* message
-        if state.step == NONE:
+        self.prefetch()
+        if state.has_begun:
+            if state.unsent or state.step.awaited:  # a message has been recalled
+                return 0
+            self.end_step(state)
+        if state.step == NULL:
             state.is_idle = True
             self.idle_nodes += 1
             return 0
-        if self.steps[state.step].computes and state.compute:
-            return self.prepare(node)
-        cdef int following, number = self.steps[state.step].first_message
-        while number != NONE:
-            message = &self.messages[number]
+        if state.compute and state.step.round != state.computed_for:
+            state.computed_for, state.ready = state.step.round, state.ready + state.compute
+            return self.wake_at(node, state.ready)
+        cdef Message* message = state.step.first_message
+        while message != NULL:
+            __builtin_prefetch(&message.awaiting.arrival)
+            __builtin_prefetch(&self.states[message.receiver])
+            message = message.next
+        message = state.step.first_message
+        while message != NULL:
             state.unsent += 1
-            self.send(node, self.steps[message.step].node, message.size, message.step)
-            following, message.next = message.next, self.unused_message
-            self.unused_message, number = number, following
-        state.unsent -= 1
-        return self.end_if_done(node)
+            self.send(node, message.receiver, message.size, message.awaiting)
+            message.awaiting = NULL
+            message = message.next
+        state.has_begun = True
+        return self.wake_when_done(node)
 
-    cdef int left(self, int sender, int tag, double arrival) except -1:
-        cdef Node* state = &self.states[sender]
-        cdef Step* step = &self.steps[tag]
-        cdef Round* round = &self.rounds[<unsigned int>(step.round - self.first_round)]
-        round.arrival = max(round.arrival, arrival)
-        round.unsent -= 1
-        self.backlog -= 1
-        if arrival > step.arrival:
-            step.arrival, step.last_sender, step.last_cause = arrival, sender, state.cause
+    cdef inline void prefetch(self) noexcept:
+        """Fetches what the next nodes to wake will need: the sooner, the more of it."""
+        cdef size_t i
+        cdef int link, node
+        cdef Step* step
+        for i in range(min(7, self.events.heap.size())):
+            node = self.events.heap[i].owner
+            if node < self.nodes:
+                fetch(&self.states[node], sizeof(Node))
+                step = self.states[node].step if i < 3 else NULL
+                if step != NULL and step.next != NULL:
+                    fetch(step.next, sizeof(Step))
+                    if i == 0:
+                        link = self.router.starts[self.router.place_of[node]]
+                        fetch(&self.pipes[link], 4 * sizeof(Pipe))
+                        fetch(&self.router.heads[link], 1)
+                        fetch(&self.router.latency[link], 1)
+                        fetch(step.next.first_message - 3, 4 * sizeof(Message))
+
+    cdef int left(self, Parcel parcel, double time) except -1:
+        cdef Node* sender = &self.states[parcel.sender]
+        cdef Step* step = <Step*>parcel.tag
+        if time + parcel.latency > step.arrival:
+            step.arrival = time + parcel.latency
+            step.last_sender, step.last_cause = parcel.sender, sender.cause
         step.awaited -= 1
-        state.unsent -= 1
-        state.ready = max(state.ready, self.now)
+        sender.unsent -= 1
+        sender.ready = max(sender.ready, time)
         if step.awaited == 0:
-            self.end_if_done(step.node)
-        return self.end_if_done(sender)
+            self.wake_when_done(step.node)
+        return self.wake_when_done(parcel.sender)
 
-    cdef inline int end_if_done(self, int node) except -1:
+    cdef int recall(self, Parcel parcel) except -1:
+        # Its times stand, as sharing can only make it later.
+        (<Step*>parcel.tag).awaited += 1
+        self.states[parcel.sender].unsent += 1
+        return 0
+
+    cdef inline int wake_when_done(self, int node) except -1:
         cdef Node* state = &self.states[node]
-        if state.unsent or self.steps[state.step].awaited:
-            return 0
-        cdef Step* step = &self.steps[state.step]
-        cdef int number = state.step
+        if state.has_begun and state.unsent == 0 and state.step.awaited == 0:
+            self.wake_at(node, max(state.ready, state.step.arrival))
+        return 0
+
+    cdef inline void end_step(self, Node* state) noexcept:
+        cdef Step* step = state.step
+        cdef Round* round = &self.rounds[step.round - (self.round_count - self.rounds.size())]
+        round.arrival = max(round.arrival, step.arrival)
+        round.open_steps -= 1
         state.cause = NONE
         if step.arrival > state.ready:
             state.cause = self.cause_of(step, step.arrival - state.ready)
-            if state.cause != node:
+            if state.cause != step.node:
                 self.states[state.cause].waited_for += step.arrival - state.ready
             state.ready = step.arrival
-        state.step, state.unsent = step.next, 1
-        step.next, self.unused_step = self.unused_step, number
-        return self.prepare(node)
+        state.step, state.has_begun, step.node = step.next, False, NONE
 
     cdef inline int cause_of(self, Step* step, double wait) noexcept:
         """The last sender, or the straggler that held it up, if that explains half of the wait."""
@@ -234,3 +270,9 @@ cdef class Steps(Flows):
             if self.states[step.last_cause].compute - self.states[step.last_sender].compute > wait / 2:
                 return step.last_cause
         return step.last_sender
+
+
+cdef inline void fetch(const void* start, size_t size) noexcept:
+    cdef size_t line
+    for line in range(size // 64 + 1):
+        __builtin_prefetch(<char*>start + 64 * line)

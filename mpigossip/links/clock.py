@@ -1,6 +1,7 @@
 """The time that a stream of messages takes on a described network."""
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import _mpigossip_links as core
 import numpy as np
@@ -10,7 +11,7 @@ from mpigossip.links.timing import ModelTiming
 from mpigossip.problem.link_map import LinkMap
 from mpigossip.support.arrays import Floats, Offsets
 
-MOST_BACKLOG = 2**19  # messages that are kept while a node that is ahead has no next step
+MOST_BACKLOG = 2**20  # steps and messages that are kept while a node has no next step
 _TRIAL_REPEATS = 4  # by which the algorithms are judged for an allreduce that recurs
 _PACE_REPEATS = (60, 12, 2)  # each is a multiple of the short periods that the repeats fall into
 _PACE_MESSAGES = 2**20
@@ -24,6 +25,10 @@ class _Trial:
     seconds: float
     link_bytes: Floats
     waited_for: Floats
+
+
+# The quickest, by size and repeats. A study runs on one network many times.
+_TRIALS: WeakKeyDictionary[LinkMap, dict[tuple[int, int], _Trial]] = WeakKeyDictionary()
 
 
 @dataclass
@@ -44,7 +49,7 @@ class Clock:
     def __init__(self, links: LinkMap, most_backlog: int = MOST_BACKLOG) -> None:
         self._links, self._router = links, core.Router(links)
         self._steps = core.Steps(links, self._router, most_backlog)
-        self._trials: dict[tuple[int, int], _Trial] = {}
+        self._trials = _TRIALS.setdefault(links, {})
         self._chosen: dict[int, str] = {}  # for each size
         self._streak: _Streak | None = None
         self._skipped: dict[_Trial, int] = {}

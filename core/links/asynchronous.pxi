@@ -1,0 +1,133 @@
+# Asynchronous dual gossip with a machine for each node, as methods/asynchronous.py has it for ranks.
+#
+# In a turn, a node takes what has arrived, and writes to each neighbour that it knows to have
+# taken its last message. Edge e has two arcs: 2e carries the flow from the edge's first node, which
+# owns it, and 2e + 1 carries the other node's offer.
+
+ctypedef pair[double, int] Letter  # minus its arrival; its arc, or that arc's complement for a receipt
+
+
+@cython.final
+cdef class DualTurns(Flows):
+    cdef readonly object flows_owned  # any such flows make a state with the exact mean
+    cdef readonly int64_t updates, messages  # that were taken, or lost on arrival
+    cdef readonly double last_arrival
+    cdef double[:, ::1] x, known, carried  # a row for each node, and two with one for each arc
+    cdef const int[::1] tails  # of each arc
+    cdef const double[::1] compute, steps
+    cdef vector[priority_queue[Letter]] inboxes
+    cdef vector[double] next_turn  # of each node, at the earliest
+    cdef vector[double] receipt_delay  # of each arc
+    cdef vector[char] is_under_way
+    cdef double size, drop
+    cdef object random
+    cdef const double[::1] draws
+    cdef Py_ssize_t draws_left
+
+    def __init__(self, links, Router router, edges, initial, double drop, random):
+        super().__init__(links, router)
+        cdef int arc, link
+        known = np.zeros((edges.size, initial.shape[1]))
+        self.x, self.known, self.carried = initial.copy(), known, np.empty_like(known)
+        self.flows_owned, self.tails = known[::2], np.ascontiguousarray(edges, np.int32).ravel()
+        self.steps = 1 / (1.0 + np.bincount(edges.ravel())[edges[:, 1]])
+        self.compute = np.ascontiguousarray(links.compute, float)
+        self.size, self.drop, self.random = 8 * initial.shape[1], drop, random
+        self.inboxes.resize(self.nodes)
+        self.next_turn = links.compute
+        self.is_under_way.resize(edges.size)
+        self.receipt_delay.resize(edges.size)
+        for arc in range(edges.size):
+            self.router.find(self.tails[arc ^ 1], self.tails[arc])
+            for link in self.router.route:
+                self.receipt_delay[arc] += self.router.latency[link]
+            self.post(self.tails[arc], 0, ~arc)
+        self.slow_down_instant_edges()
+
+    cdef int slow_down_instant_edges(self) except -1:
+        """An edge with no latency might keep the time from passing, so it waits for the next one."""
+        delays = np.array(self.receipt_delay)
+        round_trips = delays.reshape(-1, 2).sum(axis=1).repeat(2)
+        if round_trips.any():
+            self.receipt_delay = np.where(round_trips, delays, round_trips[round_trips > 0].min())
+        return 0
+
+    def run_until(self, int64_t updates):
+        while self.updates < updates and self.advance():
+            pass
+
+    def link_bytes(self):
+        """Leaves out the messages that have not been taken."""
+        cdef int arc, link
+        cdef double[::1] pending = np.zeros(self.links + 1)
+        for arc in range(self.tails.shape[0]):
+            if self.is_under_way[arc]:
+                self.router.find(self.tails[arc], self.tails[arc ^ 1])
+                for link in self.router.route:
+                    pending[link] += self.size
+        carried = Flows.link_bytes(self)
+        carried[self.router.order] -= pending[:self.links]
+        return carried
+
+    cdef int post(self, int node, double time, int arc) except -1:
+        self.inboxes[node].push(Letter(-time, arc))
+        return self.wake_at(node, max(-self.inboxes[node].top().first, self.next_turn[node]))
+
+    cdef int left(self, Parcel parcel, double time) except -1:
+        cdef int arc = <size_t>parcel.tag
+        return self.post(self.tails[arc ^ 1], time + parcel.latency, arc)
+
+    cdef int wake(self, int node) except -1:
+        cdef priority_queue[Letter]* inbox = &self.inboxes[node]
+        cdef vector[int] ready
+        cdef int arc
+        self.next_turn[node] = self.now + self.compute[node]
+        while inbox.size() and -inbox.top().first <= self.now * (1 + 2 * ROUNDING):
+            arc = inbox.top().second
+            if arc < 0:
+                ready.push_back(~arc)
+            else:
+                self.last_arrival = max(self.last_arrival, -inbox.top().first)
+                self.take(node, arc)
+            inbox.pop()
+        for arc in ready:
+            self.write(node, arc)
+        if inbox.size():
+            self.wake_at(node, max(-inbox.top().first, self.next_turn[node]))
+        return 0
+
+    cdef int write(self, int node, int arc) except -1:
+        cdef Py_ssize_t d
+        for d in range(self.x.shape[1]):
+            self.carried[arc, d] = self.known[arc, d] + (self.x[node, d] if arc & 1 else 0)
+        self.is_under_way[arc] = True
+        return self.send(node, self.tails[arc ^ 1], self.size, <void*><size_t>arc)
+
+    cdef int take(self, int node, int arc) except -1:
+        cdef double* x = &self.x[node, 0]
+        cdef double* flow = &self.known[arc ^ 1, 0]
+        cdef double* got = &self.carried[arc, 0]
+        cdef double change
+        cdef Py_ssize_t d
+        self.messages += 1
+        self.is_under_way[arc] = False
+        self.post(self.tails[arc], self.now + self.receipt_delay[arc], ~arc)
+        if self.drop and self.draw() < self.drop:
+            return 0
+        if arc & 1:
+            self.updates += 1
+            for d in range(self.x.shape[1]):
+                change = self.steps[arc // 2] * (got[d] - flow[d] - x[d])
+                flow[d] += change
+                x[d] += change
+        else:
+            for d in range(self.x.shape[1]):
+                x[d] -= got[d] - flow[d]
+                flow[d] = got[d]
+        return 0
+
+    cdef double draw(self) except -1:
+        if self.draws_left == 0:
+            self.draws, self.draws_left = self.random.random(4096), 4096
+        self.draws_left -= 1
+        return self.draws[self.draws_left]
