@@ -26,6 +26,8 @@ CLOSING = "close"
 _SPIN_SECONDS, _LONGEST_NAP = 0.01, 0.01
 _PATIENCE_SECONDS = 1.0  # at a meeting, before a rank asks where the others are
 _LISTEN_SECONDS = 0.25
+# MPI moves a long message only inside its calls. Between asynchronous steps, listening makes them.
+_PROGRESS_SECONDS = 0.001
 _SHORT_WAIT_SECONDS = 0.05
 _open: list["Attendance"] = []
 
@@ -85,8 +87,9 @@ class Attendance:
                 break
         _open.append(self)
         self._comm = world.comm.Dup()  # a meeting must not match a collective inside a step
-        if in_lockstep and thread_level() == "multiple":
-            self._listener = _Listener(world, self._comm)
+        if thread_level() == "multiple":
+            period = _LISTEN_SECONDS if in_lockstep else _PROGRESS_SECONDS
+            self._listener = _Listener(world, self._comm, period)
         elif in_lockstep:
             # No thread may listen, so a rank that waits reads the others' counts by itself.
             with suppress(world.mpi.Exception):
@@ -127,8 +130,9 @@ class Attendance:
             else:
                 time.sleep(min(_LONGEST_NAP, waited / 20))
             if waited > patience:
+                is_first = patience == _PATIENCE_SECONDS
                 for attendance in self._group:
-                    if attendance._listener and patience == _PATIENCE_SECONDS:
+                    if attendance._listener and attendance._in_lockstep and is_first:
                         attendance._listener.tell_others(call)
                     elif attendance._window:
                         attendance._read_others(call)
@@ -200,8 +204,8 @@ class _Comparison(NamedTuple):
 class _Listener:
     """A thread that hears where other ranks wait, even while this rank is blocked inside MPI."""
 
-    def __init__(self, world: CountingWorld, comm: Any) -> None:
-        self._world, self._comm = world, comm
+    def __init__(self, world: CountingWorld, comm: Any, period: float) -> None:
+        self._world, self._comm, self._period = world, comm, period
         self.comparisons: list[_Comparison] = []  # that a late rank has yet to join
         self._sends: list[Any] = []
         self._told = self._heard = 0
@@ -223,7 +227,7 @@ class _Listener:
 
     def _listen(self) -> None:
         waiting: dict[int, tuple[str, Standing]] = {}
-        while not self._stopping.wait(_LISTEN_SECONDS):
+        while not self._stopping.wait(self._period):
             while any(self._comm.Iprobe() for _ in range(2)):
                 call, other = self._comm.recv()
                 waiting[other.rank] = call, other
