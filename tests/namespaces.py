@@ -9,16 +9,10 @@ from launching import ROOT, execute
 ENVIRONMENT = {"MPIGOSSIP_PYTHON": sys.executable}
 
 
-def cluster_command(*arguments, hosts=4, ranks_per_host=1, rate=None, delay=None, private=None):
-    """`rate` is text such as "100mbit"; `delay` is one way, in whole milliseconds."""
-    shape = {
-        "--hosts": hosts,
-        "--ranks-per-host": ranks_per_host,
-        "--rate": rate,
-        "--delay": delay,
-        "--private": private,
-    }
-    options = [f"{name}={value}" for name, value in shape.items() if value is not None]
+def cluster_command(*arguments, **shape):
+    """`shape` has the script's own options, such as `ranks_per_host=2` or `rate="100mbit"`."""
+    given = {name.replace("_", "-"): value for name, value in shape.items() if value is not None}
+    options = [f"--{name}={value}" for name, value in given.items()]
     return [str(ROOT / "launch/netns.sh"), *options, "--", *map(str, arguments)]
 
 

@@ -96,10 +96,12 @@ delay_without_netem() {
     sleep infinity | urgently wirefilter -v "$hub:tap://$far" -d "$2" &>>"$hub.log" &
 }
 
+# A host's end may come up a second after its port, and MPI ignores a device that is not yet up.
 wait_for_links() {
-    local tries
+    local tries states
     for ((tries = 0; tries < 400; tries++)); do
-        [[ $(ip -brief link; bridge link) =~ NO-CARRIER|disabled ]] || return 0
+        states=$(ip -brief link && bridge link && ip -all netns exec ip -brief link)
+        [[ $states =~ NO-CARRIER|disabled ]] || return 0
         sleep 0.05
     done
     refuse "the links did not come up in 20 s; try without --delay $(cat /run/cluster/*.log 2>&-)"

@@ -41,7 +41,7 @@ def overlay_graph(description: Description, overlay: str | None = None) -> Graph
     elif overlay == "tree":
         pairs = _tree(links)
     elif overlay == "ring":
-        tour = _tour(links)
+        tour = short_tour(links)
         pairs = np.column_stack([tour, np.roll(tour, 1)])
     elif (nearest := re.fullmatch(r"nearest:([1-9][0-9]{0,9})", overlay)) is None:
         raise InputError(
@@ -91,7 +91,7 @@ def _nearest(links: Matrix, count: int) -> Array:
     return np.array(pairs)
 
 
-def _tour(links: Matrix) -> Array:
+def short_tour(links: Matrix) -> Array:
     """A first tour, of which stretches are then reversed for as long as that shortens it."""
     size = links.shape[0]
     require_memory(32 * size**2, f"a tour of {size:,} places", f"use {option('overlay', 'tree')}")
