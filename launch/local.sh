@@ -3,8 +3,8 @@
 #
 #     launch/local.sh [COMMAND] [OPTIONS]
 #
-# MPIGOSSIP_RANKS sets the number of ranks (30). MPIGOSSIP_ULFM=1 lets an Open MPI job run on when
-# a rank dies. docs/clusters.md lists the other variables.
+# MPIGOSSIP_RANKS sets the number of ranks (30), and MPIGOSSIP_CORES_PER_RANK the cores of each.
+# docs/clusters.md lists the other variables.
 set -euo pipefail
 checkout=$(CDPATH='' cd -- "$(dirname -- "${BASH_SOURCE[0]}")/.." && pwd)
 # shellcheck source=launch/lib/mpiexec.sh

@@ -82,7 +82,24 @@ is_being_preempted() {
     [[ $state == *JobState=RUNNING* && $state == *" PreemptTime="[!N]* ]]
 }
 
+# Sets $cores_per_rank, and $placement for place_ranks.
+count_cores() {
+    placement=''
+    if [[ -n $crowded ]]; then
+        ((cores_per_rank == 1)) || refuse "MPIGOSSIP_CORES_PER_RANK needs sbatch's --ntasks; give it"
+        placement=oversubscribe
+        return
+    fi
+    local granted=${SLURM_CPUS_PER_TASK:-1}
+    ((cores_per_rank <= granted)) ||
+        refuse "each task has $granted CPU(s); give sbatch --cpus-per-task=$cores_per_rank"
+    cores_per_rank=${MPIGOSSIP_CORES_PER_RANK:-$granted}
+    # If Slurm counts as many CPUs here as the kernel does, its CPUs are hardware threads.
+    ((${SLURM_CPUS_ON_NODE:-0} < $(allowed_cpus))) || placement=hwthread
+}
+
 count_ranks
+count_cores
 checkpoint=''
 if [[ ${1:-run} == run || ($1 == -* && ${1%%=*} != --script) ]]; then
     checkpoint=$(value_of --checkpoint "$@")
@@ -102,7 +119,7 @@ export SLURM_EXPORT_ENV=ALL
 case ${MPIGOSSIP_SLURM_LAUNCHER:-mpiexec} in
     mpiexec)
         find_mpiexec
-        fill_each_hosts_slots "${crowded:+oversubscribe}"
+        place_ranks "$placement"
         # mpiexec starts its own daemons with srun, and the site's default PMI would mislead MPICH.
         export SLURM_MPI_TYPE=none
         in_callers_folder_or_home
@@ -120,6 +137,8 @@ case ${MPIGOSSIP_SLURM_LAUNCHER:-mpiexec} in
         read -r -a flags <<<"${MPIGOSSIP_LAUNCHER_FLAGS:-}"
         # --wait ends a job that has lost a rank. --kill-on-bad-exit would cut a clean stop short.
         launcher=(srun "--mpi=$SLURM_MPI_TYPE" "--ntasks=$ranks" --wait=30)
+        # From Slurm 22.05, srun may not inherit sbatch's --cpus-per-task.
+        ((cores_per_rank == 1)) || launcher+=("--cpus-per-task=$cores_per_rank")
         launcher+=(${crowded:+--overcommit} ${flags[@]+"${flags[@]}"})
         ;;
     *) refuse "MPIGOSSIP_SLURM_LAUNCHER must be mpiexec or srun, not '$MPIGOSSIP_SLURM_LAUNCHER'" ;;

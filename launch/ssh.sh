@@ -4,6 +4,7 @@
 #     launch/ssh.sh HOSTFILE [COMMAND] [OPTIONS]
 #
 # Rank 0 runs on the first host. MPIGOSSIP_RANKS uses only so many of the slots.
+# MPIGOSSIP_CORES_PER_RANK binds each rank to so many cores.
 # MPIGOSSIP_ULFM=1 lets an Open MPI job run on when a rank dies.
 set -euo pipefail
 checkout=$(CDPATH='' cd -- "$(dirname -- "${BASH_SOURCE[0]}")/.." && pwd)
@@ -32,7 +33,7 @@ hosts=$(awk -v RS=, -F : -v left="$ranks" 'left > 0 {
 }' <<<"$hosts")
 choose_program "$@"
 find_mpiexec
-fill_each_hosts_slots ""
+place_ranks ""
 forward_variables
 case $family in
     openmpi) launcher+=(--host "$hosts") ;;

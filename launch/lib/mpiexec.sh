@@ -4,6 +4,9 @@
 # shellcheck source=launch/lib/python.sh
 source "${checkout:?}/launch/lib/python.sh"
 
+cores_per_rank=${MPIGOSSIP_CORES_PER_RANK:-1}
+require_count MPIGOSSIP_CORES_PER_RANK "$cores_per_rank"
+
 # Sets $python, $family (openmpi, intel or hydra) and the array $launcher.
 find_mpiexec() {
     find_python ""
@@ -73,25 +76,48 @@ choose_program() {
     fi
 }
 
+# nproc would otherwise answer with OpenMP's settings.
+allowed_cpus() {
+    env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc 2>/dev/null
+}
+
 # Open MPI counts cores, not hardware threads, and starts no more ranks than that unless told to.
+# allow_ranks_on_this_machine RANKS
 allow_ranks_on_this_machine() {
-    [[ $family == openmpi ]] || return 0
     local cores allowed
     cores=$(sysctl -n hw.physicalcpu 2>/dev/null) ||
         cores=$(lscpu -p=socket,core 2>/dev/null | sort -u | grep -vc '^#') || cores=1
-    allowed=$(nproc 2>/dev/null) || allowed=$cores
-    if (($1 > cores || $1 > allowed)); then
+    allowed=$(allowed_cpus) || allowed=$cores
+    ((allowed > cores)) || cores=$allowed
+    if ((cores_per_rank > 1)); then
+        (($1 * cores_per_rank <= cores)) ||
+            refuse "$1 ranks with $cores_per_rank cores each do not fit the $cores cores here;" \
+                "lower MPIGOSSIP_RANKS or MPIGOSSIP_CORES_PER_RANK"
+        place_ranks ""
+    elif [[ $family == openmpi ]] && (($1 > cores)); then
         launcher+=(--oversubscribe)
     fi
 }
 
+# Fills each host's slots in turn, and binds each rank to $cores_per_rank cores or hardware threads.
 # Open MPI's default mapping refuses a host with more slots than cores, as where slots count hardware
 # threads. Mapping by slot accepts it, and still binds ranks where each can have a core. Any
 # `oversubscribe` turns that binding off, so it is only for more ranks than slots.
-# fill_each_hosts_slots [oversubscribe]
-fill_each_hosts_slots() {
-    [[ $family == openmpi && ${launcher[*]} != *-map-by* ]] || return 0
-    launcher+=(--map-by "slot${1:+:$1}")
+# place_ranks [oversubscribe | hwthread]
+place_ranks() {
+    local own=${MPIGOSSIP_LAUNCHER_FLAGS:-}
+    if ((cores_per_rank > 1)) && [[ $own != *-map-by* && $own != *-bind-to* ]]; then
+        case $family in
+            openmpi) launcher+=(--map-by "slot:PE=$cores_per_rank" ${1:+--use-hwthread-cpus}) ;;
+            hydra) launcher+=(-bind-to "${1:-core}:$cores_per_rank") ;;
+            intel) export I_MPI_PIN_DOMAIN=$cores_per_rank ;;
+        esac
+    elif ((${MPIGOSSIP_CORES_PER_RANK:-1} > 1)); then
+        refuse "MPIGOSSIP_CORES_PER_RANK and MPIGOSSIP_LAUNCHER_FLAGS both place the ranks; drop one"
+    elif [[ $family == openmpi && $own != *-map-by* ]]; then
+        [[ ${1:-} == oversubscribe ]] || set --
+        launcher+=(--map-by "slot${1:+:$1}")
+    fi
 }
 
 # Hydra gives the ranks the caller's whole environment. Over ssh, Open MPI passes on only its own

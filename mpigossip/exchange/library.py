@@ -27,6 +27,7 @@ _MPIEXECS = (
 )
 THREAD_LEVELS = ("single", "funneled", "serialized", "multiple")
 MONITORING = "OMPI_MCA_pml_monitoring_enable"
+TRANSPORTS = "OMPI_MCA_pml"  # the components that Open MPI may use, or after a ^ may not
 
 
 def find_launcher() -> Launcher | None:
@@ -61,6 +62,15 @@ def request_monitoring() -> None:
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is None or not mpi.Is_initialized():
         os.environ[MONITORING] = "1"
+        if transports_omit_monitoring() and not os.environ[TRANSPORTS].startswith("^"):
+            os.environ[TRANSPORTS] += ",monitoring"
+
+
+def transports_omit_monitoring() -> bool:
+    """Open MPI's monitoring is one of its transports, which wraps the one that really sends."""
+    listed = os.environ.get(TRANSPORTS, "")
+    is_named = "monitoring" in listed.lstrip("^").split(",")
+    return is_named if listed.startswith("^") else bool(listed) and not is_named
 
 
 @cache

@@ -10,6 +10,7 @@ import pytest
 from launching import ROOT, execute, is_open_mpi
 
 AWKWARD = ["--out", "a b", "", "$(touch evaluated)", 'it\'s "so"; *', "é\\n"]
+CORES = "MPIGOSSIP_CORES_PER_RANK"
 VERSIONS = {"hydra": "HYDRA build details:", "openmpi": "mpiexec (Open MPI) 5.0.0"}
 
 
@@ -88,6 +89,15 @@ def test_only_the_slots_that_get_a_rank_are_named(tmp_path, ranks, hosts):
     assert value_after("-hosts", launch("ssh.sh", "hosts", env=env, cwd=tmp_path)) == hosts
 
 
+@pytest.mark.parametrize(
+    ("family", "option", "value"),
+    [("hydra", "-bind-to", "core:3"), ("openmpi", "--map-by", "slot:PE=3")],
+)
+def test_each_library_is_asked_for_the_cores_of_a_rank(tmp_path, family, option, value):
+    env = stand_in(tmp_path, family) | {CORES: "3"}
+    assert value_after(option, launch("ssh.sh", ROOT / "hostfiles/localhost", env=env)) == value
+
+
 def test_intel_mpi_gets_a_machinefile_which_is_then_removed(tmp_path):
     env = stand_in(tmp_path) | {"TMPDIR": str(tmp_path / "scratch")}
     (tmp_path / "scratch").mkdir()
@@ -130,6 +140,13 @@ def test_a_bad_hostfile_is_refused(tmp_path, text, phrase):
     ("command", "variables", "phrase"),
     [
         (["local.sh"], {"MPIGOSSIP_RANKS": "3x"}, "MPIGOSSIP_RANKS"),
+        (["local.sh"], {CORES: "0"}, CORES),
+        (["local.sh"], {CORES: "9999", "MPIGOSSIP_RANKS": "1"}, "do not fit"),
+        (
+            ["ssh.sh", ROOT / "hostfiles/localhost"],
+            {CORES: "2", "MPIGOSSIP_LAUNCHER_FLAGS": "--bind-to none"},
+            "drop one",
+        ),
         (["local.sh"], {"MPIGOSSIP_PYTHON": "/no/python"}, "no program"),
         (["local.sh"], {"MPIGOSSIP_PYTHON": "", "MPIGOSSIP_MPI": "lam"}, "mpich, openmpi or site"),
         (["local.sh"], {"MPIGOSSIP_MPIEXEC": "no-mpiexec"}, "no no-mpiexec"),
@@ -253,12 +270,16 @@ def test_open_mpi_binds_ranks_that_have_a_core_each_and_starts_those_that_do_not
         pytest.skip("needs Open MPI and a few cores")
     text = "import os; os.write(1, f'{sorted(os.sched_getaffinity(0))}\\n'.encode())"
 
-    def cpus_of(ranks):
-        done = run_script(tmp_path, text, "ssh.sh", ranks, PRTE_MCA_rmaps_default_mapping_policy="")
+    def cpus_of(ranks, script="ssh.sh", **variables):
+        variables["PRTE_MCA_rmaps_default_mapping_policy"] = ""
+        done = run_script(tmp_path, text, script, ranks, **variables)
         return [set(json.loads(line)) for line in done.stdout.splitlines()]
 
     (bound,) = cpus_of(1)
     assert bound < cpus
+    if len(cpus) >= 2 * len(bound):
+        (doubled,) = cpus_of(1, "local.sh", **{CORES: "2"})
+        assert len(doubled) == 2 * len(bound)
     assert cpus_of(len(cpus) + 1) == [cpus] * (len(cpus) + 1)
 
 

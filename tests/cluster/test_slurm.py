@@ -77,6 +77,18 @@ def test_sbatch_sets_the_size_of_the_job(slurm, tmp_path, launcher, size, ranks)
     assert ("submit with --ntasks=30" in (tmp_path / "stderr").read_text()) == (not size)
 
 
+@pytest.mark.parametrize("launcher", LAUNCHERS)
+def test_a_rank_gets_the_cpus_that_sbatch_gave_its_task(slurm, tmp_path, launcher):
+    (tmp_path / "cpus.py").write_text(
+        "import os; print(len(os.sched_getaffinity(0)), os.environ['SLURM_CPUS_PER_TASK'])"
+    )
+    size = ["--ntasks=1", "--cpus-per-task=2"]
+    job = slurm.submit("--script", "cpus.py", cwd=tmp_path, launcher=launcher, sbatch=size)
+    assert slurm.exit_status(job) == 0, (tmp_path / "stderr").read_text()
+    usable, of_step = map(int, (tmp_path / "stdout").read_text().split())
+    assert usable >= 2 if launcher == "mpiexec" else of_step == 2
+
+
 def test_srun_keeps_the_sites_plugin_if_the_library_can_use_it(slurm, tmp_path):
     (tmp_path / "plugin.py").write_text("import os; print(os.environ['SLURM_MPI_TYPE'])")
     with slurm.configured("MpiDefault=none", "MpiDefault=pmix_v4"):
