@@ -1,11 +1,11 @@
 """The `doctor` command."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mpigossip.cli.diagnosis.examination import examine, examine_failed_launch
 from mpigossip.cli.entry import BAD_INPUT, DONE
-from mpigossip.results.reports.doctor import summarise
+from mpigossip.results.reports.doctor import DoctorReport, summarise
 from mpigossip.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,16 +26,16 @@ def describe(parser: "ArgumentParser") -> None:
     parser.epilog = EPILOG
 
 
-def main(options: dict[str, Any], world: "World") -> int:
+def main(options: dict[str, object], world: "World") -> int:
     report = examine(world)
     if report is not None:
-        _show(report, options.get("json", False))
-    return DONE if world.share(report and report["ok"]) else BAD_INPUT
+        _show(report, bool(options.get("json")))
+    return DONE if world.share(report is not None and report["ok"]) else BAD_INPUT
 
 
 def report_failed_launch(error: InputError, as_json: bool) -> None:
     _show(examine_failed_launch(error), as_json)
 
 
-def _show(report: dict[str, Any], as_json: bool) -> None:
+def _show(report: DoctorReport, as_json: bool) -> None:
     print(json.dumps(report, indent=2) if as_json else summarise(report), flush=True)

@@ -4,7 +4,7 @@ import os
 import sys
 from collections import Counter, defaultdict
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -18,14 +18,34 @@ OVERSUBSCRIBED = (
 )
 
 
+class HostSummary(TypedDict):
+    name: str
+    ranks: int
+    cores: int
+
+
+class EnvironmentSummary(TypedDict):
+    mpi: str | None
+    thread_level: str | None
+    versions: dict[str, str]
+    hosts: list[HostSummary]
+    cores: int
+    oversubscribed: bool
+
+
 @dataclass(frozen=True)
 class Environment:
     host_of_rank: list[str]
-    description: dict[str, Any]
+    description: EnvironmentSummary
 
 
-def _place() -> tuple[str, str, set[int]]:
-    """This rank's host name, its machine and the cores that it may run on."""
+class _RankSite(NamedTuple):
+    host: str
+    machine: str
+    cores: set[int]  # those that the rank may run on
+
+
+def _site() -> _RankSite:
     host = os.uname().nodename
     try:
         # Containers and network namespaces have names of their own, yet share the cores.
@@ -34,23 +54,23 @@ def _place() -> tuple[str, str, set[int]]:
     except OSError:
         machine = host
     if hasattr(os, "sched_getaffinity"):
-        return host, machine, os.sched_getaffinity(0)
-    return host, machine, set(range(os.cpu_count() or 1))
+        return _RankSite(host, machine, os.sched_getaffinity(0))
+    return _RankSite(host, machine, set(range(os.cpu_count() or 1)))
 
 
 def survey(world: World) -> Environment:
     """Collective. The answer is complete on rank 0 alone."""
     import mpi4py
 
-    places = world.collect(_place())
+    sites = world.collect(_site())
     host_cores: dict[str, set[int]] = defaultdict(set)
     machine_cores: dict[str, set[int]] = defaultdict(set)
-    for host, machine, cores in places:
+    for host, machine, cores in sites:
         host_cores[host] |= cores
         machine_cores[machine] |= cores
-    host_ranks = Counter(host for host, _, _ in places)
-    machine_ranks = Counter(machine for _, machine, _ in places)
-    description = {
+    host_ranks = Counter(site.host for site in sites)
+    machine_ranks = Counter(site.machine for site in sites)
+    description: EnvironmentSummary = {
         "mpi": library_name(),
         "thread_level": thread_level(),
         "versions": {
@@ -68,4 +88,4 @@ def survey(world: World) -> Environment:
             ranks > len(machine_cores[machine]) for machine, ranks in machine_ranks.items()
         ),
     }
-    return Environment([host for host, _, _ in places], description)
+    return Environment([site.host for site in sites], description)

@@ -3,10 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from mpigossip.cli.diagnosis.facts import PACKAGES, Mpiexec, family_of
+from mpigossip.exchange.environment import HostSummary
 from mpigossip.exchange.library import HOW_TO_GET_MPI, own_mpiexec
+from mpigossip.results.reports.doctor import PingSummary
 from mpigossip.results.reports.text import format_seconds, plural
 
 Versions = Mapping[str, str | None]
@@ -56,7 +58,7 @@ def check_versions(by_rank: Sequence[Versions], host_of_rank: Sequence[str]) -> 
                 f"from rank {ranks[0]} on {host_of_rank[ranks[0]]}"
                 for version, ranks in holders.items()
             )
-            # The others serve rank 0 alone.
+            # Only rank 0 imports the other packages.
             on_every_rank = name in ("mpi", "mpigossip", "python", "mpi4py", "numpy")
             yield Finding(
                 "error" if on_every_rank else "warning",
@@ -65,7 +67,7 @@ def check_versions(by_rank: Sequence[Versions], host_of_rank: Sequence[str]) -> 
             )
 
 
-def check_cores(hosts: Sequence[Mapping[str, Any]], oversubscribed: bool) -> Iterator[Finding]:
+def check_cores(hosts: Sequence[HostSummary], oversubscribed: bool) -> Iterator[Finding]:
     if oversubscribed:
         crowded = [
             f"{host['name']} has {host['ranks']} ranks on {plural(host['cores'], 'core')}"
@@ -94,7 +96,7 @@ def check_allocation(slurm: Mapping[str, str], ranks: int, hosts: int) -> Iterat
             )
 
 
-def check_pings(pings: Sequence[Mapping[str, Any]], oversubscribed: bool) -> Iterator[Finding]:
+def check_pings(pings: Sequence[PingSummary], oversubscribed: bool) -> Iterator[Finding]:
     for ping in pings:
         within_host = ping["hosts"][0] == ping["hosts"][1]
         if within_host and not oversubscribed and ping["seconds"] > _SLOW_SHARED_MEMORY_SECONDS:

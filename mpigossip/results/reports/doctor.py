@@ -1,12 +1,44 @@
 """The `doctor` command's report, as text."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import TypedDict
 
+from mpigossip.exchange.environment import HostSummary
 from mpigossip.results.reports.text import format_count, format_seconds, plural, table
 
 
-def summarise(report: Mapping[str, Any]) -> str:
+class UnjoinedHost(TypedDict):
+    """Rank 0's host, when the processes could not be joined into a job."""
+
+    name: str
+    ranks: None
+    cores: int | None
+
+
+class PingSummary(TypedDict):
+    ranks: list[int]
+    hosts: list[str]
+    seconds: float
+    bytes_per_second: float
+
+
+class DoctorReport(TypedDict):
+    format: int
+    ok: bool
+    mpi: str | None
+    thread_level: str | None
+    fault_tolerance: dict[str, bool]
+    launcher: dict[str, str | int] | None
+    slurm: dict[str, str]
+    executable: str
+    versions: dict[str, str | None]
+    ranks: int | None
+    hosts: Sequence[HostSummary | UnjoinedHost]
+    pings: Sequence[PingSummary]
+    problems: list[dict[str, str]]
+
+
+def summarise(report: DoctorReport) -> str:
     versions = (f"{name} {version or 'missing'}" for name, version in report["versions"].items())
     facts = {
         "library": report["mpi"] or "none",
@@ -34,13 +66,13 @@ def summarise(report: Mapping[str, Any]) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def _launcher(report: Mapping[str, Any]) -> str:
+def _launcher(report: DoctorReport) -> str:
     launcher, ranks = report["launcher"], report["ranks"]
+    name = launcher["name"] if launcher else "of an unknown kind"
     if ranks is None:
-        return f"{launcher['name']}, whose processes could not be joined"
+        return f"{name}, whose processes could not be joined"
     if launcher is None and ranks == 1:
         return "none; start doctor as you would a run, to check the launcher and the hosts"
-    name = launcher["name"] if launcher else "of an unknown kind"
     return f"{name}, {plural(ranks, 'rank')}" + ("; it matches the library" if ranks > 1 else "")
 
 
@@ -55,7 +87,7 @@ def _fault_tolerance(supported: bool, enabled: bool) -> str:
     return "the library cannot survive a rank's death; that needs Open MPI 5 or later, with ULFM"
 
 
-def _pings(report: Mapping[str, Any]) -> str:
+def _pings(report: DoctorReport) -> str:
     rows = [
         [
             " – ".join(map("{} on {}".format, ping["ranks"], ping["hosts"])),
