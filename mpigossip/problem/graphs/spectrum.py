@@ -20,8 +20,8 @@ def _found_once(find: _Eigenvalue) -> _Eigenvalue:
 
     @wraps(find)
     def recall(size: int, edges: Array, weights: Floats) -> float:
-        digest = hashlib.sha256(np.ascontiguousarray(edges))
-        digest.update(np.ascontiguousarray(weights))
+        digest = hashlib.sha256(np.ascontiguousarray(edges).data)
+        digest.update(np.ascontiguousarray(weights).data)
         key = size, digest.digest()
         if key not in known:
             known[key] = find(size, edges, weights)
