@@ -100,6 +100,21 @@ def test_a_direct_link_is_taken_even_if_a_route_is_quicker():
     assert timed(links, mixing([(0, 1)], 1, 8)).seconds == 1.0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tree_is_routed_as_any_other_network(seed):
+    links, table = random_case(seed, iterations=2)
+    tree = nx.random_labeled_tree(len(links.places), seed=seed)
+    arcs = [*tree.edges, *[(b, a) for a, b in tree.edges]]
+    rows = [(*arc, 0.01 * k, 1e5 * k) for k, arc in enumerate(arcs, 1)]
+    links = link_map(rows, links.place_of)
+    assert timed(links, table).seconds == pytest.approx(arrivals(links, table).max())
+
+
+def test_places_that_no_node_can_reach_do_no_harm():
+    timing, _ = summed(link_map([*LINE, (4, 5, 1.0, 1.0)], nodes=[0, 1, 2, 3]), 10**6)
+    assert timing.seconds == summed(link_map(LINE), 10**6)[0].seconds
+
+
 def test_a_run_without_messages_takes_no_time():
     timing = timed(link_map(LINE, compute=1.0), np.empty((0, 5), np.int64))
     assert (timing.seconds, timing.busiest_link, timing.most_awaited_node) == (0, None, None)

@@ -56,22 +56,27 @@ cdef class Flows:
     cdef vector[int] stale, next_stale, limits  # pipes
     cdef vector[double] demands
     cdef unsigned int turns
+    cdef readonly int64_t effort  # the times that a message was looked at on one of its pipes
 
     def __init__(self, links, Router router):
         self.router, self.events = router, Events()
         self.nodes, self.links = len(links.place_of), len(links.ends)
         self.limits_access = np.isfinite(links.access).any()
-        cdef double[::1] rates = np.r_[links.bandwidth[router.order], links.access.repeat(2), 0.0]
+        access = links.access.repeat(2 * self.limits_access)
+        cdef double[::1] rates = np.concatenate((links.bandwidth[router.order], access))
         cdef size_t i
-        self.pipes.resize(len(rates) - 1)
+        self.pipes.resize(len(rates))
         for i in range(self.pipes.size()):
             self.pipes[i].bandwidth, self.pipes[i].level = rates[i], INFINITY
 
     def link_bytes(self):
         """What each link of the LinkMap has been given to carry."""
-        carried = np.empty(self.links)
-        carried[self.router.order] = [self.pipes[link].bytes for link in range(self.links)]
-        return carried
+        cdef const int64_t[::1] order = self.router.order
+        cdef double[::1] carried = np.empty(self.links)
+        cdef int link
+        for link in range(self.links):
+            carried[order[link]] = self.pipes[link].bytes
+        return np.asarray(carried)
 
     cdef int wake(self, int node) except -1:
         raise NotImplementedError
@@ -91,6 +96,7 @@ cdef class Flows:
         cdef int index
         self.router.find(sender, receiver)
         self.limits.clear()
+        self.effort += 1 + self.router.route.size()
         for index in self.router.route:
             parcel.latency += self.router.latency[index]
             self.pipes[index].bytes += size
@@ -219,6 +225,7 @@ cdef class Flows:
                 count += 1
                 self.demands.push_back(self.demand(&self.flows[number], index))
         pipe.flows.resize(count)
+        self.effort += 1 + count
         pipe.level = fair_level(self.demands, pipe.bandwidth)
         for i in range(count):
             self.set_rate(pipe.flows[i], min(pipe.level, self.demands[i]), tolerance)

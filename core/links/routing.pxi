@@ -10,9 +10,17 @@ cdef struct Visit:
     int link  # by which the place is reached
 
 
+cdef struct Branch:
+    int depth
+    int up, down  # the links to its parent, and from it
+
+
 @cython.final
 cdef class Router:
-    """Its links are numbered by their first place, and then by their second."""
+    """Its links are numbered by their first place, and then by their second.
+
+    Each link has a reverse, whose figures may differ.
+    """
 
     cdef readonly object order  # each link's number in the LinkMap
     cdef const int[::1] starts, tails, heads, place_of
@@ -20,6 +28,7 @@ cdef class Router:
     cdef vector[int] route  # the last that was asked for
     cdef unordered_map[int64_t, vector[int]] kept
     cdef size_t kept_hops
+    cdef vector[Branch] branches  # of each place, if the network is a tree
 
     # Dijkstra's search from the last source, which goes on when a farther place is asked for.
     cdef int source
@@ -35,6 +44,37 @@ cdef class Router:
         self.place_of = np.ascontiguousarray(links.place_of, np.int32)
         self.visits.resize(len(links.places))
         self.source = -1
+        if len(links.ends) == 2 * (len(links.places) - 1):
+            self.hang_tree()
+
+    cdef int hang_tree(self) except -1:
+        """A switch is a tree, which a search would take as long to cross as it has ports."""
+        cdef vector[int] reached = [0]
+        cdef size_t done = 0
+        cdef int place, link, child
+        self.branches.assign(self.visits.size(), Branch(0, -1, -1))
+        while done < reached.size():
+            place, done = reached[done], done + 1
+            for link in range(self.starts[place], self.starts[place + 1]):
+                child = self.heads[link]
+                if child and self.branches[child].depth == 0:
+                    self.branches[child] = Branch(
+                        self.branches[place].depth + 1, self.link_between(child, place), link
+                    )
+                    reached.push_back(child)
+        if reached.size() < self.branches.size():
+            self.branches.clear()
+        return 0
+
+    cdef int climb(self, int source, int target) except -1:
+        while source != target:
+            if self.branches[source].depth >= self.branches[target].depth:
+                self.route.push_back(self.branches[source].up)
+                source = self.heads[self.route.back()]
+            else:
+                self.route.push_back(self.branches[target].down)
+                target = self.tails[self.route.back()]
+        return 0
 
     cdef inline int link_between(self, int tail, int head) noexcept:
         cdef int* first = <int*>&self.heads[0]
@@ -43,20 +83,15 @@ cdef class Router:
         return link if link < stop and first[link] == head else -1
 
     cdef int find(self, int sender, int receiver) except -1:
-        """Sets `route` to the direct link, or else to the route of least latency."""
+        """Sets `route` to the direct link, or else to the route of least latency, in any order."""
         cdef int source = self.place_of[sender], target = self.place_of[receiver]
-        cdef int link = self.link_between(source, target), only = self.starts[source]
+        cdef int link = self.link_between(source, target)
         self.route.clear()
-        if link < 0 and self.starts[source + 1] == only + 1:
-            # Through a switch, which a search would take as long to cross as it has ports.
-            link = self.link_between(self.heads[only], target)
-            if link >= 0 and self.starts[target + 1] == self.starts[target] + 1:
-                self.route.push_back(only)
-            else:
-                link = -1
         if link >= 0:
             self.route.push_back(link)
             return 0
+        if self.branches.size():
+            return self.climb(source, target)
         if self.kept_hops > MOST_KEPT_HOPS:
             self.kept.clear()
             self.kept_hops = 0
@@ -89,9 +124,10 @@ cdef class Router:
             self.frontier.pop()
             if distance > self.visits[place].distance:
                 continue
+            offer.search, offer.hops = self.search, self.visits[place].hops + 1
             for link in range(self.starts[place], self.starts[place + 1]):
                 there = &self.visits[self.heads[link]]
-                offer = Visit(self.search, distance + self.latency[link], self.visits[place].hops + 1, link)
+                offer.distance, offer.link = distance + self.latency[link], link
                 if there.search != self.search or is_shorter(offer, there[0]):
                     there[0] = offer
                     self.frontier.push(pair[double, int](-offer.distance, self.heads[link]))

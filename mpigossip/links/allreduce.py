@@ -7,11 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from mpigossip.links.overlay import short_tour
 from mpigossip.problem.link_map import LinkMap
 from mpigossip.support.arrays import Array, Matrix, Offsets
 
 _ROOTS_TIMES_LINKS = 2**20  # the effort that goes into finding the best root
 _FEWEST_ROOTS = 8
+_MOST_FOR_A_GOOD_TOUR = 128  # places
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +56,13 @@ def _ring(nodes: Offsets) -> Algorithm:
 
 
 def _short_tour(links: LinkMap, latency: Matrix) -> Offsets:
-    """The walk round a minimum spanning tree, which is at most twice the shortest tour."""
-    tree = csgraph.minimum_spanning_tree(latency)
-    places = csgraph.depth_first_order(tree, links.place_of[0], False, return_predecessors=False)
+    """On many places it is the walk round a minimum spanning tree: at most twice the shortest."""
+    if len(links.places) <= _MOST_FOR_A_GOOD_TOUR and not links.is_switch:
+        reached = csgraph.breadth_first_order(latency, links.place_of[0], False, False)
+        places = reached[short_tour((latency + latency.T)[reached][:, reached])]
+    else:
+        tree, start = csgraph.minimum_spanning_tree(latency), links.place_of[0]
+        places = csgraph.depth_first_order(tree, start, False, return_predecessors=False)
     nodes: Offsets = _node_at(links)[places]
     return nodes[nodes >= 0]
 

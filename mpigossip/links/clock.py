@@ -27,7 +27,8 @@ class _Trial:
     waited_for: Floats
 
 
-# The quickest, by size and repeats. A study runs on one network many times.
+# A study runs on one network many times. The trials are the quickest, by size and repeats.
+_ROUTERS: WeakKeyDictionary[LinkMap, core.Router] = WeakKeyDictionary()
 _TRIALS: WeakKeyDictionary[LinkMap, dict[tuple[int, int], _Trial]] = WeakKeyDictionary()
 
 
@@ -47,12 +48,19 @@ class Clock:
     """Give it a run's messages in order, with `feed` and `allreduce`, and then call `finish`."""
 
     def __init__(self, links: LinkMap, most_backlog: int = MOST_BACKLOG) -> None:
-        self._links, self._router = links, core.Router(links)
+        if links not in _ROUTERS:
+            _ROUTERS[links] = core.Router(links)
+        self._links, self._router = links, _ROUTERS[links]
         self._steps = core.Steps(links, self._router, most_backlog)
         self._trials = _TRIALS.setdefault(links, {})
         self._chosen: dict[int, str] = {}  # for each size
         self._streak: _Streak | None = None
         self._skipped: dict[_Trial, int] = {}
+
+    @property
+    def effort(self) -> int:
+        """A count that follows this clock's own running time, without depending on the load."""
+        return self._steps.effort
 
     def feed(self, table: Offsets) -> None:
         """Takes the next whole steps of the stream of messages."""
