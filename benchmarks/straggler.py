@@ -19,7 +19,11 @@ from torch import nn
 import mpigossip
 
 WORLD = MPI.COMM_WORLD
-METHODS, SPLITS, RATES = ("allreduce", "one-peer", "async"), ("even", "label"), (0.25, 0.5, 1, 1.4, 2)
+METHODS, SPLITS, RATES = (
+    ("allreduce", "one-peer", "async"),
+    ("even", "label"),
+    (0.25, 0.5, 1, 1.4, 2),
+)
 STEP_SECONDS, SLOWDOWN, SLOW_RANK = 0.01, 4, 2
 SLOW_STEPS, BATCH, TEST_SAMPLES, TARGET_LOSS = 150, 32, 400, 0.25
 SNAPSHOT_SECONDS = STEP_SECONDS * SLOWDOWN

@@ -120,9 +120,14 @@ def test_neighbours_without_their_node_are_named(heading, first, network, tmp_pa
         read_text(heading + "\n".join(lines), tmp_path)
 
 
-def test_a_reading_that_lost_leaves_no_note():
-    graph = read_graph(INPUTS / "false-title-note.csv", radius=1.2)
+def test_semicolons_inside_cells_cause_no_false_note_or_refusal(tmp_path):
+    text = (INPUTS / "false-title-note.csv").read_text()
+    graph = read_text(text, tmp_path, radius=1.2)
     assert (graph.size, len(graph.edges), graph.notes) == (8, 7, ())
+    (note,) = read_text("Mills\n" + text, tmp_path, radius=1.2).notes
+    assert "skipped 1 title line" in note
+    with pytest.raises(InputError, match="line 3: 'NaN'"):
+        read_text(text.replace("),2.5,", "),NaN,"), tmp_path, radius=1.2)
 
 
 def node_link(network):
@@ -134,14 +139,16 @@ def node_link(network):
     "lines", [nx.generate_gml, nx.generate_graphml, nx.generate_gexf, node_link]
 )
 def test_a_distance_is_the_weight_unless_there_are_weights(lines, tmp_path):
-    network = nx.Graph([("a", "b", {"distance": 120.5}), ("b", "c", {"distance": 80.0})])
-    assert read_text("\n".join(lines(network)), tmp_path).weights.tolist() == [120.5, 80]
+    network = nx.Graph([("a", "b", {"distance": 120.5}), ("b", "c", {"distance": 0.0})])
+    graph = read_text("\n".join(lines(network)), tmp_path)
+    assert (graph.weights.tolist(), graph.notes) == ([120.5, 0], ())
     network["b"]["c"]["weight"] = 3.0
     assert read_text("\n".join(lines(network)), tmp_path).weights.tolist() == [1, 3]
 
 
 def test_a_default_weight_is_used():
     assert read_graph(INPUTS / "default.gexf").weights.tolist() == [2, 5]
+    assert read_graph(INPUTS / "distance.gml").weights.tolist() == [120.5, 80]
 
 
 @pytest.mark.parametrize(

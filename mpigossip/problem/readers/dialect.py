@@ -93,6 +93,10 @@ def find_separators(text: bytes, quote: str, *, ragged: bool = False) -> list[st
     found = [mark for mark in _SEPARATORS if later and all(mark in line for line in later)]
     half = max(len(lines), 1) / 2
     found += [mark for mark in _SEPARATORS if sum(mark in line for line in lines) >= half]
+    # A mark that the header lacks, and whose count varies, is rather a part of some cells.
+    if found and found[0] not in lines[0] and len({line.count(found[0]) for line in later}) > 1:
+        steady = [m for m in found if {line.count(m) for line in lines} == {lines[0].count(m)}]
+        found = [mark for mark in steady if lines[0].count(mark) > 1] + found
     if _spaces_separate(lines) or not found:
         found = [WHITESPACE]
     if all(re.search(r"[^\s,;|] +[^\s,;|]", line) for line in later):

@@ -196,10 +196,12 @@ class Declarations:
             raise source.error(f"{problem}, which is not declared; add it", self._lines[end // 2])
         labels = names_or_ids(source, [*names.values()] if prefer_names else [None], [*names])
         weights = weight_array([self.default_weight if w is None else w for w in self.weights])
-        if weights is None and self._stand_ins:
-            given = next(iter(self._stand_ins.values()))
-            weights = weight_array([given.get(edge) for edge in range(len(self.weights))])
         directed: Array | bool | None = self.directed
         if set(self._directed) - {None}:
             directed = np.array([bool(self.directed) if d is None else d for d in self._directed])
-        return source.fold(len(names), pairs, labels, weights, directed=directed)
+        if weights is not None or not self._stand_ins:
+            return source.fold(len(names), pairs, labels, weights, directed=directed)
+        given = next(iter(self._stand_ins.values()))
+        weights = weight_array([given.get(edge) for edge in range(len(self.weights))])
+        with source.notes_set_aside():  # unlike a weight of 0, a distance of 0 needs no note
+            return source.fold(len(names), pairs, labels, weights, directed=directed)
