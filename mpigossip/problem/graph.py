@@ -127,5 +127,5 @@ def _missing_path(graph: Graph, components: Array) -> str:
     return f"is not strongly connected: node {unreached!r} cannot be reached from node {start!r}"
 
 
-def load_graph(source: object, *, seed: int = 0, largest_component: bool = False) -> Graph:
-    return connected_part(open_graph(source, seed=seed), largest_component)[0]
+def load_graph(source: object, *, seed: int = 0) -> Graph:
+    return connected_part(open_graph(source, seed=seed), largest_component=False)[0]

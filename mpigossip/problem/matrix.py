@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.readers.cells import Cells
+from mpigossip.problem.readers.matrices import with_checked_indices
 from mpigossip.problem.readers.npy_array import is_npy, load_npy
 from mpigossip.problem.readers.source import Source, reading
 from mpigossip.problem.readers.table import read_table
@@ -87,13 +88,7 @@ def _read_npz(source: Source, graph: Graph, content: str) -> Any:
         if (held := str(archive.get("content", content))) != content:
             raise source.error(f"it is a run's {held}.npz; give a {content}.npz")
         _require_shape(source.name, tuple(archive["shape"].tolist()), graph)
-        matrix = sparse.load_npz(io.BytesIO(source.data))
-        if hasattr(matrix, "check_format"):
-            # Compiled conversions trust the indices, and a damaged file's would crash them.
-            matrix.check_format(full_check=True)
-            if (np.diff(matrix.indptr) < 0).any():
-                raise ValueError("its index pointers decrease")
-        return matrix
+        return with_checked_indices(sparse.load_npz(io.BytesIO(source.data)))
 
 
 def _read_text(source: Source, graph: Graph) -> Floats:

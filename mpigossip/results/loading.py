@@ -88,7 +88,8 @@ def _result(folder: Path, summary: dict[str, Any]) -> Result:
     if trace["iteration"].max(initial=-1) < summary["iterations"]:
         raise cut_short(folder / "trace.csv")
     ranks = summary["ranks"] - len(summary.get("lost_ranks", ()))
-    if len(per_rank["rank"]) < ranks * max(len(summary["cost"]) + 1, len(set(per_rank["phase"]))):
+    phases = {*summary["cost"], "compute", *per_rank["phase"]}
+    if len(per_rank["rank"]) < ranks * len(phases):
         raise cut_short(folder / "ranks.csv")
     for link, totals in summary["traffic_by_link"].items():
         exact = [key for key in totals if traffic[key].dtype.kind == "i"]  # not saved as 1.2E+11

@@ -46,7 +46,8 @@ def cut_short(path: Path) -> InputError:
 
 def _is_ended(start: bytes, end: bytes) -> bool:
     """mpigossip ends every line. A spreadsheet, with its CRLF or BOM, may not end the last."""
-    return end.endswith(b"\n") or b"\r" in start or start.startswith(codecs.BOM_UTF8)
+    is_saved_header = start.startswith(codecs.BOM_UTF8) and b"\n" not in start
+    return end.endswith(b"\n") or b"\r" in start or is_saved_header
 
 
 def warn_if_cut_short(path: Path, rows: int) -> None:
@@ -61,33 +62,23 @@ def warn_if_cut_short(path: Path, rows: int) -> None:
 
 def read_columns(path: Path, texts: Sequence[str] = ()) -> dict[str, Array]:
     """A CSV file that mpigossip wrote. All columns but `texts` hold numbers, or nothing."""
+    data = path.read_bytes()
     try:
-        data = path.read_bytes()
-        text = data.decode("utf-8-sig")
-        table = [row for row in csv.reader(io.StringIO(text, newline="")) if any(row)]
-        if not (table and _is_ended(data, data)) or len(table[-1]) < len(table[0]):
-            raise cut_short(path)
-        return _parse_columns(table[0], table[1:], texts)
-    except InputError:
-        raise
+        lines = io.StringIO(data.decode("utf-8-sig"), newline="")
+        table = [row for row in csv.reader(lines) if any(row)]
+        if table and _is_ended(data, data) and len(table[-1]) >= len(table[0]):
+            columns = zip(*table, strict=True)
+            return {name: _column(cells, name in texts) for name, *cells in columns}
     except (ValueError, csv.Error) as error:
         raise InputError(f"{path} is damaged ({error}); {RESTORE}") from None
+    raise cut_short(path)
 
 
-def _parse_columns(
-    names: list[str], rows: list[list[str]], texts: Sequence[str]
-) -> dict[str, Array]:
-    columns = {}
-    if any(len(row) != len(names) for row in rows):
-        raise ValueError("its rows differ in length")
-    for place, name in enumerate(names):
-        cells = [row[place] for row in rows]
-        if name in texts:
-            columns[name] = np.array([cell.removeprefix("'") for cell in cells], str)
-        else:
-            numbers = [int(c) if c.isdecimal() else float(c) if c else None for c in cells]
-            columns[name] = np.array(numbers, None if numbers else np.int64)
-    return columns
+def _column(cells: list[str], is_text: bool) -> Array:
+    if is_text:
+        return np.array([cell.removeprefix("'") for cell in cells], str)
+    numbers = [int(cell) if cell.isdecimal() else float(cell) if cell else None for cell in cells]
+    return np.array(numbers, None if numbers else np.int64)
 
 
 def data_frame(columns: Mapping[str, Array | Sequence[object]]) -> Any:

@@ -39,18 +39,21 @@ def from_dense(origin: Origin, matrix: Array, labels: Array | None = None) -> Gr
     return from_entries(origin, len(matrix), rows, columns, matrix[rows, columns], labels)
 
 
+def with_checked_indices(matrix: Any) -> Any:
+    """scipy's compiled conversions trust the indices, and a damaged file's would crash them."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+        if (np.diff(matrix.indptr) < 0).any():
+            raise ValueError("its index pointers decrease")
+    return matrix
+
+
 def from_sparse(origin: Origin, matrix: Any, labels: Array | None = None) -> Graph:
     require_square(origin, matrix.shape)
     require_graph_fits(matrix.shape[0], matrix.nnz, origin.name)
     with origin.parsing_as("a sparse matrix"):
-        matrix = matrix.copy()
-        if hasattr(matrix, "check_format"):
-            # Compiled conversions trust the indices, and a damaged file's would crash them.
-            matrix.check_format(full_check=True)
-            if (np.diff(matrix.indptr) < 0).any():
-                raise ValueError("its index pointers decrease")
         # The trip through CSR adds up entries that are stored twice, as scipy defines them.
-        entries = matrix.tocoo().tocsr().tocoo()
+        entries = with_checked_indices(matrix.copy()).tocoo().tocsr().tocoo()
     return from_entries(origin, matrix.shape[0], entries.row, entries.col, entries.data, labels)
 
 
