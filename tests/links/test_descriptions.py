@@ -73,6 +73,7 @@ def as_graphml(graph):
         (network(latency=[0.01, 0.02], bandwidth=[1e6, 5e5], weight=[3, 4]), None),
         (network(latency=["10ms", "20ms"], bandwidth=[8, 4]), "mbit"),
         (as_gml(network(distance=[2000, 4000], capacity=[8e6, 4e6])), "bit"),
+        (as_gml(network(distance=[2000, 4000], capacity=["8 Mbps", "4 Mb/s"])), None),
         (as_gml(network(delay_ms=[10, 20], bandwidth_MBps=[1, 0.5])), None),
         (as_graphml(network(latency=[0.01, 0.02], bandwidth=[1e6, 5e5])), "s,B/s"),
     ],

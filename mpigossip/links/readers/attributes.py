@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.links.readers.listing import Column, Listing, choose_columns
+from mpigossip.links.readers.listing import Column, Listing, choose_columns, measure_of_cells
 from mpigossip.links.units import KM_PER_SECOND, GivenUnits, unit_in
 from mpigossip.problem.readers import nodes
 from mpigossip.problem.readers.formats import gml, graphml
@@ -90,13 +90,14 @@ def _listing(origin: Origin, labels: Array, records: _Records, given: GivenUnits
         for key in keys
         if not _UNREAD.fullmatch(key)
     }
-    capacity = columns.get("capacity")
-    if capacity and "bandwidth" not in given.sizes:
-        del columns["capacity"]
+    capacity = columns.pop("capacity", None)
     chosen = choose_columns(origin, [*columns.values()])
     if capacity and "bandwidth" not in chosen:
-        cure = option("link_units", "bit")
-        origin.note(f"`capacity` has no unit, and is not read; if it is in bit/s, add {cure}")
+        if "bandwidth" in given.sizes or measure_of_cells(capacity):
+            chosen["bandwidth"] = capacity
+        else:
+            cure = option("link_units", "bit")
+            origin.note(f"`capacity` has no unit, and is not read; if it is in bit/s, add {cure}")
 
     coordinates = _coordinates([*records.nodes.values()])
     if "latency" not in chosen and np.isnan(coordinates).all():
