@@ -1,0 +1,1 @@
+"""What the optimisers minimise: objectives, their data and their solutions."""

@@ -1,0 +1,95 @@
+"""From the options of a run to its objective."""
+
+import os
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpigossip.problem.objectives.data_files import Dataset, read_dataset, read_split
+from mpigossip.problem.objectives.objective import Objective
+from mpigossip.problem.objectives.regression import REGRESSIONS, Logistic
+from mpigossip.support.errors import InputError, option, users_code
+from mpigossip.support.memory import require_memory
+
+_SYNTHETIC_STREAM = 25  # keeps the synthetic samples apart from what else the seed draws
+_SAMPLES_PER_NODE, _FEWEST_SAMPLES, _UNKNOWNS = 20, 200, 10
+
+
+@dataclass(frozen=True, eq=False)
+class ObjectiveOptions:
+    objective: object  # a name, an Objective, or a subclass of it
+    data: str | os.PathLike[str] | None = None
+    label: str | int | None = None
+    l2: float | None = None
+    split: ArrayLike | os.PathLike[str] | None = None
+    intercept: bool = False
+    dim: int | None = None
+    encoding: str | None = None
+
+
+def load_objective(options: ObjectiveOptions, nodes: int, seed: int) -> Objective:
+    name = options.objective
+    if not isinstance(name, str):
+        return _given_objective(options)
+    if name not in REGRESSIONS:
+        raise InputError(
+            f"{option('objective')} cannot be {name!r}; choose from {', '.join(REGRESSIONS)}, or "
+            "give your own as FILE.py:NAME"
+        )
+    kind = REGRESSIONS[name]
+    if options.data is None:
+        _refuse(options, "label", f"names a column of {option('data')}, and there is none")
+        dataset = _synthetic(kind is Logistic, nodes, options.dim or _UNKNOWNS, seed)
+    else:
+        _refuse(options, "dim", f"sizes a synthetic problem, and {option('data')} gives a real one")
+        dataset = read_dataset(options.data, options.label, options.encoding, kind is Logistic)
+    split = "even" if options.split is None else options.split
+    if isinstance(split, os.PathLike) or (isinstance(split, str) and _names_file(split)):
+        split = read_split(split, options.encoding)
+    objective = kind(dataset.features, dataset.labels, options.l2 or 0, split, options.intercept)
+    objective.notes = dataset.notes
+    return objective
+
+
+def _names_file(split: str) -> bool:
+    is_rule = split in ("even", "sorted") or split.startswith("dirichlet:")
+    return not is_rule and ("." in split or os.path.exists(split))
+
+
+def _refuse(options: ObjectiveOptions, name: str, reason: str) -> None:
+    value = getattr(options, name)
+    if value is not None and value is not False:
+        raise InputError(f"{option(name)} {reason}; leave it out")
+
+
+def _given_objective(options: ObjectiveOptions) -> Objective:
+    objective = options.objective
+    if isinstance(objective, type) and issubclass(objective, Objective):
+        with users_code(0):
+            objective = objective()
+    if not isinstance(objective, Objective):
+        raise InputError(
+            f"{option('objective')} takes a name, a LeastSquares, a Logistic or a subclass of "
+            f"mpigossip.Objective, and not {type(objective).__name__}"
+        )
+    for row in fields(options):
+        if row.name not in ("objective", "encoding"):
+            reason = f"describes an objective given by name, and {type(objective).__name__} is made"
+            _refuse(options, row.name, reason + " already")
+    return objective
+
+
+def _synthetic(has_classes: bool, nodes: int, dim: int, seed: int) -> Dataset:
+    """Normal features, and noisy labels from a random linear model."""
+    samples = max(_SAMPLES_PER_NODE * nodes, _FEWEST_SAMPLES)
+    what = f"{samples:,} synthetic samples of {dim:,} features"
+    require_memory(4 * 8 * samples * dim, what, f"lower {option('dim')}")
+    random = np.random.default_rng([seed, _SYNTHETIC_STREAM])
+    truth = random.standard_normal(dim) / np.sqrt(dim)
+    features = random.standard_normal((samples, dim))
+    # einsum sums in one order, where BLAS's depends on its threads.
+    predictions = np.einsum("ij,j->i", features, truth)
+    if has_classes:
+        return Dataset(features, predictions + random.logistic(size=samples) > 0, [])
+    return Dataset(features, predictions + 0.1 * random.standard_normal(samples), [])

@@ -1,0 +1,57 @@
+"""What one rank holds of an objective: enough for the gradients of its own nodes."""
+
+from dataclasses import dataclass
+
+import _mpigossip as core
+import numpy as np
+
+from mpigossip.problem.objectives.objective import Gradients, Objective
+from mpigossip.support.arrays import Array, Floats, Indices, Offsets
+from mpigossip.support.errors import InputError, option
+
+
+@dataclass(frozen=True, eq=False)
+class SampleShare:
+    """The samples of some nodes, node after node. They are plain arrays, so no rank needs scipy."""
+
+    nodes: Offsets
+    node_starts: Offsets  # each node's first sample, and then the number of samples
+    entries: Floats  # the features, row after row
+    columns: Indices | None  # of the entries, if the rows are sparse
+    row_starts: Offsets | None  # each sparse row's first entry, and then the number of entries
+    targets: Floats
+    dim: int
+    is_logistic: bool
+    weight: float  # of one sample's loss
+    l2: float
+
+    def gradients(self, batch: int | None = None, seed: int = 0) -> Gradients:
+        return core.SampleGradients(self, batch or 0, seed)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnShare:
+    """A user's objective, and the nodes that it is asked about."""
+
+    objective: Objective
+    nodes: Offsets
+
+    def gradients(self, batch: int | None = None, seed: int = 0) -> Gradients:
+        if batch:
+            raise InputError(
+                f"{option('batch')} draws from the samples of least squares or logistic "
+                f"regression, and {type(self.objective).__name__} has none; leave it out"
+            )
+        return self._gradients
+
+    def _gradients(self, x: Floats, draw: int) -> Floats:
+        if not len(x):
+            return x.copy()
+        # Both are copied, as the user's code may write to x, or keep the array that it returns.
+        rows: Array = np.array(self.objective.gradient(x.copy(), self.nodes), order="C")
+        if rows.shape != x.shape or rows.dtype.kind not in "biuf":
+            raise InputError(
+                f"{type(self.objective).__name__}.gradient returned a {rows.dtype} array of shape "
+                f"{rows.shape}; return real numbers in the shape of x, which is {x.shape}"
+            )
+        return rows.astype(np.float64, copy=False)
