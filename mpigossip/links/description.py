@@ -11,6 +11,7 @@ from mpigossip.links.readers import attributes, matrices, tables
 from mpigossip.links.readers.listing import Listing
 from mpigossip.links.units import GivenUnits, Measure, given_units, quantity
 from mpigossip.problem.graphs.normalise import starts_of_runs
+from mpigossip.problem.readers.formats import gml, graphml
 from mpigossip.problem.readers.graphs import marked_format
 from mpigossip.problem.readers.npy_array import load_npy
 from mpigossip.problem.readers.source import Origin, Source, reading, shown
@@ -99,9 +100,9 @@ def _from_file(path: str | os.PathLike[str], given: GivenUnits, encoding: str | 
         case None:
             return tables.from_text(source, given)
         case "gml":
-            return attributes.from_gml(source, given)
+            return attributes.from_file(source, gml.read, given)
         case "graphml":
-            return attributes.from_graphml(source, given)
+            return attributes.from_file(source, graphml.read, given)
         case "npy":
             return matrices.from_cells(source, np.atleast_2d(load_npy(source)))
     raise source.error(f"links are not read from this format; save them as {_FORMS}")

@@ -65,6 +65,7 @@ def as_graphml(graph):
         ("a b delay (ms) bw\nA B 10 8 Mbit/s\nB C 20000 µs 0.5 MBps\n", None),
         ("a,b,min_rtt_ms,avg_rtt_ms,jitter_ms,bw_kbit_s\nA,B,1,20,3,8e3\nB,C,1,40,3,4e3\n", None),
         ("A,B,1MB/s,10ms\nB,C,4mbit,20ms\nB,B,1gbit,0\nA,B,1MB/s,10ms\n", None),
+        ("gbps,delay_ms,t,s\n.008,10,B,A\n.004,20,C,B\n", None),
         ("A\tB\t10\t8\nB\tC\t20\t4\n", "ms,mbit"),
         ("A\tB\t8\t20\nB\tC\t4\t40\n", "mbit,rtt_ms"),
         ("a,b,rtt,bandwidth_mbit\nA,B,20,8\nB,C,40,4\n", "ms,mbit"),
@@ -90,6 +91,20 @@ def test_a_symmetric_matrix_keeps_its_first_row(saved, diagonal, header, index):
     assert read_links(saved(text), "s").latency.tolist() == [5, 7, 5, 9, 7, 9]
 
 
+def test_a_matrix_may_have_gaps_and_a_ping_to_itself(saved):
+    matrix = np.arange(25.0).reshape(5, 5) * (1 - np.diag([1, 1, 0, 1, 1]))
+    text = pd.DataFrame(matrix).replace(0, np.nan).to_csv(header=False, index=False)
+    assert read_links(saved(text), "s").latency.tolist() == matrix[~np.eye(5, dtype=bool)].tolist()
+
+
+def test_a_row_that_may_be_labels_is_noted(saved):
+    assert "fill its corner" in read_links(saved(",10,17\n10,,7\n17,7,\n"), "ms").notes[0]
+
+
+def test_places_that_differ_in_case_are_noted(saved):
+    assert "differ only in case" in read_links(saved(PATH + "c,D,5,1\n")).notes[0]
+
+
 def test_the_two_directions_may_differ(saved):
     links = read_links(saved(PATH + "B,A,12,16\n"))
     assert_links(links, {"AB": (0.01, 1e6), "BA": (0.012, 2e6), "BC": (0.02, 5e5)})
@@ -102,6 +117,8 @@ def test_the_two_directions_may_differ(saved):
         ("Pings\n0,10,NaN\n12,0,20\nNaN,,0\n", "ms", "123"),
         ("rtt_ms,C,A,B\nA,,0,20\nB,40,24,0\nC,0,,\n", None, "ABC"),
         (",0,1,2\n0,,10ms,\n1,12ms,,20ms\n2,,,\n", None, "012"),
+        ("0 1 2\n0 0 10 0\n1 12 0 20\n2 0 0 0\n", "ms", "012"),
+        ("node,7,5,9\n7,,10,\n5,12,,20\n9,,,\n", "ms", "759"),
         ("A,B,C\n0,10,0\n12,0,20\n0,0,0\n", "ms", "ABC"),
         ("A 0 10 0\nB 12 0 20\nC 0 0 0\n", "ms", "ABC"),
         ([[0, 0.01, np.nan], [0.012, 0, 0.02], [0, 0, 0]], None, "012"),
@@ -159,7 +176,7 @@ def test_a_capacity_with_no_unit_is_not_guessed(saved):
         ("a,b,latency_ms\n", None, "no link"),
         ("0 1 1 1 1\n" * 4, "ms", "no square matrix"),
         (",,,\n1,,,\n2,3,,\n4,5,6,\n", "ms", "0 on its diagonal"),
-        (",A,B\nA,0,1\nX,1,0\n", "ms", "'B' must head one row and one column"),
+        (",A,B\nA,0,1\nX,1,0\n", "ms", "line 1.*not labelled as the rows"),
         (network(weight=[1, 2]), None, "no `latency`"),
         (np.ones((2, 3)), None, "square"),
         (5, None, "cannot be this int"),

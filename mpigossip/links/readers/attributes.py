@@ -1,19 +1,19 @@
 """Links that are the edges of GraphML, GML or a networkx graph, with figures as attributes."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mpigossip.links.readers.listing import Column, Listing, choose_columns, measure_of_cells
 from mpigossip.links.units import KM_PER_SECOND, GivenUnits, unit_in
+from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.readers import nodes
-from mpigossip.problem.readers.formats import gml, graphml
+from mpigossip.problem.readers.nodes import Records
 from mpigossip.problem.readers.objects import from_networkx
 from mpigossip.problem.readers.source import Origin, Source, shown
-from mpigossip.problem.readers.xml_events import Element, parse_xml
 from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import option
 
@@ -24,48 +24,10 @@ _RENAMED = {"linkspeedraw": "LinkSpeedRaw (bit/s)", "distance": "distance (km)"}
 _UNREAD = re.compile(r"link(?:speed(?:units)?|label|note|type)|source|target|label|id|key", re.I)
 
 
-@dataclass
-class _Records:
-    nodes: dict[object, Attributes] = field(default_factory=dict)  # by id
-    edges: list[Attributes] = field(default_factory=list)  # with their source and target
-    lines: list[int] = field(default_factory=list)  # of the edges, in a file
-
-
-def from_gml(source: Source, given: GivenUnits) -> Listing:
-    labels, records = gml.read(source).node_labels(), _Records()
-    # The reader lowers the keys, and MBps is not Mbps.
-    spelling = {key.lower(): key for key in re.findall(r"\w+B\w+", source.text.decode())}
-    for kind, fields, line in gml.records(source):
-        if kind == "node":
-            records.nodes[fields["id"]] = fields
-        elif kind == "edge":
-            records.edges.append({spelling.get(key, key): text for key, text in fields.items()})
-            records.lines.append(line)
-    return _listing(source, labels, records, given)
-
-
-def from_graphml(source: Source, given: GivenUnits) -> Listing:
-    labels, records = graphml.read(source).node_labels(), _Records()
-    names: dict[str, str] = {}
-    defaults: dict[str, str] = {}
-
-    def on_end(element: Element, parent: Element) -> None:
-        attributes = element.attributes
-        if element.tag in ("data", "default"):
-            key = attributes.get("key", element.tag)
-            parent.fields[names.get(key, key)] = element.text()
-        elif element.tag == "key":
-            key = attributes.get("id", "")
-            names[key] = attributes.get("attr.name", key)
-            if "default" in element.fields and attributes.get("for") != "node":
-                defaults[names[key]] = element.fields["default"]
-        elif element.tag == "node":
-            records.nodes[attributes["id"]] = element.fields
-        elif element.tag == "edge":
-            records.edges.append(defaults | element.fields | attributes)
-            records.lines.append(element.line)
-
-    parse_xml(source, "graphml", lambda element: None, on_end)
+def from_file(
+    source: Source, read: Callable[[Source, Records], Graph], given: GivenUnits
+) -> Listing:
+    labels = read(source, records := Records()).node_labels()
     if len(labels) != len(records.nodes):
         raise source.error("it has groups of nodes, which are no places; ungroup them")
     return _listing(source, labels, records, given)
@@ -73,13 +35,13 @@ def from_graphml(source: Source, given: GivenUnits) -> Listing:
 
 def from_network(origin: Origin, network: Any, given: GivenUnits) -> Listing:
     labels = from_networkx(Origin(origin.name), network).node_labels()
-    records = _Records(dict(network.nodes(data=True)))
+    records = Records(dict(network.nodes(data=True)))
     for source, target, data in network.edges(data=True):
         records.edges.append({**data, "source": source, "target": target})
     return _listing(origin, labels, records, given)
 
 
-def _listing(origin: Origin, labels: Array, records: _Records, given: GivenUnits) -> Listing:
+def _listing(origin: Origin, labels: Array, records: Records, given: GivenUnits) -> Listing:
     """`labels` are those that the nodes would have if this were read as the graph."""
     positions = {key: position for position, key in enumerate(records.nodes)}
     ends = [positions[edge[end]] for edge in records.edges for end in ("source", "target")]

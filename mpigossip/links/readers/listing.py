@@ -135,6 +135,11 @@ def named_measure(name: str) -> Measure | None:
     return next((measure for measure in _NAMES if _NAMES[measure].search(words_of(name))), None)
 
 
+def measure_by_header_unit(column: Column) -> Measure | None:
+    unit = None if _NO_FIGURE.search(words_of(column.name)) else unit_in(column.name)
+    return unit.measure if unit else None
+
+
 def measure_of_cells(column: Column) -> Measure | None:
     found = (quantity(cell) for cell in column.cells[:20] if isinstance(cell, str))
     return next((each.unit.measure for each in found if each and each.unit), None)
@@ -142,13 +147,12 @@ def measure_of_cells(column: Column) -> Measure | None:
 
 def choose_columns(origin: Origin, columns: Sequence[Column]) -> dict[Measure, Column]:
     """Goes by the name, or else by the unit in the name, or else by the unit in the cells."""
-
-    def by_header_unit(column: Column) -> Measure | None:
-        unit = None if _NO_FIGURE.search(words_of(column.name)) else unit_in(column.name)
-        return unit.measure if unit else None
-
     chosen: dict[Measure, Column] = {}
-    for tell in (lambda column: named_measure(column.name), by_header_unit, measure_of_cells):
+    for tell in (
+        lambda column: named_measure(column.name),
+        measure_by_header_unit,
+        measure_of_cells,
+    ):
         for measure in [measure for measure in _NAMES if measure not in chosen]:
             fitting = [c for c in columns if c not in chosen.values() and tell(c) == measure]
             fitting = [c for c in fitting if _TYPICAL.search(words_of(c.name))] or fitting

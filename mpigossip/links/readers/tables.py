@@ -9,9 +9,16 @@ from typing import Any
 import numpy as np
 
 from mpigossip.links.readers import matrices
-from mpigossip.links.readers.listing import Column, Listing, choose_columns, named_measure
+from mpigossip.links.readers.listing import (
+    Column,
+    Listing,
+    choose_columns,
+    measure_by_header_unit,
+    named_measure,
+)
 from mpigossip.links.units import GivenUnits, quantity
 from mpigossip.problem.readers import headers, nodes
+from mpigossip.problem.readers.objects import key_labels
 from mpigossip.problem.readers.source import Origin, Source
 from mpigossip.problem.readers.table import Table, read_table, tables
 
@@ -87,7 +94,7 @@ def _rows(
 ) -> Listing:
     columns = [column for column in columns if column.name or any(map(_place_name, column.cells))]
     names = [column.name for column in columns]
-    plain = [i for i, name in enumerate(names) if not named_measure(name)]
+    plain = [i for i in range(len(names)) if not _holds_figures(columns[i])]
     likely = [i for i in plain if not headers.fits(names[i], *headers.NO_NODES[:2])]
     ends = headers.endpoint_columns(names) or (likely if len(likely) > 1 else plain)[:2]
     if len(ends) < 2 or not len(columns[0].cells):
@@ -110,9 +117,18 @@ def _rows(
         raise origin.error(f"link {row + 1} lacks one of its two places; name both", line(row))
     positions = {text: position for position, text in enumerate(dict.fromkeys(texts))}
     places, numbers = nodes.label_array([*positions]), np.array([positions[t] for t in texts])
+    nodes.note_case_twins(origin, [*positions])
     if places.dtype.kind == "i":
         places, numbers = nodes.number_integers(places[numbers])
     return Listing(origin, places, numbers.reshape(-1, 2), chosen, line)
+
+
+def _holds_figures(column: Column) -> bool:
+    """`s` and `t` may head the two places, though `s` is a unit."""
+    has_unit = len(column.name) > 1 and _is_unit(column.name)
+    return bool(
+        has_unit or named_measure(column.name) or measure_by_header_unit(column) == "bandwidth"
+    )
 
 
 def _place_name(cell: object) -> str:
@@ -127,7 +143,8 @@ def from_frame(origin: Origin, frame: Any, given: GivenUnits) -> Listing:
     )
     if sorted(names) == sorted(index):
         cells = frame.to_numpy()[:, [names.index(label) for label in index]]
-        listing = matrices.from_cells(origin, cells, index, str(frame.index.name or ""))
+        labels = key_labels(origin, [*frame.index])
+        listing = matrices.from_cells(origin, cells, labels, str(frame.index.name or ""))
         return replace(listing, is_unlabelled=type(frame.index).__name__ == "RangeIndex")
     if headers.count_up(names, 0):
         names = [""] * len(names)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from numbers import Integral
 
@@ -11,7 +12,7 @@ from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.graphs.labels import text_labels
 from mpigossip.problem.readers import headers
 from mpigossip.problem.readers.cells import Cells, is_count, to_number
-from mpigossip.problem.readers.source import Source, shown
+from mpigossip.problem.readers.source import Origin, Source, shown
 from mpigossip.support.arrays import Array, Floats
 
 TOTAL = re.compile(r"(?:grand )?total:?", re.IGNORECASE)
@@ -97,17 +98,21 @@ def number_names(cells: Cells) -> tuple[Array, Array]:
     firsts, positions = cells.distinct()
     names = cells[firsts].texts()
     labels = label_array(names)
-    if (twin := first_repeat(map(str.casefold, names))) is not None:
-        first = next(name for name in names if name.casefold() == names[twin].casefold())
-        cells.source.note(
-            f"{shown(first)} and {shown(names[twin])} differ only in case, and are two nodes; "
-            "if they are one, spell them alike"
-        )
+    note_case_twins(cells.source, names)
     # Ids such as 007 keep their zeros, and are still in numeric order.
     if all(map(is_count, names)):
         order = sorted(range(len(names)), key=lambda index: int(names[index]))
         return labels[order], np.argsort(order)[positions]
     return labels, positions
+
+
+def note_case_twins(origin: Origin, names: Sequence[str]) -> None:
+    if (twin := first_repeat(map(str.casefold, names))) is not None:
+        first = next(name for name in names if name.casefold() == names[twin].casefold())
+        origin.note(
+            f"{shown(first)} and {shown(names[twin])} differ only in case, and are two nodes; "
+            "if they are one, spell them alike"
+        )
 
 
 def to_weight(value: object) -> float:
@@ -134,6 +139,19 @@ def is_integer(value: object) -> bool:
 @lru_cache
 def _may_weigh(attribute: str) -> bool:
     return headers.fits(attribute, *headers.WEIGHTS)
+
+
+@dataclass
+class Records:
+    """Every attribute of a graph's nodes and edges, for a reader that wants more than weights."""
+
+    nodes: dict[object, Mapping[str, object]] = field(default_factory=dict)  # by id
+    edges: list[Mapping[str, object]] = field(default_factory=list)  # with source and target
+    lines: list[int] = field(default_factory=list)  # of the edges, in a file
+
+    def add_edge(self, fields: Mapping[str, str], spellings: Mapping[str, str], line: int) -> None:
+        self.edges.append({spellings.get(name, name): text for name, text in fields.items()})
+        self.lines.append(line)
 
 
 class Declarations:

@@ -33,7 +33,7 @@ def graph_from_object(obj: Any, *, directed: bool = False) -> Graph:
     return replace(graph, notes=(*origin.notes, *graph.notes))
 
 
-def _labels(origin: Origin, keys: list[Any]) -> Array:
+def key_labels(origin: Origin, keys: list[Any]) -> Array:
     texts = [nodes.label_text(key) for key in keys]
     if (repeat := nodes.first_repeat(texts)) is not None:
         raise origin.error(f"two nodes both have the label {shown(texts[repeat])}; relabel one")
@@ -43,7 +43,7 @@ def _labels(origin: Origin, keys: list[Any]) -> Array:
 
 def from_networkx(origin: Origin, network: Any) -> Graph:
     positions = {node: position for position, node in enumerate(network)}
-    labels = _labels(origin, list(positions))
+    labels = key_labels(origin, list(positions))
     edges = list(network.edges(data="weight"))
     pairs = np.array([(positions[tail], positions[head]) for tail, head, _ in edges], np.int32)
     weights = nodes.weight_array([weight for _, _, weight in edges])
@@ -54,7 +54,7 @@ def _from_frame(origin: Origin, frame: Any) -> Graph:
     names, index = [*map(str, frame.columns)], [*map(str, frame.index)]
     ends, weight = headers.endpoint_columns(names), headers.find_column(names, *headers.WEIGHTS)
     if sorted(names) == sorted(index) and names != ["0", "1"]:
-        labels = _labels(origin, list(frame.index))
+        labels = key_labels(origin, list(frame.index))
         columns = np.argsort(names)[np.argsort(np.argsort(index))]
         with origin.parsing_as("an adjacency matrix"):
             matrix = frame.iloc[:, columns].to_numpy(float, na_value=np.nan)
@@ -120,4 +120,4 @@ def _number_nodes(origin: Origin, pairs: Array) -> tuple[Array, Array]:
         raise origin.error("a node is neither a name, a tuple nor a whole number; correct it")
     with origin.parsing_as("pairs of nodes"):
         numbers = np.array([positions.setdefault(key, len(positions)) for key in keys])
-    return _labels(origin, list(positions)), numbers
+    return key_labels(origin, list(positions)), numbers

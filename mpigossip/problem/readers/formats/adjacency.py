@@ -1,6 +1,6 @@
 """Dense adjacency matrices, with or without labels along the top and the side."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -13,12 +13,12 @@ from mpigossip.problem.readers.guessing import CERTAIN, DOUBTFUL, Guess, TableRe
 from mpigossip.problem.readers.npy_array import is_npy, load_npy
 from mpigossip.problem.readers.source import Source
 from mpigossip.problem.readers.table import Table
-from mpigossip.support.arrays import Floats
+from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.memory import require_memory
 
 
 @dataclass(frozen=True)
-class _Square:
+class Square:
     rows: Table
     top: Cells | None
     side: Cells | None
@@ -54,7 +54,7 @@ def readings(table: Table) -> Iterator[TableReading]:
         first, rows = table.row(start), table[start + 1 :]
         if set(first) == {str(widest)} and len(first) < 3 <= len(rows) == rows.widths.min():
             continue  # the line gives the size
-        if square := _square_of(table[start:]):
+        if square := square_of(table[start:]):
             reading = TableReading(
                 "an adjacency matrix",
                 partial(_graph, square, table[:start]),
@@ -75,7 +75,7 @@ def readings(table: Table) -> Iterator[TableReading]:
         raise table.error(0, "this is no row of a matrix; correct it")
 
 
-def _is_matrix(square: _Square, table: Table) -> bool | None:
+def _is_matrix(square: Square, table: Table) -> bool | None:
     """None if it may as well be a list of edges."""
     numbers, labels = square.numbers, square.top or square.side
     size, unread = len(numbers), int(np.isnan(numbers).sum())
@@ -96,36 +96,36 @@ def _is_matrix(square: _Square, table: Table) -> bool | None:
     )
 
 
-def _square_of(rows: Table) -> _Square | None:
+def square_of(rows: Table, is_entry: Callable[[str], bool] = headers.is_entry) -> Square | None:
     first, height, width = rows.row_cells(0), len(rows), int(rows.widths.max())
     side = rows[1:].columns(0)
-    has_text_corner = not headers.is_entry(first.at(0))
+    has_text_corner = not first.at(0) or not is_entry(first.at(0))
     if height > 1 and len(first) in (height - 1, height) and width <= height:
         top = first[len(first) - len(side) :]
         # A bare symmetric matrix also has its first row down its first column.
         same = sorted(top.texts()) == sorted(side.texts())
         is_plausible = len(first) == height and (height > 4 or rows.source.format_is_given)
         fits = same and (has_text_corner or len(first) == width - 1)
-        if (fits or (is_plausible and not first.at(0))) and _is_border(top, rows):
-            return _Square(rows[1:], top, side)
-    if width == height and (not has_text_corner or np.isfinite(first.numbers()).any()):
-        return _Square(rows, None, None)
+        if (fits or (is_plausible and not first.at(0))) and _is_border(top, rows, is_entry):
+            return Square(rows[1:], top, side)
+    if width == height and (is_entry(first.at(0)) or np.isfinite(first.numbers()).any()):
+        return Square(rows, None, None)
     if len(first) == width == height - 1 and _could_be_labels(first):
-        return _Square(rows[1:], first, None)
+        return Square(rows[1:], first, None)
     side = rows.columns(0)
-    if width == height + 1 and _could_be_labels(side) and headers.is_entry(rows.row(0)[-1]):
-        return _Square(rows, None, side)
+    if width == height + 1 and _could_be_labels(side) and is_entry(rows.row(0)[-1]):
+        return Square(rows, None, side)
     return None
 
 
-def _is_border(top: Cells, rows: Table) -> bool:
+def _is_border(top: Cells, rows: Table, is_entry: Callable[[str], bool]) -> bool:
     """Whether `top` holds labels, and not the first row of a matrix with blanks for 0."""
-    if not all(map(headers.is_entry, filter(None, top.texts()))):
+    if not all(map(is_entry, filter(None, top.texts()))):
         return True
     if not _could_be_labels(top):
         return False
     has_diagonal = any(any(rows.row(row)[row : row + 1]) for row in range(1, len(rows)))
-    return has_diagonal or bool((np.diff(top.numbers()) == 1).all())
+    return has_diagonal or bool(rows.row(0)[0]) or bool((np.diff(top.numbers()) == 1).all())
 
 
 def _could_be_labels(cells: Cells) -> bool:
@@ -141,7 +141,7 @@ def _is_made_up(labels: Cells) -> bool:
     return any(headers.count_up(labels.texts(), *kind) for kind in kinds)
 
 
-def _graph(square: _Square, titles: Table) -> Graph:
+def _graph(square: Square, titles: Table) -> Graph:
     rows, entries, matrix = square.rows, square.entries, square.numbers
     headers.note_titles(titles)
     filled = ~entries.is_empty()
@@ -159,6 +159,12 @@ def _graph(square: _Square, titles: Table) -> Graph:
         and (rows.source.format_is_given or matrices.looks_like_adjacency(matrix))
     ):
         top, side = (None, side) if _is_made_up(top) else (top, None if _is_made_up(side) else side)
+    matrix, labels = labelled(matrix, top, side)
+    return matrices.from_dense(rows.source, matrix, labels)
+
+
+def labelled(matrix: Array, top: Cells | None, side: Cells | None) -> tuple[Array, Array | None]:
+    """The matrix with its columns in the order of its rows, and their labels if it has any."""
     cells = side or top
     labels = None if cells is None else nodes.distinct_labels(cells)
     if top and side:
@@ -166,4 +172,4 @@ def _graph(square: _Square, titles: Table) -> Graph:
         columns = np.array([column_of.get(name, -1) for name in side.texts()])
         side.require(columns >= 0, "labels a row but no column; use the same labels")
         matrix = matrix[:, columns]
-    return matrices.from_dense(rows.source, matrix, labels)
+    return matrix, labels

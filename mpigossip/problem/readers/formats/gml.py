@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from mpigossip.problem.graphs.graph import Graph
-from mpigossip.problem.readers.nodes import Declarations
+from mpigossip.problem.readers.nodes import Declarations, Records
 from mpigossip.problem.readers.source import Source, shown
 from mpigossip.support.errors import option
 
@@ -14,22 +14,29 @@ _GRAPH = re.compile(r'^[ \t]*(?:\w+ +"[^"\n]*" +)*(graph\s*\[)', re.IGNORECASE |
 _ENTITY = re.compile(r"&#?\w+;")
 
 
-def read(source: Source) -> Graph:
+def read(source: Source, kept: Records | None = None) -> Graph:
     declared = Declarations(source)
-    for kind, fields, line in records(source):
+    # The keys come in lower case, and MBps is not Mbps.
+    keys = re.findall(r"\w+B\w+", source.text.decode()) if kept else []
+    spellings = {key.lower(): key for key in keys}
+    for kind, fields, line in _records(source):
         if kind == "node":
             name = fields.get("label") or fields.get("name")
             declared.add_node(fields.get("id"), name, line)
+            if kept:
+                kept.nodes[fields["id"]] = fields
         elif kind == "edge":
             weight = fields.get("weight", fields.get("value"))
             declared.add_edge(fields.get("source"), fields.get("target"), weight, line)
             declared.add_attributes(fields)
+            if kept:
+                kept.add_edge(fields, spellings, line)
         elif kind == "graph":
             declared.directed = fields.get("directed") == "1"
     return declared.graph(prefer_names=True)
 
 
-def records(source: Source) -> Iterator[tuple[str, dict[str, str], int]]:
+def _records(source: Source) -> Iterator[tuple[str, dict[str, str], int]]:
     """The first graph and the lists directly in it: key, plain fields and line of each."""
     text = source.text.decode()
     start = _GRAPH.search(text)

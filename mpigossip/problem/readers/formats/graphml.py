@@ -4,14 +4,16 @@ networkx's reader would invent the nodes of a mistyped edge, and fail on unused 
 """
 
 from mpigossip.problem.graphs.graph import Graph
-from mpigossip.problem.readers.nodes import Declarations
+from mpigossip.problem.readers.nodes import Declarations, Records
 from mpigossip.problem.readers.source import Source
 from mpigossip.problem.readers.xml_events import DIRECTED, Element, parse_xml
 
 
-def read(source: Source) -> Graph:
+def read(source: Source, kept: Records | None = None) -> Graph:
     declared = Declarations(source)
     key_names: dict[str, str] = {}
+    spellings: dict[str, str] = {}  # of the names, in which MBps is not Mbps
+    defaults: dict[str, str] = {}  # for edges
     open_nodes: list[Element] = []
     graphs, is_drawing = 0, False
 
@@ -35,8 +37,11 @@ def read(source: Source) -> Graph:
         elif element.tag == "key":
             key = attribute("id", "")
             key_names[key] = attribute("attr.name", key).lower()
-            if key_names[key] == "weight" and attribute("for", "all") in ("edge", "all"):
-                declared.default_weight = fields.get("default")
+            if attribute("for", "all") in ("edge", "all"):
+                spellings[key_names[key]] = attribute("attr.name", key)
+                if "default" in fields:
+                    defaults[key_names[key]] = fields["default"]
+                declared.default_weight = defaults.get("weight")
         elif element.tag == "NodeLabel" and open_nodes and element.text():
             open_nodes[-1].fields.setdefault("label", element.text())
             is_drawing = True
@@ -44,11 +49,15 @@ def read(source: Source) -> Graph:
             open_nodes.pop()
             position = declared.positions[element.attributes["id"]]
             declared.names[position] = fields.get("name") or fields.get("label")
+            if kept:
+                kept.nodes[element.attributes["id"]] = fields
         elif element.tag == "edge":
             weight = fields.get("weight", fields.get("value", attribute("weight")))
             ends, directed = (attribute("source"), attribute("target")), attribute("directed")
             declared.add_edge(*ends, weight, element.line, DIRECTED.get(directed))
             declared.add_attributes(fields)
+            if kept:
+                kept.add_edge(defaults | fields | element.attributes, spellings, element.line)
         elif element.tag == "graph" and parent.tag == "graphml":
             graphs += 1
             if graphs > 1:
