@@ -43,9 +43,13 @@ def test_gradients_and_smoothness_follow_the_definition_on_any_shard(kind, form)
         np.testing.assert_allclose(share.gradients()(x[nodes], 0), wanted[nodes], atol=1e-14)
     assert posed.share(np.arange(0)).gradients()(x[:0], 0).shape == (0, 5)
     factor = 1 if kind is LeastSquares else 1 / 4
-    assert posed.smoothness == pytest.approx(factor * max(curvatures) + 0.3, rel=0.01)
+    assert posed.curvature.smoothness == pytest.approx(factor * max(curvatures) + 0.3, rel=0.01)
     mean = factor * np.linalg.norm(X, 2) ** 2 / 61 + 0.3
-    assert posed.mean_smoothness == pytest.approx(mean, rel=0.01)
+    assert posed.curvature.greatest == pytest.approx(mean, rel=1e-5)
+    chances = 1 / (1 + np.exp(X @ posed.solution))
+    weights = 1 if kind is LeastSquares else chances * (1 - chances)
+    least = np.linalg.eigvalsh(X.T * weights @ X)[0] / 61 + 0.3
+    assert posed.curvature.least == pytest.approx(least, rel=1e-5)
 
 
 def test_a_batch_is_a_uniform_subset_that_the_seed_and_the_node_fix():
@@ -157,7 +161,7 @@ class Huber(Objective):
 def test_an_own_objective_is_solved_from_its_gradients_alone():
     posed = pose(Huber(), 5, 0)
     assert distance(posed.solution, [50.2, -699.8]) < 1e-13
-    assert posed.smoothness == pytest.approx(3, rel=1e-4)
+    assert posed.curvature.smoothness == pytest.approx(3, rel=1e-4)
     assert "objective_gap" not in posed.curves(np.zeros((5, 2)))
 
 
@@ -168,7 +172,7 @@ def test_what_is_stored_gives_the_same_problem_and_refuses_another(form):
     posed = pose(objective, 4, 7)
     for again in (restore(posed.stored(), 4, 7), restore(posed.stored(), 4, 7, objective)):
         assert again.describe() == posed.describe()
-        assert again.smoothness == posed.smoothness
+        assert again.curvature == posed.curvature
     for other in (Logistic(form(X), y, 0.2, "dirichlet:1", intercept=True), Huber()):
         with pytest.raises(InputError, match="is not the logistic"):
             restore(posed.stored(), 4, 7, other)

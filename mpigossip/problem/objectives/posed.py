@@ -4,15 +4,14 @@ import json
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property, partial
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import scipy.sparse
 
 from mpigossip.problem.objectives import solving
-from mpigossip.problem.objectives.objective import Objective
+from mpigossip.problem.objectives.objective import Gradients, Objective
 from mpigossip.problem.objectives.regression import REGRESSIONS, Regression
 from mpigossip.problem.objectives.shares import OwnShare, SampleShare
 from mpigossip.problem.objectives.splits import owners_of
@@ -40,6 +39,15 @@ class ObjectiveSummary(TypedDict, total=False):
     split: str
 
 
+class Curvature(NamedTuple):
+    """What the default steps follow from."""
+
+    least: float  # of the mean function, at the solution
+    greatest: float  # of the mean function
+    smoothness: float  # the greatest of any node's function
+    is_bound: bool  # the last two hold everywhere, and not only at 0 and at the solution
+
+
 class Posed:
     """An objective that is known by its gradients alone, as a user's own is."""
 
@@ -60,18 +68,22 @@ class Posed:
         return self
 
     @cached_property
-    def smoothness(self) -> float:
-        """The greatest curvature of any node's function."""
-        if self.objective.smoothness is not None:
-            return float(self.objective.smoothness)
-        return self._curvature(self._gradients, self.nodes)
+    def curvature(self) -> Curvature:
+        def at(point: Floats, gradient: solving.Map) -> solving.Map:
+            return solving.hessian_product(gradient, point, self.solution)
 
-    @cached_property
-    def mean_smoothness(self) -> float:
-        """The greatest curvature of the mean of the nodes' functions."""
-        if self.objective.smoothness is not None:
-            return self.smoothness
-        return self._curvature(lambda rows: self._mean_gradient(rows[0])[None], 1)
+        ends, given = (np.zeros(self.dim), self.solution), self.objective.smoothness
+        spans = [solving.eigenvalue_range(at(end, self._mean_gradient), self.dim) for end in ends]
+        if given is not None:
+            return Curvature(spans[1][0], float(given), float(given), True)
+        is_bound = isinstance(self.objective, Regression)  # whose losses curve most at 0
+        rows = (np.tile(end, (self.nodes, 1)) for end in ends[: 1 if is_bound else 2])
+        smoothness = max(solving.greatest_eigenvalue(at(x, self._gradients), x.shape) for x in rows)
+        return Curvature(spans[1][0], max(spans[0][1], spans[1][1]), smoothness, is_bound)
+
+    def batch_curvature(self, batch: int) -> float:
+        """How much more a node's function may curve, in expectation, on a batch of its samples."""
+        return 0.0
 
     def curves(self, x: Floats) -> dict[str, float]:
         """What a run records of all the nodes' rows, besides their error."""
@@ -104,9 +116,13 @@ class Posed:
             )
         return float(np.asarray(value).item())
 
+    @cached_property
+    def _of_all_nodes(self) -> Gradients:
+        return self.share(np.arange(self.nodes)).gradients()
+
     def _gradients(self, x: Floats) -> Floats:
         with users_code(0):
-            return self.share(np.arange(self.nodes)).gradients()(x, 0)
+            return self._of_all_nodes(x, 0)
 
     def _mean_gradient(self, w: Floats) -> Floats:
         return np.asarray(self._gradients(np.tile(w, (self.nodes, 1))).mean(axis=0))
@@ -126,11 +142,6 @@ class Posed:
             )
         return row.astype(np.float64)
 
-    def _curvature(self, gradients: solving.Map, rows: int) -> float:
-        ends = np.zeros((rows, self.dim)), np.tile(self.solution, (rows, 1))
-        products = [solving.hessian_product(gradients, end) for end in ends]
-        return max(solving.greatest_eigenvalue(product, rows, self.dim) for product in products)
-
 
 class PosedRegression(Posed):
     """A regression whose samples have been dealt to the nodes."""
@@ -149,21 +160,13 @@ class PosedRegression(Posed):
     def redrawn(self, seed: int) -> Posed:
         return pose(self.objective, self.nodes, seed, self.solution)
 
-    @cached_property
-    def smoothness(self) -> float:
-        return self._bound_on_curvature(self.share(np.arange(self.nodes)))
-
-    @cached_property
-    def mean_smoothness(self) -> float:
-        on_one_node = self.objective.share(np.zeros_like(self.owners), 1, np.arange(1))
-        return self._bound_on_curvature(on_one_node)
-
-    def _bound_on_curvature(self, share: SampleShare) -> float:
-        # The gradient of least squares with no targets multiplies by the features' Gram matrix.
-        gram = replace(share, is_logistic=False, l2=0, targets=np.zeros_like(share.targets))
-        product = gram.gradients()
-        greatest = solving.greatest_eigenvalue(lambda x: product(x, 0), len(gram.nodes), self.dim)
-        return self.objective.greatest_curvature * greatest + self.objective.l2
+    def batch_curvature(self, batch: int) -> float:
+        features, held = self.objective.features, np.bincount(self.owners)[self.owners]
+        # A sample's share of its node's function, if that node has more samples than a batch.
+        weights = (held > batch) * held * self.nodes / len(held) / batch
+        return (
+            float((weights * (features**2).sum(axis=1)).max()) * self.objective.greatest_curvature
+        )
 
     def describe(self) -> ObjectiveSummary:
         objective, counts = self.objective, np.bincount(self.owners, minlength=self.nodes)

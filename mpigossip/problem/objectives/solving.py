@@ -12,7 +12,7 @@ from mpigossip.support.errors import InputError
 Map = Callable[[Floats], Floats]
 _MOST_NEWTON_STEPS = 200
 _MOST_DENSE_UNKNOWNS = 500
-_MOST_POWER_STEPS = 100
+_MOST_POWER_STEPS, _MOST_LANCZOS_STEPS = 100, 40
 
 
 def minimise(
@@ -81,13 +81,13 @@ def _solve(product: Map, right: Floats, diagonal: Floats) -> Floats:
 
 def step_from_gradients(gradient: Map, w: Floats, slope: Floats) -> Floats:
     """Newton's step by differences of gradients. If it does not descend, the steepest one."""
-    step = _solve(hessian_product(gradient, w), -slope, np.ones(len(w)))
+    step = _solve(hessian_product(gradient, w, w), -slope, np.ones(len(w)))
     return step if -np.inf < step @ slope < 0 else -slope
 
 
-def hessian_product(gradient: Map, point: Floats) -> Map:
-    """Multiplies by the Hessian at a point, by a forward difference of the gradient."""
-    there, distance = gradient(point), 1e-7 * (1 + abs(point).max())
+def hessian_product(gradient: Map, point: Floats, typical: Floats) -> Map:
+    """Multiplies by the Hessian at a point, by a difference that is small beside `typical`."""
+    there, distance = gradient(point), 1e-7 * (abs(typical).max() or 1)
 
     def product(direction: Floats) -> Floats:
         length = distance / (abs(direction).max() or 1)
@@ -96,9 +96,25 @@ def hessian_product(gradient: Map, point: Floats) -> Map:
     return product
 
 
-def greatest_eigenvalue(product: Map, count: int, dim: int) -> float:
-    """Of `count` symmetric matrices, by power iteration. `product` multiplies a row by each."""
-    rows, greatest = np.random.default_rng(0).standard_normal((count, dim)), 0.0
+def eigenvalue_range(product: Map, dim: int) -> tuple[float, float]:
+    """The least positive and the greatest of a symmetric matrix, by Lanczos's method."""
+    basis, images = np.empty((0, dim)), np.empty((0, dim))
+    fresh = np.random.default_rng(0).standard_normal(dim)
+    for _ in range(min(dim, _MOST_LANCZOS_STEPS)):
+        basis = np.vstack((basis, fresh / np.linalg.norm(fresh)))
+        fresh = product(basis[-1])
+        images = np.vstack((images, fresh))
+        for _ in range(2):  # once leaves too much rounding
+            fresh = fresh - (basis @ fresh) @ basis
+        if not fresh.any():
+            break
+    values = np.linalg.eigvalsh(basis @ images.T)
+    return float(values[np.argmax(values > 1e-6 * values[-1])]), float(values[-1])
+
+
+def greatest_eigenvalue(product: Map, shape: tuple[int, ...]) -> float:
+    """Of many symmetric matrices, by power iteration. `product` multiplies a row by each."""
+    rows, greatest = np.random.default_rng(0).standard_normal(shape), 0.0
     lengths = np.linalg.norm(rows, axis=1)
     for done in range(_MOST_POWER_STEPS):
         rows /= np.where(lengths > 0, lengths, 1)[:, None]
