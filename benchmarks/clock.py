@@ -1,12 +1,13 @@
-"""Prints the speed targets of the link model's clock, and its memory over a long run.
+"""Prints the speed targets of the link model's clock, and its memory. It needs Linux.
 
 python benchmarks/clock.py
 """
 
 import heapq
 import math
+import multiprocessing
 import random
-import resource
+import re
 import statistics
 import sys
 import time
@@ -27,17 +28,16 @@ ACCESS = 1e7  # bytes a second, which four links of about that rate each must sh
 
 
 def torus(side, access=math.inf):
-    """Each direction of a link has 1 to 20 ms, and 3 to 30 MB/s."""
+    """Each direction of a link has 1 to 20 ms, and 3 to 30 MB/s. The rows are an iteration."""
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side, periodic=True))
     draw = np.random.default_rng(side).uniform
     arcs = [*graph.edges, *[(b, a) for a, b in graph.edges]]
     links = link_map([(*arc, draw(1e-3, 0.02), draw(3e6, 3e7)) for arc in arcs], access=access)
-    return links, list(graph.edges)
+    return links, mixing(list(graph.edges), 1, SIZE)
 
 
-def on_clock(links, edges, messages=MESSAGES):
+def on_clock(links, rows, messages=MESSAGES):
     """The seconds for each message of Metropolis, from the clock's making to its report."""
-    rows = mixing(edges, 1, SIZE)
     iterations, began = messages // len(rows), time.perf_counter()
     clock = Clock(links)
     for iteration in range(iterations):
@@ -62,20 +62,37 @@ def on_heapq(entries=4096, turns=500_000):
 def row(name, ours, baseline, most):
     ratio = statistics.median(a / b for a, b in zip(ours, baseline, strict=True))
     times = (f"{statistics.median(each) * 1e9:,.0f} ns" for each in (ours, baseline))
-    return [name, *times, f"{ratio:.3f}", f"{most}", "met" if ratio <= most else "MISSED"]
+    return [name, *times, f"{ratio:.3g}", f"{most}", "met" if ratio <= most else "MISSED"]
+
+
+def megabytes(side, iterations, silent_node):
+    """What the clock adds to the peak memory of a new process."""
+    links, rows = torus(side)
+    if silent_node:
+        rows = rows[rows[:, 2:4].all(axis=1)]
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before = peak_megabytes()
+    on_clock(links, rows, iterations * len(rows))
+    return peak_megabytes() - before
+
+
+def peak_megabytes():
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
 
 
 def memory():
-    """The hard case: one node never has a step, so the clock could never be sure to go on."""
-    links, edges = torus(32)
-    for messages in (MESSAGES // 4, MESSAGES * 2):
-        on_clock(links, [edge for edge in edges if 0 not in edge], messages)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-        print(f"with a silent node, the peak after {messages:,} messages is {peak:.0f} MB")
+    """With a node that never has a step, the clock can never be sure that it may go on."""
+    cases = [(32, 200, True), (32, 2000, True), (102, 20, False), (323, 20, False)]
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        peaks = pool.starmap(megabytes, cases, chunksize=1)
+    rows = [
+        [f"{side**2:,}" + ", one silent" * silent, f"{iterations:,}", f"{peak:.0f} MB"]
+        for (side, iterations, silent), peak in zip(cases, peaks, strict=True)
+    ]
+    print(table(("nodes", "iterations", "memory"), rows))
 
 
 def main():
-    memory()
     small, large, limited = torus(32), torus(102), torus(32, ACCESS)
     turns = [(on_clock(*small), on_heapq(), on_clock(*large)) for _ in range(REPEATS)]
     ours, heap, tenfold = zip(*turns, strict=True)
@@ -84,13 +101,14 @@ def main():
         row("10,404 nodes, against 1,024", tenfold, ours, 2),
     ]
     if has_simgrid():
-        stream = mixing(limited[1], 5, SIZE)
+        stream = np.concatenate([limited[1] + (k, k, 0, 0, 0) for k in range(5)])
         theirs = on_simgrid(limited[0], stream)["took"] / len(stream)
         shared = on_clock(*limited, MESSAGES // 10)
         rows.append(row("with --access, against SimGrid", [shared], [theirs], 0.1))
     else:
         print("install python3-simgrid for the third target")
-    print(table(("a message", "clock", "baseline", "ratio", "target", ""), rows))
+    print(table(("a message", "clock", "baseline", "ratio", "target", ""), rows), end="\n\n")
+    memory()
 
 
 if __name__ == "__main__":

@@ -107,7 +107,7 @@ cdef class DualTurns(Flows):
         cdef double* x = &self.x[node, 0]
         cdef double* flow = &self.known[arc ^ 1, 0]
         cdef double* got = &self.carried[arc, 0]
-        cdef double change
+        cdef double total
         cdef Py_ssize_t d
         self.messages += 1
         self.is_under_way[arc] = False
@@ -117,9 +117,9 @@ cdef class DualTurns(Flows):
         if arc & 1:
             self.updates += 1
             for d in range(self.x.shape[1]):
-                change = self.steps[arc // 2] * (got[d] - flow[d] - x[d])
-                flow[d] += change
-                x[d] += change
+                total = flow[d] + self.steps[arc // 2] * (got[d] - flow[d] - x[d])
+                x[d] += total - flow[d]  # as it was rounded, or x would drift from the flows
+                flow[d] = total
         else:
             for d in range(self.x.shape[1]):
                 x[d] -= got[d] - flow[d]
