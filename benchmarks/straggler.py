@@ -9,6 +9,7 @@ So the ranks need not have a core each. Each method's learning rate is chosen on
 import argparse
 import itertools
 import time
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,14 +20,16 @@ from torch import nn
 import mpigossip
 
 WORLD = MPI.COMM_WORLD
-METHODS, SPLITS, RATES = (
-    ("allreduce", "one-peer", "async"),
-    ("even", "label"),
-    (0.25, 0.5, 1, 1.4, 2),
-)
-STEP_SECONDS, SLOWDOWN, SLOW_RANK = 0.01, 4, 2
-SLOW_STEPS, BATCH, TEST_SAMPLES, TARGET_LOSS = 150, 32, 400, 0.25
-SNAPSHOT_SECONDS = STEP_SECONDS * SLOWDOWN
+WAYS = {
+    "allreduce": {"method": "allreduce"},
+    "one-peer": {"method": "one-peer"},
+    "async-ring": {"method": "async"},
+    "async-complete": {"method": "async", "graph": f"complete:{WORLD.size}"},
+}
+SPLITS, RATES = ("even", "label"), (0.35, 0.5, 0.7, 1, 1.4, 1.7, 2)
+STEP_SECONDS, SLOW_SECONDS, SLOW_RANK, SLOW_STEPS = 0.01, 0.04, 2, 150
+BATCH, TEST_SAMPLES, TARGET_LOSS = 32, 400, 0.25
+MOMENTS = np.arange(SLOW_STEPS + 1) * SLOW_SECONDS  # at which the models are scored, afterwards
 
 torch.set_num_threads(1)
 pixels, digits = load_digits(return_X_y=True)
@@ -35,29 +38,32 @@ shuffled = np.random.default_rng(0).permutation(len(digits))
 TEST, TRAIN = shuffled[:TEST_SAMPLES], shuffled[TEST_SAMPLES:]
 
 
-def train(method, split, rate, seed):
-    """Returns this rank's model, and (seconds, parameters) before each step."""
+class Outcome(NamedTuple):
+    seconds: float  # until the mean of the ranks' test losses meets the target
+    loss: float  # this and the accuracy are the ranks' means, at the last moment
+    accuracy: float
+    slow_step_seconds: float  # what it has beyond SLOW_SECONDS is communication
+    megabytes: float
+
+
+def train(way, split, rate, seed):
+    """Returns this rank's model, (seconds, parameters) before each step, and the bytes sent."""
     order = TRAIN if split == "even" else TRAIN[np.argsort(digits[TRAIN], kind="stable")]
-    own, random = (
-        np.array_split(order, WORLD.size)[WORLD.rank],
-        np.random.default_rng([seed, WORLD.rank]),
-    )
+    own = np.array_split(order, WORLD.size)[WORLD.rank]
+    random = np.random.default_rng([seed, WORLD.rank])
     torch.manual_seed(seed)
     model = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10))
     optimiser, history = torch.optim.SGD(model.parameters(), rate), []
-    step_seconds = STEP_SECONDS * (SLOWDOWN if WORLD.rank == SLOW_RANK else 1)
-    with mpigossip.Gossip(method=method) as gossip:
+    step_seconds = SLOW_SECONDS if WORLD.rank == SLOW_RANK else STEP_SECONDS
+    asynchronous = WAYS[way]["method"] == "async"
+    with mpigossip.Gossip(**WAYS[way]) as gossip:
         bound = gossip.bind(model)
         began = time.perf_counter()
         for step in itertools.count():
             now = time.perf_counter()
             history.append((now - began, nn.utils.parameters_to_vector(model.parameters()).data))
-            if (
-                now - began > SLOW_STEPS * SNAPSHOT_SECONDS
-                if method == "async"
-                else step == SLOW_STEPS
-            ):
-                return model, history
+            if now - began > MOMENTS[-1] if asynchronous else step == SLOW_STEPS:
+                return model, history, gossip.cost["average"]["bytes"]
             batch = random.choice(own, BATCH)
             optimiser.zero_grad()
             nn.functional.cross_entropy(model(inputs[batch]), labels[batch]).backward()
@@ -67,20 +73,26 @@ def train(method, split, rate, seed):
 
 
 @torch.no_grad()
+def score(model, parameters):
+    nn.utils.vector_to_parameters(parameters, model.parameters())
+    logits = model(inputs[TEST])
+    accuracy = (logits.argmax(dim=1) == labels[TEST]).float().mean()
+    return nn.functional.cross_entropy(logits, labels[TEST]).item(), accuracy.item()
+
+
 def trial(*setting):
-    """The seconds until the ranks' mean test loss meets the target; the last loss and accuracy."""
-    with torch.enable_grad():
-        model, history = train(*setting)
+    model, history, sent = train(*setting)
     seconds, snapshots = zip(*history, strict=True)
-    moments = np.arange(SLOW_STEPS + 1) * SNAPSHOT_SECONDS
-    scores = []
-    for latest in np.maximum(np.searchsorted(seconds, moments) - 1, 0):
-        nn.utils.vector_to_parameters(snapshots[latest], model.parameters())
-        logits = model(inputs[TEST])
-        accuracy = (logits.argmax(dim=1) == labels[TEST]).float().mean()
-        scores.append((nn.functional.cross_entropy(logits, labels[TEST]).item(), accuracy.item()))
+    latest = np.maximum(np.searchsorted(seconds, MOMENTS) - 1, 0)
+    scores = [score(model, snapshots[index]) for index in latest]
     losses, accuracies = WORLD.allreduce(np.nan_to_num(scores, nan=1e9)).T / WORLD.size
-    return min(moments[losses <= TARGET_LOSS], default=np.inf), losses[-1], accuracies[-1]
+    return Outcome(
+        min(MOMENTS[losses <= TARGET_LOSS], default=np.inf),
+        losses[-1],
+        accuracies[-1],
+        WORLD.bcast(np.diff(seconds).mean(), SLOW_RANK),
+        WORLD.allreduce(sent) / 1e6,
+    )
 
 
 def say(text):
@@ -90,21 +102,21 @@ def say(text):
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--splits", nargs="+", choices=SPLITS, default=SPLITS)
-parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+parser.add_argument("--ways", nargs="+", choices=WAYS, default=WAYS)
 parser.add_argument("--rates", nargs="+", type=float, default=RATES, help="to choose from")
-parser.add_argument("--repeats", type=int, default=3, help="the median is reported (3)")
+parser.add_argument("--repeats", type=int, default=5, help="the median is reported (5)")
 options = parser.parse_args()
-for split, method in itertools.product(options.splits, options.methods):
+for split, way in itertools.product(options.splits, options.ways):
     best = options.rates[0]
     if len(options.rates) > 1:
-        tried = {rate: trial(method, split, rate, 0) for rate in options.rates}
+        tried = {rate: trial(way, split, rate, 0) for rate in options.rates}
         best = min(tried, key=tried.get)
+        say("; ".join(f"{rate:g}: {o.seconds:.2f} s, {o.loss:.3g}" for rate, o in tried.items()))
+    if trials := [trial(way, split, best, seed + 1) for seed in range(options.repeats)]:
+        median = Outcome(*np.median(trials, axis=0))
         say(
-            "; ".join(f"rate {rate:g}: {row[0]:.2f} s, {row[1]:.3g}" for rate, row in tried.items())
-        )
-    if trials := [trial(method, split, best, seed + 1) for seed in range(options.repeats)]:
-        seconds, loss, accuracy = np.median(trials, axis=0)
-        say(
-            f"{split:5} {method:9} rate {best:g}: {seconds:.2f} s ({min(trials)[0]:.2f} to "
-            f"{max(trials)[0]:.2f}); at the end, loss {loss:.3f} and accuracy {accuracy:.1%}"
+            f"{split} {way} at rate {best:g}: {median.seconds:.2f} s ({min(trials).seconds:.2f} to "
+            f"{max(trials).seconds:.2f}); at the end, loss {median.loss:.3f}, accuracy "
+            f"{median.accuracy:.1%} and {median.megabytes:.0f} MB sent; a slow step takes "
+            f"{1e3 * median.slow_step_seconds:.1f} ms"
         )

@@ -1,8 +1,9 @@
 """Notices that the ranks of a Gossip have parted ways, and ends the job before it hangs.
 
 Each collective call of a Gossip, closing too, is a *meeting*. A rank that waits at one can never
-be joined by a rank that has begun more iterations than it has. A step only counts itself, and all
-the looking is done by the ranks that wait, and by a thread that is nearly always asleep.
+be joined by a rank that has gone further without it, in this Gossip or in another that they share.
+A step only counts itself, and all the looking is done by the ranks that wait, and by a thread that
+is nearly always asleep.
 """
 
 import atexit
@@ -10,6 +11,7 @@ import hashlib
 import os
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
@@ -29,7 +31,8 @@ _LISTEN_SECONDS = 0.25
 # MPI moves a long message only inside its calls. Between asynchronous steps, listening makes them.
 _PROGRESS_SECONDS = 0.001
 _SHORT_WAIT_SECONDS = 0.05
-_open: list["Attendance"] = []
+_PROCESS = os.urandom(8)  # names this process in every communicator
+_open: dict[bytes, "Attendance"] = {}  # by a name that is the same on all its ranks
 
 
 class Standing(NamedTuple):
@@ -44,8 +47,9 @@ class Standing(NamedTuple):
         steps = f"{self.steps} step{'s' * (self.steps != 1)}"
         return steps if self.iterations == self.steps else f"{steps} ({self.iterations} iterations)"
 
-    def has_passed(self, waiting: "Standing") -> bool:
-        return self.meetings < waiting.meetings and self.iterations > waiting.iterations
+
+Standings = dict[bytes, Standing]  # of one process, in each open Gossip
+_Notice = tuple[str, Standings]  # the call in which a process waits, and how far it has got
 
 
 class CountingWorld(World):
@@ -75,37 +79,29 @@ class Attendance:
         self._listener: _Listener | None = None
         self._window: Any = None
         self._thread = threading.get_ident()
-        self._group = [self]
         if world.alone:
             return
-        # A rank that waits for one Gossip holds up all others of the same ranks and thread.
-        for other in _open:
-            same_ranks = other._world.comm.Compare(world.comm) == world.mpi.CONGRUENT
-            if same_ranks and other._thread == self._thread:
-                self._group = other._group
-                self._group.append(self)
-                break
-        _open.append(self)
         self._comm = world.comm.Dup()  # a meeting must not match a collective inside a step
+        self._name = self._comm.bcast(os.urandom(8))
+        _open[self._name] = self
         if thread_level() == "multiple":
             period = _LISTEN_SECONDS if in_lockstep else _PROGRESS_SECONDS
-            self._listener = _Listener(world, self._comm, period)
-        elif in_lockstep:
+            self._listener = _Listener(world, self._comm, period, self._judge_notice)
+        else:
             # No thread may listen, so a rank that waits reads the others' counts by itself.
             with suppress(world.mpi.Exception):
                 self._window = world.mpi.Win.Allocate(self.counts.nbytes, comm=self._comm)
                 shared = memoryview(self._window.tomemory()).cast("B").cast("q")[: len(self.counts)]
                 shared[:] = self.counts
                 self.counts = world.counts = shared
-                self._comm.Barrier()
+                self._ranks = {name: r for r, name in enumerate(self._comm.allgather(_PROCESS))}
 
     def meet(self, call: str, request: T) -> list[T]:
         """Collective. Returns just this request if all ranks' have one repr, and else every rank's.
 
         It ends the job unless all ranks make the same call, at the same iteration.
         """
-        for attendance in self._group:
-            attendance.counts[MEETINGS] += 1
+        self.counts[MEETINGS] += 1
         if self._world.alone:
             return [request]
         own, mpi = self._world.standing(), self._world.mpi
@@ -130,22 +126,43 @@ class Attendance:
             else:
                 time.sleep(min(_LONGEST_NAP, waited / 20))
             if waited > patience:
-                is_first = patience == _PATIENCE_SECONDS
-                for attendance in self._group:
-                    if attendance._listener and attendance._in_lockstep and is_first:
-                        attendance._listener.tell_others(call)
-                    elif attendance._window:
-                        attendance._read_others(call)
+                if self._window:
+                    self._read_others(call)
+                elif self._listener and patience == _PATIENCE_SECONDS:
+                    self._listener.tell_others((call, _standings(self._thread)))
                 patience = waited + _PATIENCE_SECONDS
 
+    def _parting(self, call: str, waiting: Standings, other: Standings) -> str | None:
+        """The message, if the other process will never join one that waits at this meeting."""
+        if other[self._name].meetings >= waiting[self._name].meetings:
+            return None
+        for name in waiting.keys() & other.keys():
+            behind, ahead = waiting[name], other[name]
+            more_steps = ahead.iterations > behind.iterations and _open[name]._in_lockstep
+            if more_steps or ahead.meetings > behind.meetings:
+                return _describe_parting(call, behind, ahead, "has gone on, and has begun")
+        return None
+
+    def _judge_notice(self, notice: _Notice) -> str | None:
+        own = _standings(self._thread)
+        own[self._name] = self._world.standing()  # read last, so that no meeting is missed
+        return self._parting(*notice, own)
+
     def _read_others(self, call: str) -> None:
-        own, counts = self._world.standing(), np.empty(len(self.counts), np.int64)
-        for rank in range(self._world.size):
-            self._window.Lock(rank, self._world.mpi.LOCK_SHARED)
-            self._window.Get(counts.view(np.uint8), rank)
-            self._window.Unlock(rank)
-            if (other := Standing(rank, *counts.tolist())).has_passed(own):
-                self._end_job(_parting(call, own, other, "has begun"))
+        # This Gossip's counts are read last, so that no meeting is missed.
+        gossips = [each for each in list(_open.values()) if each._window and each is not self]
+        for process in self._ranks:
+            shared = [each for each in (*gossips, self) if process in each._ranks]
+            other = {each._name: each._read(each._ranks[process]) for each in shared}
+            if message := self._parting(call, _standings(self._thread), other):
+                self._end_job(message)
+
+    def _read(self, rank: int) -> Standing:
+        counts = np.empty(len(self.counts), np.int64)
+        self._window.Lock(rank, self._world.mpi.LOCK_SHARED)
+        self._window.Get(counts.view(np.uint8), rank)
+        self._window.Unlock(rank)
+        return Standing(rank, *counts.tolist())
 
     def _require_same_place(self, calls: tuple[str, ...], standings: tuple[Standing, ...]) -> None:
         places = [
@@ -158,7 +175,7 @@ class Attendance:
         if self._world.rank != behind:
             time.sleep(10)  # one rank speaks for all
         doing = f"called {calls[ahead]} after"
-        self._end_job(_parting(calls[behind], standings[behind], standings[ahead], doing))
+        self._end_job(_describe_parting(calls[behind], standings[behind], standings[ahead], doing))
 
     def _end_job(self, message: str) -> NoReturn:
         if self.failure:
@@ -191,8 +208,13 @@ class Attendance:
             self._window.Free()
         if not self._world.alone:
             self._comm.Free()
-            self._group.remove(self)
-            _open.remove(self)
+            del _open[self._name]
+
+
+def _standings(thread: int) -> Standings:
+    """A thread that waits for one Gossip holds up all its others."""
+    gossips = list(_open.items())
+    return {name: each._world.standing() for name, each in gossips if each._thread == thread}
 
 
 class _Comparison(NamedTuple):
@@ -204,8 +226,10 @@ class _Comparison(NamedTuple):
 class _Listener:
     """A thread that hears where other ranks wait, even while this rank is blocked inside MPI."""
 
-    def __init__(self, world: CountingWorld, comm: Any, period: float) -> None:
-        self._world, self._comm, self._period = world, comm, period
+    def __init__(
+        self, world: World, comm: Any, period: float, judge: Callable[[_Notice], str | None]
+    ) -> None:
+        self._world, self._comm, self._period, self._judge = world, comm, period, judge
         self.comparisons: list[_Comparison] = []  # that a late rank has yet to join
         self._sends: list[Any] = []
         self._told = self._heard = 0
@@ -218,27 +242,26 @@ class _Listener:
         self._key = world.mpi.Comm.Create_keyval(delete_fn=self._stop)
         world.mpi.COMM_SELF.Set_attr(self._key, None)
 
-    def tell_others(self, call: str) -> None:
-        own = self._world.standing()
-        others = set(range(self._world.size)) - {own.rank}
+    def tell_others(self, notice: _Notice) -> None:
+        others = set(range(self._world.size)) - {self._world.rank}
         self._sends = [send for send in self._sends if not send.Test()]
-        self._sends += [self._comm.isend((call, own), rank) for rank in others]
+        self._sends += [self._comm.isend(notice, rank) for rank in others]
         self._told += 1
 
     def _listen(self) -> None:
-        waiting: dict[int, tuple[str, Standing]] = {}
+        notices: dict[int, _Notice] = {}
+        status = self._world.mpi.Status()
         while not self._stopping.wait(self._period):
-            while any(self._comm.Iprobe() for _ in range(2)):
-                call, other = self._comm.recv()
-                waiting[other.rank] = call, other
+            while any(self._comm.Iprobe(status=status) for _ in range(2)):
+                notices[status.source] = self._comm.recv(source=status.source)
                 self._heard += 1
             self._judge_comparisons()
-            own = self._world.standing()
-            passed = [(call, other) for call, other in waiting.values() if own.has_passed(other)]
-            # Low ranks speak first, so that as a rule only one does.
-            if passed and not self._stopping.wait(min(own.rank, 4) * 2 * _LISTEN_SECONDS):
-                call, other = min(passed, key=lambda entry: entry[1].iterations)
-                World.abort(self._world, _parting(call, other, own, "has begun"), 2)
+            for notice in sorted(notices.values(), key=lambda notice: notice[0] != CLOSING):
+                if message := self._judge(notice):
+                    # So that as a rule only one rank speaks, and of a rank that has left.
+                    turn = min(self._world.rank, 3) + 4 * (notice[0] != CLOSING)
+                    if not self._stopping.wait(turn * 2 * _LISTEN_SECONDS):
+                        World.abort(self._world, message, 2)
 
     def _judge_comparisons(self) -> None:
         while self.comparisons and self.comparisons[0].request.Test():
@@ -265,7 +288,7 @@ class _Listener:
         mpi.Request.Waitall(self._sends)
 
 
-def _parting(call: str, behind: Standing, ahead: Standing, doing: str) -> str:
+def _describe_parting(call: str, behind: Standing, ahead: Standing, doing: str) -> str:
     did = "left its Gossip" if call == CLOSING else f"called {call}"
     return (
         f"mpigossip: error: rank {behind.rank} {did} after {behind.describe_steps()}, but rank "

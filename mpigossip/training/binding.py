@@ -87,9 +87,7 @@ class Binding:
             if not channel.course.in_lockstep:  # its messages travel between steps anyway
                 self._started = _Started(iterations, [], [], None)
                 return
-            _owners = arrays.hold()
-            if arrays.forms is not self._forms:
-                self._follow_new_forms()
+            _owners = self._hold()
             before, after = (
                 [new_chunk(chunk.format, chunk.read()) for chunk in arrays.chunks] for _ in range(2)
             )
@@ -151,15 +149,14 @@ class Binding:
         try:
             self._checked(0)
             channel.catch_up()
-            _owners = self._arrays.hold()
-            if self._arrays.forms is not self._forms:
-                self._follow_new_forms()
+            _owners = self._hold()
             self._require_loadable(saved)
+            # First, since a rank that is through with loading may look at these.
+            channel.world.counts[STEPS] = saved["steps"]
+            channel.world.counts[ITERATIONS] = saved["iterations"]
             self._track.position, self._track.began = saved["position"], saved["began"]
             self._track.restore(self._arrays.chunks, saving.restored(saved))
             channel.course.restore(saved["iterations"], *saved["window"])
-            channel.world.counts[STEPS] = saved["steps"]
-            channel.world.counts[ITERATIONS] = saved["iterations"]
             for name in saving.METER_TABLES:
                 getattr(channel.meter, name)[:] = saved["meter"][name]
         except Exception:
@@ -187,17 +184,14 @@ class Binding:
         fault = saving.find_fault(saved, self._description())
         place = None if fault or not channel.course.in_lockstep else saved["iterations"]
         answers = channel.attendance.meet("load_state_dict", (fault, place))
-        for rank, (fault, _) in enumerate(answers):
-            if fault:
-                raise_on_every_rank(InputError(f"the state that rank {rank} was given {fault}"))
-        for rank, (_, place) in enumerate(answers):
-            if place != answers[0][1]:
-                raise_on_every_rank(
-                    InputError(
-                        f"rank 0 was given the state of iteration {answers[0][1]}, and rank {rank} "
-                        f"that of iteration {place}; load states that were saved at the same step"
-                    )
-                )
+        if refusal := saving.describe_refusal(answers):
+            raise_on_every_rank(InputError(refusal))
+
+    def _hold(self) -> list[Any]:
+        owners = self._arrays.hold()
+        if self._arrays.forms is not self._forms:
+            self._follow_new_forms()
+        return owners
 
     def _follow_new_forms(self) -> None:
         """A bound module has changed its shapes or types, which every rank's must have done."""

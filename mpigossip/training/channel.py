@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import numbers
+import sys
 import time
 import zlib
 from collections.abc import Callable
@@ -69,6 +71,15 @@ class Channel:
         if not world.alone:
             resources.enter_context(watch(world, connection.timeout, self._pulse, self._stall))
         resources.callback(self._worker.shutdown)
+        # `python -m mpi4py` ends a job that has failed only after the exit handlers have returned.
+        if not world.alone and "mpi4py.run" not in sys.modules:
+            atexit.register(self._close_at_exit)
+            resources.callback(atexit.unregister, self._close_at_exit)
+
+    def _close_at_exit(self) -> None:
+        """A rank whose program ends with its Gossip open has left it, and the others must know."""
+        if not self.world.mpi.Is_finalized():
+            self.close()
 
     def _pulse(self) -> object:
         """It stands still only while this rank waits inside a call, and nothing moves."""

@@ -4,7 +4,7 @@ torch is never imported: a program that has tensors has imported it already.
 """
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, MappingView, Set
 from typing import Any
 
 import numpy as np
@@ -30,8 +30,12 @@ def is_module(given: object) -> bool:
 
 def flatten(given: Any, name: str = "") -> list[Named]:
     """A dict's entries come in the order of their keys, whatever order they were put in."""
-    if isinstance(given, set | frozenset):
+    if isinstance(given, Set) and not isinstance(given, MappingView):
         raise Unusable("a set", "its order differs from rank to rank, so give a list or a dict")
+    if isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], str):
+        raise Unusable("(name, array) pairs", "give dict(...) of them, or the module itself")
+    if hasattr(given, "param_groups"):
+        raise Unusable("an optimiser", "give its .param_groups, or the module itself")
     if _is_parameter_group(given):
         return flatten(given["params"], name)
     if isinstance(given, Mapping) and not any(map(is_tensor, given)):

@@ -46,6 +46,19 @@ def find_fault(saved: Any, own: SavedBinding) -> str | None:
     return "is not a binding's state_dict, or is damaged; give what bound.state_dict() returned"
 
 
+def describe_refusal(answers: list[tuple[str | None, int | None]]) -> str | None:
+    """Takes each rank's fault, and the iteration of its state."""
+    for rank, (fault, iteration) in enumerate(answers):
+        if fault:
+            return f"the state that rank {rank} was given {fault}"
+        if iteration != answers[0][1]:
+            return (
+                f"rank 0 was given the state of iteration {answers[0][1]}, and rank {rank} that of "
+                f"iteration {iteration}; load states that were saved at the same step"
+            )
+    return None
+
+
 def _is_whole(saved: Any, own: Any) -> bool:
     if not all(isinstance(saved.get(key), type(value)) for key, value in own.items()):
         return False

@@ -20,7 +20,7 @@ rank, x = MPI.COMM_WORLD.rank, np.ones(4)
 UNEVEN = """
 with Gossip(method="allreduce") as gossip:
     bound = gossip.bind(x)
-    for _ in range(7 - 2 * rank):
+    for _ in range(5 if rank == 1 else 7):
         bound.step()
 """
 LEFT = "rank 1 left its Gossip after 5 steps"
@@ -47,6 +47,26 @@ RARE_FAULTS = {
     "uneven checked steps": (UNEVEN.replace("bound.step()", "gossip.step(x)"), {}, [LEFT]),
     "a last step of all": (UNEVEN + "    gossip.step(x)", {}, ["rank 1 called step after 5 steps"]),
     "inside another Gossip": (UNEVEN.replace("gossip:", "gossip, Gossip():"), {}, [LEFT]),
+    "inside a smaller Gossip, with no thread": (
+        UNEVEN.replace("gossip:", "gossip, Gossip(comm=MPI.COMM_WORLD.Split(rank // 2)):"),
+        FUNNELED,
+        [LEFT],
+    ),
+    "checked steps of two Gossips": (
+        """
+with Gossip() as first, Gossip() as second:
+    for _ in range(7 - 2 * rank):
+        first.step(x)
+        second.step(x)
+""",
+        {},
+        [LEFT],
+    ),
+    "never closed": (
+        UNEVEN.replace("with Gossip(", "if gossip := Gossip(").replace(" as gossip", ""),
+        {},
+        [LEFT],
+    ),
     "one raises": (
         UNEVEN + "    bound.start()\n    1 / 0",
         {},
@@ -80,8 +100,10 @@ with Gossip(sampler=sampler, schedule="seeded") as gossip:
 def test_ranks_that_part_ways_end_the_job(faults):
     with contextlib.ExitStack() as stack:
         jobs = {
-            name: stack.enter_context(started(python_command(2, "-c", PREAMBLE + program), env))
-            for name, (program, env, _) in faults.items()
+            name: stack.enter_context(
+                started(python_command(2 + ("Split" in code), "-c", PREAMBLE + code), env)
+            )
+            for name, (code, env, _) in faults.items()
         }
         for name, job in jobs.items():
             done = finish(job, timeout=90)

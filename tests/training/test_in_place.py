@@ -3,6 +3,7 @@
 import contextlib
 import re
 import runpy
+import weakref
 from unittest import mock
 
 import networkx as nx
@@ -155,6 +156,8 @@ def bindings():
             ([None], "call backward"),
             (np.ones(3, ">f8"), "byte order"),
             ({1.0, 2.0}, "a set.*its order differs"),
+            (weakref.WeakSet(), "a set"),
+            ({"a": np.ones(1)}.items(), r"pairs.*give dict"),
             ([(a := np.zeros(4))[:3], a[1:]], "overlap"),
             (iter([]), "only once"),
         ):
@@ -255,6 +258,8 @@ def tensors():
         for bound in (by_state, by_parameters):
             with pytest.raises(InputError, match="bind again"):
                 bound.step()
+        with pytest.raises(InputError, match=r"give its \.param_groups"):
+            gossip.step(torch.optim.SGD(model.parameters()))
         with pytest.raises(InputError, match="device meta"):
             gossip.step(torch.zeros(2, device="meta"))
 
