@@ -8,7 +8,7 @@ import numpy as np
 
 from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError
-from mpigossip.training.chunks import cut
+from mpigossip.training.chunks import Row, chunk_of, cut
 from mpigossip.training.contents import Named, Unusable, is_module, tensors_of
 from mpigossip.training.views import (
     Anchor,
@@ -87,7 +87,8 @@ class Arrays:
             if view.name or view in untied
         ]
         self.forms = self.forms if forms == self.forms else forms
-        self.shapes = [view.kind() for view in averaged]
+        self.shapes, self._averaged = [view.kind() for view in averaged], averaged
+        self._spared: list[tuple[Array, Array]] = []  # memory, and the numbers that it must keep
         self._staged: list[tuple[Array, Array]] = []  # strided memory, and a contiguous copy of it
         plain = []
         for view in averaged:
@@ -99,6 +100,19 @@ class Arrays:
         self.chunks = list(cut(plain))
         self.needs_finishing = bool(self._staged or self._counters or self._modules)
         self._laid_out = True
+
+    def masks(self) -> list[Array]:
+        """The arrays that have entries such as −inf."""
+        return [
+            view.memory
+            for view in self._averaged
+            if Row([chunk_of(view.format or 0, view.memory.copy())]).extreme is not None
+        ]
+
+    def spare(self, masks: list[Array]) -> None:
+        """No step changes these arrays, until the user has."""
+        self._spared = [(memory, memory.copy()) for memory in masks]
+        self.needs_finishing = True
 
     def hold(self) -> list[Any]:
         """Checks that the memory is where it was. It stays alive as long as the answer does."""
@@ -115,6 +129,8 @@ class Arrays:
             self._follow_modules(owners)
         for memory, copy in self._staged:
             copy[...] = memory
+        if self._spared:
+            self._spared = [pair for pair in self._spared if pair[0].tobytes() == pair[1].tobytes()]
         return owners
 
     def _follow_modules(self, owners: list[Any]) -> None:
@@ -130,7 +146,7 @@ class Arrays:
 
     def finish_writing(self, owners: list[Any]) -> None:
         """Follows a write to the chunks, and tells autograd of it. `owners` is from `hold`."""
-        for memory, copy in self._staged:
+        for memory, copy in self._staged + self._spared:
             memory[...] = copy
         if tensors := self._counters + owners[len(self._anchors) :]:
             increment_version = sys.modules["torch"].autograd.graph.increment_version

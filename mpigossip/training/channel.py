@@ -17,6 +17,7 @@ from mpigossip.engine.watchdog import watch
 from mpigossip.exchange.library import thread_level
 from mpigossip.exchange.meter import MESSAGES, MONITOR, SCHEDULE, chain_neighbours
 from mpigossip.exchange.world import raise_on_every_rank
+from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError
 from mpigossip.training.arrays import Arrays
 from mpigossip.training.attendance import CLOSING, Attendance, CountingWorld
@@ -119,6 +120,14 @@ class Channel:
         self._charge_comparison(SCHEDULE, began)
         if len(requests) > 1 or request.cure:
             raise_on_every_rank(InputError(describe_refusal(requests)))
+
+    def common_to_all(self, call: str, arrays: list[Array]) -> list[Array]:
+        """Collective. Those that have the same numbers on every rank."""
+        began = time.perf_counter()
+        checksums = self.attendance.meet(call, [zlib.crc32(array.tobytes()) for array in arrays])
+        self._charge_comparison(SCHEDULE, began)
+        rows = zip(arrays, *checksums, strict=True)
+        return [array for array, *theirs in rows if len(set(theirs)) == 1]
 
     def start(self, track: Track, chunks: list[core.Chunk], count: int) -> Future[None] | None:
         """Below the thread level "multiple", the step is run at once, by the caller's thread."""

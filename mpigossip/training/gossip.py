@@ -134,6 +134,9 @@ class Gossip:
             request = Request.of(arrays, iterations, check and channel.course.sets_extremes_aside)
         if check:
             channel.require_agreement(call, request)
+            # A compressor's error reaches every entry, such as the zeros beside a mask's −inf.
+            if "compress" in channel.identity and (masks := arrays.masks()):
+                arrays.spare(channel.common_to_all(call, masks))
         elif request.cure:
             raise InputError(describe_refusal([request], channel.world.rank))
         return arrays, owners

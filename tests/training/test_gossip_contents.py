@@ -76,6 +76,18 @@ def shared_entries_stay(comm):
         gossip.step(np.array([1, -np.inf]))
 
 
+def compression_spares_a_mask_until_it_is_changed(comm):
+    mask, row = np.array([0, -np.inf, 0.3], np.float32), np.arange(3.0) * comm.rank
+    with Gossip(method="choco", compress="quantize:4") as gossip:
+        bound = gossip.bind([mask, row])
+        for step in (bound.step, bound.start, bound.wait, lambda: gossip.step([mask, row])):
+            step()
+            assert mask.tolist() == [0, -np.inf, np.float32(0.3)]
+        mask[0] = comm.rank + 1
+        bound.step(60)
+    np.testing.assert_allclose(mask, [2.5, -np.inf, 0.3], atol=1e-3)
+
+
 def each_set_of_arrays_has_its_own_cycle(comm):
     for method, answer in (("one-peer", 1.5), ("ceca", 1.5), (Largest, 3)):
         with Gossip(method=method) as gossip:
@@ -167,6 +179,7 @@ def on_four():
     for check in (
         dicts_are_matched_by_key,
         shared_entries_stay,
+        compression_spares_a_mask_until_it_is_changed,
         each_set_of_arrays_has_its_own_cycle,
         a_matrix_is_in_the_order_of_its_graph,
         weights,
