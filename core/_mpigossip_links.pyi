@@ -32,6 +32,7 @@ class Steps(Flows):
 
 @final
 class DualTurns(Flows):
+    most_updates: int
     def __init__(
         self,
         links: LinkMap,
@@ -49,4 +50,6 @@ class DualTurns(Flows):
     def messages(self) -> int: ...
     @property
     def last_arrival(self) -> float: ...
+    @property
+    def has_latency(self) -> bool: ...
     def run_until(self, updates: int) -> None: ...

@@ -11,7 +11,9 @@ ctypedef pair[double, int] Letter  # minus its arrival; its arc, or that arc's c
 cdef class DualTurns(Flows):
     cdef readonly object flows_owned  # any such flows make a state with the exact mean
     cdef readonly int64_t updates, messages  # that were taken, or lost on arrival
+    cdef public int64_t most_updates
     cdef readonly double last_arrival
+    cdef readonly bint has_latency  # on the route of any edge
     cdef double[:, ::1] x, known, carried  # a row for each node, and two with one for each arc
     cdef const int[::1] tails  # of each arc
     cdef const double[::1] compute, steps
@@ -33,6 +35,7 @@ cdef class DualTurns(Flows):
         self.steps = 1 / (1.0 + np.bincount(edges.ravel())[edges[:, 1]])
         self.compute = np.ascontiguousarray(links.compute, float)
         self.size, self.drop, self.random = 8 * initial.shape[1], drop, random
+        self.most_updates = 2**62
         self.inboxes.resize(self.nodes)
         self.next_turn = links.compute
         self.is_under_way.resize(edges.size)
@@ -48,7 +51,8 @@ cdef class DualTurns(Flows):
         """An edge with no latency might keep the time from passing, so it waits for the next one."""
         delays = np.array(self.receipt_delay)
         round_trips = delays.reshape(-1, 2).sum(axis=1).repeat(2)
-        if round_trips.any():
+        self.has_latency = round_trips.any()
+        if self.has_latency:
             self.receipt_delay = np.where(round_trips, delays, round_trips[round_trips > 0].min())
         return 0
 
@@ -83,6 +87,8 @@ cdef class DualTurns(Flows):
         cdef int arc
         self.next_turn[node] = self.now + self.compute[node]
         while inbox.size() and -inbox.top().first <= self.now * (1 + 2 * ROUNDING):
+            if self.updates == self.most_updates:
+                return 0
             arc = inbox.top().second
             if arc < 0:
                 ready.push_back(~arc)
@@ -110,12 +116,12 @@ cdef class DualTurns(Flows):
         cdef double total
         cdef Py_ssize_t d
         self.messages += 1
+        self.updates += arc & 1
         self.is_under_way[arc] = False
         self.post(self.tails[arc], self.now + self.receipt_delay[arc], ~arc)
         if self.drop and self.draw() < self.drop:
             return 0
         if arc & 1:
-            self.updates += 1
             for d in range(self.x.shape[1]):
                 total = flow[d] + self.steps[arc // 2] * (got[d] - flow[d] - x[d])
                 x[d] += total - flow[d]  # as it was rounded, or x would drift from the flows
