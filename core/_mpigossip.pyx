@@ -3,7 +3,9 @@
 """The loops of mpigossip. It links to no MPI library, so one wheel serves them all."""
 
 cimport cython
-from cpython.buffer cimport Py_buffer, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
+from cpython.buffer cimport (
+    Py_buffer, PyBUF_SIMPLE, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer,
+)
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.math cimport frexp, sqrt
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
@@ -39,7 +41,9 @@ include "network/join.pxi"
 include "network/neighbour_join.pxi"
 include "network/tracker.pxi"
 include "network/averaging.pxi"
+include "network/outages.pxi"
 include "network/neighbours.pxi"
+include "network/messages.pxi"
 include "methods/laplacian.pxi"
 include "methods/duals.pxi"
 include "methods/kernels.pxi"

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from mpigossip.api.runs import resume, run
     from mpigossip.api.studies import compare, predict, sweep
     from mpigossip.methods.base import Method
-    from mpigossip.network.primitives import Network
+    from mpigossip.network.arcs import Arcs
+    from mpigossip.network.interface import Network
     from mpigossip.results.loading import load
     from mpigossip.results.result import Result
     from mpigossip.results.study import Study
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from mpigossip.training.gossip import Gossip
 
 __all__ = [
+    "Arcs",
     "Binding",
     "Gossip",
     "InputError",
@@ -39,12 +41,13 @@ __all__ = [
 
 # Imported on first use: the command line must set up threads and signals before numpy loads.
 _HOMES = {
+    "Arcs": "network.arcs",
     "Binding": "training.binding",
     "Gossip": "training.gossip",
     "InputError": "support.errors",
     "InputWarning": "support.errors",
     "Method": "methods.base",
-    "Network": "network.primitives",
+    "Network": "network.interface",
     "Result": "results.result",
     "Study": "results.study",
     "compare": "api.studies",

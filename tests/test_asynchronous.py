@@ -99,7 +99,9 @@ def jobs(folder):
         found = run(graph, "random", dim=2, method="async", tol=1e-6, **more)
         assert_exact(found, 1e-6)
         summary = found.to_dict()
-        assert summary["node_traffic"]["messages"] == 2 * found.iterations
+        # An update of an inner edge whose link is down sends nothing.
+        lost_share = 1 - summary["node_traffic"]["messages"] / (2 * found.iterations)
+        assert 0 < lost_share < 0.4 if "drop" in more else lost_share == 0
         assert found.cost["average"]["messages"] > 0 and summary["lost_ranks"] == []
         assert (summary["sleep"]["seconds_max"] > 0) == ("slow" in more)
     way = {"method": "async", "partition": "blocks", "slow": {1: 0.002}, "tol": 1e-10}
@@ -200,7 +202,7 @@ def test_a_death_ends_a_study_with_a_message(tmp_path):
         os.kill(rank_pids(process)[1], signal.SIGKILL)
         done = finish(process, 60)
     assert done.returncode == 1 and "Traceback" not in done.stderr
-    assert "a rank has died, and only a single run of async outlives that" in done.stderr
+    assert "a rank has died, and only an asynchronous `run` outlives that" in done.stderr
 
 
 @pytest.mark.mpi

@@ -10,17 +10,17 @@ import numpy as np
 import pytest
 from launching import TESTS, assert_refused, cli, cli_json, execute, on_ranks, python_command
 
-from mpigossip import InputError, resume, run
+from mpigossip import InputError, Method, load, resume, run
 
 STORED = TESTS / "stored"
 
 
-def assert_same_run(result, unbroken):
+def assert_same_run(result, unbroken, unknown=()):
     assert result.iterations == unbroken.iterations
     np.testing.assert_allclose(result.values, unbroken.values, rtol=0, atol=1e-10)
     if unbroken.duals is not None:
         np.testing.assert_allclose(result.duals, unbroken.duals, rtol=0, atol=1e-10)
-    for name in set(unbroken.trace) - {"seconds", "bytes"}:
+    for name in set(unbroken.trace) - {"seconds", "bytes", *unknown}:
         np.testing.assert_allclose(result.trace[name], unbroken.trace[name], rtol=1e-7)
 
 
@@ -200,8 +200,31 @@ def test_what_format_1_stored_still_opens(tmp_path):
     """The files are from `--graph grid:3x3 --method rnm --tau 6`, with `--max-iterations 3`."""
     shutil.copy(STORED / "format-1" / "checkpoint.npz", tmp_path)
     options = {"method": "rnm", "tau": 6}
-    assert_same_run(resume(tmp_path), run("grid:3x3", **options))
+    resumed = resume(tmp_path, out=tmp_path / "out")
+    assert_same_run(resumed, run("grid:3x3", **options), unknown=["node_bytes"])
+    assert np.isnan(load(tmp_path / "out").trace["node_bytes"]).all()
     replayed = run("grid:3x3", replay=STORED / "format-1" / "samples.npz", iterations=3, **options)
     assert_same_run(replayed, run("grid:3x3", iterations=3, **options))
     read_back = run("grid:3x3", STORED / "format-1" / "values.csv", iterations=0)
     np.testing.assert_allclose(read_back.values, replayed.values)
+
+
+class Halved(Method):
+    def __init__(self, beta=0.3):
+        self.beta = beta / 2
+
+    def start(self, state, network):
+        state["before"] = state["x"].copy()
+
+    def step(self, state, network):
+        x = state["x"]
+        state["x"], state["before"] = network.mix(x) + self.beta * (x - state["before"]), x
+
+
+def test_what_format_2_stored_still_opens(tmp_path):
+    """The checkpoint is from `run("ring:12", method=Halved(0.5), iterations=5)`."""
+    shutil.copy(STORED / "format-2" / "checkpoint.npz", tmp_path)
+    unbroken = run("ring:12", method=Halved(0.5), iterations=20)
+    resumed = resume(tmp_path, method=Halved(0.5), iterations=20)
+    assert_same_run(resumed, unbroken, unknown=["node_bytes"])
+    np.testing.assert_array_equal(resumed.trace["node_bytes"][5:], unbroken.trace["node_bytes"][5:])

@@ -41,7 +41,7 @@ def test_the_json_object_and_the_files(tmp_path):
         np.testing.assert_array_equal(again.values, state["values"])
     with open(tmp_path / "trace.csv") as file:
         trace = list(csv.DictReader(file))
-    assert list(trace[0]) == ["iteration", "relative_error", "dual_objective", "seconds", "bytes"]
+    assert ",".join(trace[0]) == "iteration,relative_error,dual_objective,seconds,bytes,node_bytes"
     assert [int(row["iteration"]) for row in trace] == list(range(found["iterations"] + 1))
     assert float(trace[-1]["relative_error"]) == found["relative_error"]
 

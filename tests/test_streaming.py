@@ -7,10 +7,11 @@ import pytest
 from launching import on_ranks
 
 from mpigossip import resume, run
+from mpigossip.api.runs import Caller, resume_on, run_on
+from mpigossip.exchange.world import open_world
 from mpigossip.problem.graphs import partition
 from mpigossip.problem.graphs.families import describe, generate
 from mpigossip.support import streams
-from mpigossip.support.errors import naming_flags
 
 
 @pytest.mark.parametrize(
@@ -49,9 +50,11 @@ def streamed_like_whole(folder):
     for turn, options in enumerate(cases):
         whole, out, saved = (Path(folder, f"{name}{turn}") for name in ("whole", "out", "saved"))
         expected = run(partition="blocks", iterations=7, out=whole, **options)
-        with naming_flags():
-            run(partition="blocks", iterations=3, checkpoint=saved, **options)
-            found = resume(saved, iterations=7, out=out)
+        first = options | {"partition": "blocks", "iterations": 3, "checkpoint": saved}
+        with open_world() as world:
+            run_on(Caller(world, first, False, None, may_stream=True))
+            rest = {"iterations": 7, "out": out}
+            found = resume_on(Caller(world, rest, False, None, may_stream=True), saved)
         assert found.relative_error == pytest.approx(expected.relative_error)
         assert found.to_dict()["partition"] == expected.to_dict()["partition"]
         again = resume(saved, iterations=7)  # from the streamed file, whole

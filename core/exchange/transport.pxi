@@ -125,6 +125,9 @@ cdef class Transport:
         self.meter.between_nodes[0] += messages
         self.meter.between_nodes[1] += messages * bytes_each
 
+    cdef inline int64_t node_bytes(self) noexcept:
+        return self.meter.between_nodes[1]
+
     cdef int sum_over_all(self, double* row, size_t width) except -1:
         """Collective. Replaces the row by its sum over all ranks."""
         if self.everyone is None:
@@ -270,6 +273,15 @@ cdef class Transport:
         return 0
 
     cdef int average_halves(self, bytes ranks, float* row, size_t width) except -1:
+        """In stretches, so that no rank's slice is longer than the largest message."""
+        cdef size_t done = 0, most = self.largest_message // sizeof(uint16_t)
+        most *= len(ranks) // sizeof(int)
+        while done < width:
+            self.average_stretch_of_halves(ranks, row + done, min(width - done, most))
+            done += most
+        return 0
+
+    cdef int average_stretch_of_halves(self, bytes ranks, float* row, size_t width) except -1:
         """MPI cannot sum these. Each rank takes the mean of one slice, and sends it to the rest."""
         cdef const int* members = <const int*><const char*>ranks
         cdef size_t i, count = len(ranks) // sizeof(int), share = (width + count - 1) // count

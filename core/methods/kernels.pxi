@@ -1,6 +1,7 @@
 # The fast paths of the built-in methods. Each does what its method's `step` does in Python, for a
 # stretch of a window. It logs this rank's squared error after iteration k in log[0, k], and the
-# dual method logs the rise of its objective in log[1, k].
+# dual method logs the rise of its objective in log[1, k]. In sent[k] it logs the bytes that this
+# rank's nodes have sent so far.
 
 
 cdef class Kernel:
@@ -8,8 +9,10 @@ cdef class Kernel:
     cdef double* x
     cdef size_t nodes, width
     cdef Tracker tracker
+    cdef Transport transport
 
-    def __init__(self, Tracker tracker):
+    def __init__(self, Tracker tracker, Transport transport):
+        self.transport = transport
         self.tracker, self.values = tracker, tracker.values
         self.x = first_entry(tracker.values)
         self.nodes, self.width = tracker.values.shape[0], tracker.width
@@ -17,12 +20,12 @@ cdef class Kernel:
     cdef int step(self, int64_t iteration, int k) except -1:
         raise NotImplementedError
 
-    def run(self, int64_t first, int start, int stop, double[:, ::1] log):
+    def run(self, int64_t first, int start, int stop, double[:, ::1] log, int64_t[::1] sent):
         """Collective. Runs places `start` to `stop` of the window that begins at `first`."""
         cdef int k
         for k in range(start, stop):
             self.step(first + k, k)
-            log[0, k] = self.tracker.measure()
+            log[0, k], sent[k] = self.tracker.measure(), self.transport.node_bytes()
 
 
 cdef class BlockKernel(Kernel):
@@ -32,17 +35,17 @@ cdef class BlockKernel(Kernel):
     cdef Duals duals
 
     def __init__(self, tracker, Averaging averaging, y):
-        super().__init__(tracker)
+        super().__init__(tracker, averaging.transport)
         self.averaging = averaging
         self.duals = None if y is None else Duals(averaging, y)
 
-    def run(self, int64_t first, int start, int stop, double[:, ::1] log):
+    def run(self, int64_t first, int start, int stop, double[:, ::1] log, int64_t[::1] sent):
         cdef int k
         for k in range(start, stop):
             if self.duals is not None:
                 self.duals.remember(k, self.x)
             self.averaging.apply(k, self.x, self.width, self.tracker)
-            log[0, k] = self.tracker.total
+            log[0, k], sent[k] = self.tracker.total, self.transport.node_bytes()
             if self.duals is not None:
                 log[1, k] = self.duals.step(k, self.x)
 
@@ -50,13 +53,12 @@ cdef class BlockKernel(Kernel):
 cdef class PairKernel(Kernel):
     """Pairwise gossip of scalars on one rank, where a plan would cost more than the work."""
 
-    cdef Transport transport
     cdef const int[:, ::1] edges
     cdef const int[::1] sampled
 
     def __init__(self, tracker, transport, edges):
-        super().__init__(tracker)
-        self.transport, self.edges = transport, edges
+        super().__init__(tracker, transport)
+        self.edges = edges
 
     def load(self, sampled):
         """Takes the one edge of each iteration of the window."""
@@ -65,19 +67,22 @@ cdef class PairKernel(Kernel):
     def touched(self):
         return np.asarray(self.edges)[np.asarray(self.sampled)].ravel(), None
 
-    def run(self, int64_t first, int start, int stop, double[:, ::1] log):
+    def run(self, int64_t first, int start, int stop, double[:, ::1] log, int64_t[::1] sent):
         cdef Tracker tracker = self.tracker
         cdef const int[:, ::1] edges = self.edges
         cdef const int[::1] sampled = self.sampled
         cdef double origin = tracker.origin, target = tracker.target, before, mean
         cdef double* x = self.x
         cdef int k, a, b
+        cdef int64_t bytes_sent = self.transport.node_bytes()
         for k in range(start, stop):
             a, b = edges[sampled[k], 0], edges[sampled[k], 1]
             before = squared_gap(x[a], origin, target) + squared_gap(x[b], origin, target)
             mean = (x[a] + x[b]) / 2
             x[a] = x[b] = mean
             log[0, k] = tracker.replace(before, 2 * squared_gap(mean, origin, target))
+            bytes_sent += 2 * sizeof(double)
+            sent[k] = bytes_sent
         self.transport.count_node_messages(2 * (stop - start), sizeof(double))
 
 
@@ -88,7 +93,7 @@ cdef class MomentumKernel(Kernel):
     cdef double beta
 
     def __init__(self, tracker, Averaging averaging, previous, double beta):
-        super().__init__(tracker)
+        super().__init__(tracker, averaging.transport)
         self.averaging, self.previous, self.beta = averaging, previous, beta
         self.push.resize(self.nodes * self.width)
 
@@ -110,7 +115,7 @@ cdef class AcceleratedKernel(Kernel):
     cdef double alpha, beta, gamma
 
     def __init__(self, tracker, Averaging averaging, v, alpha, beta, gamma):
-        super().__init__(tracker)
+        super().__init__(tracker, averaging.transport)
         self.averaging, self.v = averaging, v
         self.alpha, self.beta, self.gamma = alpha, beta, gamma
         self.z.resize(self.nodes * self.width)
@@ -134,12 +139,12 @@ cdef class LinearKernel(Kernel):
     cdef vector[double] ghosts, change
 
     def __init__(self, tracker, Mixing mixing):
-        super().__init__(tracker)
+        super().__init__(tracker, mixing.halo.transport)
         self.mixing = mixing
         self.ghosts.resize(mixing.ghosts * self.width)
 
     cdef int step(self, int64_t iteration, int k) except -1:
-        self.mixing.halo.run(self.x, self.ghosts.data(), self.width * sizeof(double))
+        self.mixing.fetch(iteration, self.x, self.ghosts.data(), self.width * sizeof(double))
         self.change.assign(self.nodes * self.width, 0)
         self.mixing.add_change(self.change.data(), self.x, self.ghosts.data(), self.width)
         add_row(self.x, self.change.data(), self.change.size())
@@ -153,7 +158,7 @@ cdef class PushSumKernel(Kernel):
     cdef double least_weight
 
     def __init__(self, tracker, Pushing pushing, shares, least_weight):
-        super().__init__(tracker)
+        super().__init__(tracker, pushing.transport)
         self.pushing, self.shares, self.least_weight = pushing, shares, least_weight
         self.halves.resize(self.nodes * (self.width + 1))
 
@@ -177,7 +182,7 @@ cdef class AllreduceKernel(Kernel):
     cdef vector[double] total
 
     def __init__(self, tracker, Summing summing, double all_nodes):
-        super().__init__(tracker)
+        super().__init__(tracker, summing.transport)
         self.summing, self.all_nodes = summing, all_nodes
         self.total.resize(self.width)
 

@@ -8,6 +8,19 @@ cdef inline double* first_entry(const double[:, ::1] rows) noexcept:
     return <double*>&rows[0, 0] if rows.shape[0] and rows.shape[1] else NULL
 
 
+cdef inline void* first_byte(const unsigned char[:, ::1] rows) noexcept:
+    return <void*>&rows[0, 0] if rows.shape[0] else NULL
+
+
+cdef inline void* address_of(array) except? NULL:
+    """Of a C-contiguous array. It is many times quicker to get than a typed view."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
+    cdef void* address = view.buf
+    PyBuffer_Release(&view)
+    return address
+
+
 def average_rows(Averaging averaging, int k, double[:, ::1] rows):
     """Collective. Averages any rows in place, as the k-th iteration of the planned window does."""
     averaging.apply(k, first_entry(rows), rows.shape[1], None)
@@ -68,32 +81,75 @@ cdef class RowCopy:
 
     def copy(self, const unsigned char[:, ::1] source, unsigned char[:, ::1] target):
         """Collective. The rows are given as their bytes."""
-        self.run(
-            &source[0, 0] if source.shape[0] else NULL,
-            &target[0, 0] if target.shape[0] else NULL,
-            source.shape[1],
-        )
+        self.run(first_byte(source), first_byte(target), source.shape[1])
 
 
 cdef class Mixing:
     """Multiplication by W. A ghost is the copy of a neighbour's row that another rank owns."""
 
-    cdef readonly RowCopy halo  # fills the ghosts
+    cdef RowCopy halo  # fills the ghosts
     cdef readonly size_t ghosts
     cdef const int[:, ::1] ends  # a ghost is −1 − its row among the ghosts
     cdef const double[:, ::1] weights  # W[a, b] and W[b, a] for each edge (a, b)
+    cdef const int64_t[:, :] sends, receives, crossings
+    cdef Outages outages  # or None
+    cdef const unsigned char* up  # each edge, in this iteration; NULL if links never fail
+    cdef vector[char] sent, received
+    cdef vector[double] own_ghosts
 
-    def __init__(self, halo, ghosts, ends, weights):
-        self.halo, self.ghosts, self.ends, self.weights = halo, ghosts, ends, weights
+    def __init__(self, transport, sends, receives, crossings, ends, weights, Outages outages):
+        """`sends` and `receives` are as for RowCopy. Each cut edge has a row of `crossings`:
+        its place in `ends`, in `sends` and in `receives`.
+        """
+        self.halo = RowCopy(transport, sends, receives, (np.asarray(ends) >= 0).sum())
+        self.sends, self.receives, self.crossings = sends, receives, crossings
+        self.ghosts, self.ends, self.weights, self.outages = len(receives), ends, weights, outages
+
+    cdef int use_working_links(self, int64_t iteration) except -1:
+        """A row crosses to a rank only if one of its links to that rank works."""
+        cdef Pattern pattern = self.halo.pattern
+        cdef int64_t messages = 0
+        cdef Py_ssize_t i
+        self.up = self.outages.at(iteration)
+        for i in range(self.ends.shape[0]):
+            messages += self.up[i] * ((self.ends[i, 0] >= 0) + (self.ends[i, 1] >= 0))
+        self.halo.node_messages = messages
+        self.sent.assign(self.sends.shape[0], False)
+        self.received.assign(self.ghosts, False)
+        for i in range(self.crossings.shape[0]):
+            if self.up[self.crossings[i, 0]]:
+                self.sent[self.crossings[i, 1]] = self.received[self.crossings[i, 2]] = True
+        pattern.clear()
+        for i in range(self.sends.shape[0]):
+            if self.sent[i]:
+                pattern.add_send(self.sends[i, 0], self.sends[i, 1], self.sends[i, 2])
+        for i in range(self.receives.shape[0]):
+            if self.received[i]:
+                pattern.add_receive(self.receives[i, 0], self.receives[i, 1], i, False)
+        return pattern.end_stage()
+
+    cdef int fetch(self, int64_t iteration, const void* rows, void* ghosts, size_t size) except -1:
+        if self.outages is not None:
+            self.use_working_links(iteration)
+        return self.halo.run(rows, ghosts, size)
+
+    def fill_ghosts(
+        self, int64_t iteration, const unsigned char[:, ::1] rows, unsigned char[:, ::1] ghosts
+    ):
+        """Collective. The rows are given as their bytes. Ghosts whose links are down stay."""
+        self.fetch(iteration, first_byte(rows), first_byte(ghosts), rows.shape[1])
 
     cdef void add_change(self, double* change, double* x, double* ghosts, size_t width) noexcept:
         """Adds (W − I)x. Differences keep equal values equal, however the weights were rounded."""
+        cdef const unsigned char* up = self.up
         cdef double* row_a
         cdef double* row_b
         cdef double gap, weight_a, weight_b
         cdef size_t d
         cdef int edge, a, b
         for edge in range(self.ends.shape[0]):
+            if up and not up[edge]:
+                continue
             a, b = self.ends[edge, 0], self.ends[edge, 1]
             weight_a, weight_b = self.weights[edge, 0], self.weights[edge, 1]
             row_a = x + a * width if a >= 0 else ghosts + (-1 - a) * width
@@ -106,10 +162,25 @@ cdef class Mixing:
                     change[b * width + d] -= weight_b * gap
 
     def multiply(self, const double[:, ::1] rows, const double[:, ::1] ghosts):
+        """W·rows, over the links that worked when the ghosts were last filled."""
         product = np.zeros((rows.shape[0], rows.shape[1]))
         cdef double* change = first_entry(product)
         self.add_change(change, first_entry(rows), first_entry(ghosts), rows.shape[1])
         add_row(change, first_entry(rows), rows.shape[0] * rows.shape[1])
+        return product
+
+    def mix(self, int64_t iteration, rows):
+        """Collective. Both of the above in one call, for C-contiguous float64 rows."""
+        product = np.zeros(rows.shape)
+        cdef size_t size = rows.size, width = 1
+        for length in rows.shape[1:]:
+            width *= <size_t>length
+        cdef double* x = <double*>address_of(rows)
+        cdef double* change = <double*>address_of(product)
+        self.own_ghosts.resize(self.ghosts * width)
+        self.fetch(iteration, x, self.own_ghosts.data(), width * sizeof(double))
+        self.add_change(change, x, self.own_ghosts.data(), width)
+        add_row(change, x, size)
         return product
 
 
@@ -121,22 +192,30 @@ cdef class Pushing:
     cdef uint64_t key
     cdef const int[:, ::1] ends
     cdef const int[:, :, ::1] arcs  # at each end: the node, its out-degree, and this arc's number
+    cdef Outages outages  # or None
 
-    def __init__(self, transport, ends, arcs, uint64_t seed):
-        self.transport, self.ends, self.arcs = transport, ends, arcs
+    def __init__(self, transport, ends, arcs, uint64_t seed, Outages outages):
+        self.transport, self.ends, self.arcs, self.outages = transport, ends, arcs, outages
         self.key, self.pattern = substream(seed, 0), Pattern()
+
+    cdef inline bint is_chosen(self, uint64_t stream, int edge, int side) noexcept:
+        cdef const int* arc = &self.arcs[edge, side, 0]
+        return arc[2] >= 0 and push_choice(stream, arc[0], arc[1]) == arc[2]
 
     cdef int add_pushed(self, int64_t iteration, double* rows, double* sums, size_t width) except -1:
         cdef uint64_t stream = substream(self.key, iteration)
-        cdef const int* arc
+        cdef const unsigned char* up = working_links(self.outages, iteration)
         cdef int edge, side, source, target, pushes = 0
         self.pattern.clear()
         for edge in range(self.ends.shape[0]):
             for side in range(2):
-                arc = &self.arcs[edge, side, 0]
-                if arc[2] < 0 or push_choice(stream, arc[0], arc[1]) != arc[2]:
+                if not self.is_chosen(stream, edge, side):
                     continue
                 source, target = self.ends[edge, side], self.ends[edge, 1 - side]
+                if up and not up[edge]:
+                    if source >= 0:
+                        add_row(sums + source * width, rows + source * width, width)
+                    continue
                 pushes += source >= 0
                 if source < 0:
                     self.pattern.add_receive(-1 - source, edge, target, True)
@@ -150,10 +229,39 @@ cdef class Pushing:
         )
 
     def push(self, int64_t iteration, const double[:, ::1] rows):
-        """Collective. The sum of the rows that each node is sent."""
+        """Collective. The sum of the rows that each node is sent, or could not send."""
         sums = np.zeros((rows.shape[0], rows.shape[1]))
         self.add_pushed(iteration, first_entry(rows), first_entry(sums), rows.shape[1])
         return sums
+
+    def pushes(self, int64_t iteration):
+        """The two ends of each row that travels, as `ends` names them: senders, then receivers."""
+        cdef uint64_t stream = substream(self.key, iteration)
+        cdef const unsigned char* up = working_links(self.outages, iteration)
+        all_found = np.empty((2, 2 * self.ends.shape[0]), np.int32)
+        cdef int[:, ::1] found = all_found
+        cdef int edge, side, count = 0
+        for edge in range(self.ends.shape[0]):
+            for side in range(2):
+                if self.is_chosen(stream, edge, side) and (not up or up[edge]):
+                    found[0, count] = self.ends[edge, side]
+                    found[1, count] = self.ends[edge, 1 - side]
+                    count += 1
+        return all_found[:, :count]
+
+
+def sum_by_node(const double[:, ::1] arc_rows, const int64_t[::1] degrees):
+    """The sum of each node's rows, which are consecutive."""
+    all_sums = np.zeros((degrees.shape[0], arc_rows.shape[1]))
+    cdef double* sums = first_entry(all_sums)
+    cdef const double* row = first_entry(arc_rows)
+    cdef size_t width = arc_rows.shape[1]
+    cdef Py_ssize_t node, arc
+    for node in range(degrees.shape[0]):
+        for arc in range(degrees[node]):
+            add_row(sums + node * width, row, width)
+            row += width
+    return all_sums
 
 
 cdef class Summing:

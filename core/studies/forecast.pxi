@@ -1,48 +1,12 @@
 # Prices a plan. The planner runs on all shards at once, and its traffic moves a clock for each
 # rank in place of a network.
 
-cdef struct Sending:
-    int step
-    int sender
-    int receiver
-
 # More than this is sent by rendezvous: it waits for the receiver, and holds up the sender.
 cdef double EAGER_BYTES = 32768
 # The share of a receiver's own data that its reply queues behind, as fitted on the test cluster.
 cdef double REPLY_DELAY = 0.65
 # Making a sub-communicator takes about as long as this many small allreduces on its ranks.
 cdef int ALLREDUCES_TO_CREATE = 3
-
-
-cdef boolean sending_before(const Sending& a, const Sending& b) noexcept nogil:
-    if a.step != b.step:
-        return a.step < b.step
-    return a.sender < b.sender if a.sender != b.sender else a.receiver < b.receiver
-
-
-cdef class AllShards(LocalComponents):
-    """The local components of every rank, with both ends of each cut edge."""
-
-    cdef const int[::1] owner
-
-    def __init__(self, edges, owner, weights, bint keep_edges):
-        super().__init__(-1, len(owner), np.empty(0, np.int32), edges, weights, keep_edges)
-        self.owner, self.finds_pairs = owner, False
-
-    cdef int select(self, const int* ids, size_t i, size_t stop) except -1:
-        cdef int edge, a, b, found = 0
-        for edge in ids[i:stop]:
-            a, b = self.ends[edge, 0], self.ends[edge, 1]
-            if self.owner[a] == self.owner[b]:
-                self.rows[found] = edge
-                found += 1
-            else:
-                self.add_cut_end(edge, edge, a, self.owner[b])
-                self.add_cut_end(edge, edge, b, self.owner[a])
-        return found
-
-    cdef int rank_of(self, int node) noexcept:
-        return self.owner[node]
 
 
 cdef class Forecast(Courier):

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from mpigossip.engine.job import Job
@@ -13,10 +13,13 @@ from mpigossip.engine.progress import stage
 from mpigossip.engine.watchdog import watch_set_up
 from mpigossip.exchange.library import fault_tolerance, request_monitoring
 from mpigossip.exchange.world import World, open_world
-from mpigossip.options.table import Settings, require_known, signature_with_options
+from mpigossip.methods.registry import spec_for
+from mpigossip.options.request import Request, require_known, signature_with_options
+from mpigossip.options.rows import Keywords
+from mpigossip.options.table import Inputs, Settings
 from mpigossip.options.user_code import require_not_importing
 from mpigossip.results.result import Result
-from mpigossip.support.errors import InputError, announce, on_command_line
+from mpigossip.support.errors import Caution, InputError, announce
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -51,7 +54,8 @@ def run(
         should_stop: When it returns true on any rank, the run ends after its current window.
         **options: Those of `python -m mpigossip run`, such as `tau=4` or `max_iterations=100`.
             `method` may also be a `Method` or its class, and `sampler` a function
-            `(edges, rng, iteration)` that returns row numbers of `edges`.
+            `(edges, rng, iteration)` that returns row numbers of `edges`. `metrics` is a dict of
+            functions, each of which takes all the values and returns a number.
 
     Returns:
         The result. Its figures are on every rank, and its arrays on rank 0.
@@ -68,21 +72,9 @@ def run(
     """
     require_known("run", options)
     require_not_importing()
-    options |= {"graph": graph, "values": values}
-
-    def load() -> Problem:
-        from mpigossip.problem.problem import load_problem
-
-        return load_problem(options, settings.seed, world.size, streaming)
-
     with open_job(comm, options) as world:
-        settings, streaming = world.from_root(lambda: Settings.of(options)), _streaming(world)
-        with (
-            watch_set_up(world, settings.timeout),
-            stage("reading the input", verbose and world.is_root),
-        ):
-            problem = world.on_root(load)
-        return _execute(world, problem, settings, options, None, verbose, should_stop)
+        keywords = options | {"graph": graph, "values": values}
+        return run_on(Caller(world, keywords, verbose, should_stop))
 
 
 run.__signature__ = signature_with_options(run)  # type: ignore[attr-defined]
@@ -105,7 +97,8 @@ def resume(
         verbose: As for `run`.
         should_stop: As for `run`.
         **changes: Options of `run`. Those that fix the iterates cannot change. A checkpoint never
-            loads code, so a `method` or `sampler` of your own must be given again.
+            loads code, so a `method`, `sampler`, `objective` or `metrics` of your own must be
+            given again.
 
     Example:
         ```python
@@ -114,47 +107,88 @@ def resume(
         ```
     """
     require_not_importing()
-
-    def reopen() -> tuple[Checkpoint, Settings]:
-        from mpigossip.engine.resumption import reopen
-
-        return reopen(folder, changes, streaming)
-
     with open_job(comm, changes) as world:
-        streaming = _streaming(world)
-        with stage("reading the checkpoint", verbose and world.is_root):
-            resumed, settings = world.on_root(reopen) or (None, None)
-        problem = resumed.problem if resumed else None
-        moved = settings is not None and settings.checkpoint != os.path.abspath(folder)
-        settings = world.share(settings)
-        return _execute(world, problem, settings, changes, resumed, verbose, should_stop, moved)
+        return resume_on(Caller(world, changes, verbose, should_stop), folder)
 
 
-def open_job(comm: Any, options: dict[str, Any]) -> AbstractContextManager[World]:
-    if options.get("audit"):
+def open_job(comm: Any, keywords: Keywords) -> AbstractContextManager[World]:
+    if keywords.get("audit"):
         request_monitoring()
     return open_world(comm)
 
 
-def _streaming(world: World) -> Streaming | None:
-    """Only the command line can do without whole arrays: a Result in Python has them."""
-    if world.alone or not on_command_line() or not (hosts := world.collect(os.uname().nodename)):
-        return None
-    from mpigossip.problem.streaming import Streaming
+@dataclass(frozen=True)
+class Caller:
+    """One rank's call of a run. Only rank 0's keywords are read, except to find a user's code."""
 
-    return Streaming(world.size, hosts.count(hosts[0]) / world.size)
+    world: World
+    keywords: Keywords
+    verbose: bool
+    should_stop: Callable[[], bool] | None
+    # A command prints and writes its result, so unlike a program it needs no whole arrays.
+    may_stream: bool = False
+
+    def streaming(self) -> Streaming | None:
+        """Collective. The answer is on rank 0."""
+        world = self.world
+        if world.alone or not self.may_stream or not (hosts := world.collect(os.uname().nodename)):
+            return None
+        from mpigossip.problem.streaming import Streaming
+
+        return Streaming(world.size, hosts.count(hosts[0]) / world.size)
+
+    @contextmanager
+    def stage(self, doing: str, timeout: float | None) -> Iterator[None]:
+        with watch_set_up(self.world, timeout), stage(doing, self.verbose and self.world.is_root):
+            yield
+
+
+def run_on(caller: Caller) -> Result:
+    world, keywords = caller.world, caller.keywords
+    request = world.on_root(lambda: Request.parse("run", keywords))
+    settings, streaming = world.share(request.settings if request else None), caller.streaming()
+
+    def load(inputs: Inputs) -> Problem:
+        from mpigossip.engine.loading import describe_inputs, load_problem, streamed_graph
+        from mpigossip.problem.problem import default_graph
+
+        streamed = streamed_graph(keywords, streaming)
+        problem = load_problem(inputs, settings.seed, world.size, streamed)
+        if settings.checkpoint:
+            usual = {"graph": default_graph(world.size), "values": "index"}
+            problem = replace(problem, inputs=usual | describe_inputs(keywords))
+        return replace(problem, host_share=streaming.host_share if streaming and streamed else 1)
+
+    with caller.stage("reading the input", settings.timeout):
+        problem = world.on_root(lambda: load(request.inputs) if request else None)
+    return _execute(caller, problem, settings)
+
+
+def resume_on(caller: Caller, folder: PathLike) -> Result:
+    world, streaming = caller.world, caller.streaming()
+
+    def reopen() -> tuple[Checkpoint, Settings]:
+        from mpigossip.engine.resumption import reopen
+
+        return reopen(folder, caller.keywords, streaming)
+
+    with caller.stage("reading the checkpoint", None):
+        resumed, settings = world.on_root(reopen) or (None, None)
+    moved = settings is not None and settings.checkpoint != os.path.abspath(folder)
+    return _execute(
+        caller, resumed.problem if resumed else None, world.share(settings), resumed, moved
+    )
 
 
 def _execute(
-    world: World,
+    caller: Caller,
     problem: Problem | None,
     asked: Settings,
-    options: dict[str, Any],
-    resumed: Checkpoint | None,
-    verbose: bool,
-    should_stop: Callable[[], bool] | None,
+    resumed: Checkpoint | None = None,
     new_checkpoint_folder: bool = True,
 ) -> Result:
+    world, verbose = caller.world, caller.verbose
+
     def check() -> Settings:
         from mpigossip.engine.checks import claim_folders, resolve
 
@@ -163,29 +197,26 @@ def _execute(
         claim_folders(settings, new_checkpoint_folder)
         return settings
 
-    with watch_set_up(world, asked.timeout), stage("making the shards", verbose and world.is_root):
+    with caller.stage("making the shards", asked.timeout):
         settings = world.from_root(check)
-        job = Job(world, problem, settings.partition, options)
-    if world.is_root:
-        announce(job.notes(), verbose)
-    result = job.solve(settings, resumed=resumed, progress=verbose, should_stop=should_stop)
-    if settings.method == "async" and fault_tolerance().enabled:
+        job = Job(world, problem, settings.partition, caller.keywords)
+    notes = job.root.notes() if problem else []
+    announce(notes, verbose)
+    result = job.solve(settings, resumed=resumed, progress=verbose, should_stop=caller.should_stop)
+    if not spec_for(settings).scheduled and fault_tolerance().enabled:
         world.disband()
+    announce(map(Caution, result.notes[len(notes) :] if problem else ()), verbose)
     recorded = settings.record and job.sampler_factory(replace(settings, schedule=None))
 
     def save() -> None:
         from mpigossip.results.folder import save_run
 
-        assert settings.out
-        save_run(settings.out, result, problem, settings, recorded or None)
+        save_run(str(settings.out), result, problem, settings, recorded or None)
 
     # A run that was stopped to be resumed leaves --out free for the job that finishes it.
     if settings.out and not (result.reason == "signal" and settings.checkpoint):
         try:
-            with (
-                watch_set_up(world, settings.timeout),
-                stage("writing the results", verbose and world.is_root),
-            ):
+            with caller.stage("writing the results", settings.timeout):
                 world.on_root(save)
         except InputError as error:
             error.result = result

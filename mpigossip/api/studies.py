@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from mpigossip.api.runs import open_job
-from mpigossip.options.table import OPTIONS, require_known
+from mpigossip.options.request import require_known
 from mpigossip.options.user_code import require_not_importing
 from mpigossip.problem.files import write_files
 from mpigossip.results.study import Study
@@ -17,21 +17,6 @@ from mpigossip.support.errors import InputError
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
-
-# The options of `run` that each takes.
-_SHARED = (
-    *(
-        name
-        for name, row in OPTIONS.items()
-        if row.group in ("the graph", "the values", "communication")
-    ),
-    *("method", "params", "tau", "sampler", "drop", "momentum", "mixing", "seed", "tol", "out"),
-)
-SWEEP_OPTIONS = (*_SHARED, "max_iterations", "timeout", "slow", "audit", "plot", "plot_format")
-COMPARE_OPTIONS = (*(name for name in SWEEP_OPTIONS if name != "method"), "compress")
-PREDICT_OPTIONS = (*_SHARED, "compress", "iterations")
-_TRIALS = ("trials", "repeats")
-_NETWORK = ("ranks", "ranks_per_host", "calibration", "latency", "bandwidth")
 
 
 def sweep(
@@ -60,7 +45,7 @@ def sweep(
         print(study.to_dict()["cheapest"])
         ```
     """
-    options = _given("sweep", options, (*SWEEP_OPTIONS, *_TRIALS), graph, values)
+    options = _given("sweep", options, graph, values)
     return conduct(sweeping.sweep, options, comm, verbose, should_stop)
 
 
@@ -91,7 +76,7 @@ def compare(
         print(mpigossip.compare("ring:12", methods=methods, repeats=1).to_frame())
         ```
     """
-    options = _given("compare", options, (*COMPARE_OPTIONS, *_TRIALS, "methods"), graph, values)
+    options = _given("compare", options, graph, values)
     return conduct(comparing.compare, options, comm, verbose, should_stop)
 
 
@@ -129,14 +114,12 @@ def predict(
 
         return request.world.on_root(work)
 
-    options = _given("predict", options, (*PREDICT_OPTIONS, *_NETWORK, "methods"), graph, values)
+    options = _given("predict", options, graph, values)
     return conduct(forecast, options, comm, verbose, None)
 
 
-def _given(
-    function: str, options: dict[str, Any], names: Collection[str], graph: object, values: object
-) -> dict[str, Any]:
-    require_known(function, options, tuple(names))
+def _given(function: str, options: dict[str, Any], graph: object, values: object) -> dict[str, Any]:
+    require_known(function, options)
     require_not_importing()
     given = options | {"graph": graph, "values": values}
     return {name: value for name, value in given.items() if value is not None}

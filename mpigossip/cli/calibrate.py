@@ -22,7 +22,7 @@ def describe(parser: "ArgumentParser") -> None:
     from mpigossip.cli.options import add_options, option
 
     out = option("FILE.json|DIR", f"where to save it (default: {NAME})")
-    add_options(parser, (), EXAMPLES, out=out)
+    add_options(parser, "calibrate", EXAMPLES).add_argument("--out", **out)
 
 
 def main(options: dict[str, Any], world: World) -> int:

@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.api.studies import COMPARE_OPTIONS, compare
-from mpigossip.cli.study import add_trials, measuring, present
+from mpigossip.api.studies import compare
+from mpigossip.cli.study import measuring, present, trials_help
 from mpigossip.exchange.world import World
-from mpigossip.methods.contenders import MOMENTUM
+from mpigossip.methods.contenders import usual_methods
 from mpigossip.results.reports.compare import compare_shortfalls, summarise
-from mpigossip.studies.compare import REPEATS, USUAL
+from mpigossip.studies.compare import REPEATS
 
 if TYPE_CHECKING:
     from argparse import ArgumentParser
@@ -20,20 +20,18 @@ EXAMPLES = (
 
 
 def describe(parser: "ArgumentParser") -> None:
-    from mpigossip.cli.options import add_options, number, option
+    from mpigossip.cli.options import add_options
 
     add_options(
         parser,
-        COMPARE_OPTIONS,
+        "compare",
         EXAMPLES,
-        methods=option(
-            "LIST",
-            f"names or FILE.py:NAME, each with any [KEY=VALUE,…] (default: {', '.join(USUAL)})",
-        ),
-        momentum=option("BETA", f"of the method `momentum` (default: {MOMENTUM})", number),
-        exchange=option("subcomm|p2p", "for the methods that have a choice (default: both)"),
+        methods="names or FILE.py:NAME, each with any [KEY=VALUE,…] "
+        f"(default: {', '.join(usual_methods(()))})",
+        momentum="of the method of that name",
+        exchange="for the methods that have a choice (default: both)",
+        trials=trials_help(REPEATS),
     )
-    add_trials(parser, REPEATS)
 
 
 def main(options: dict[str, Any], world: World) -> int:

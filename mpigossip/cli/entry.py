@@ -87,6 +87,7 @@ def _run_command(comm: object, arguments: Sequence[str]) -> int:
         return parse(arguments)
 
     with naming_flags(), open_world(comm) as world:
+        world.owns_process = True
         signals.end_job_on_interrupt(world)
         try:
             options = world.from_root(parse)

@@ -1,4 +1,4 @@
-"""Turns the table of options into flags. A command names those that it takes."""
+"""Turns the table of options into flags. Each row says which commands take it."""
 
 import argparse
 import textwrap
@@ -8,7 +8,8 @@ from typing import Any
 from mpigossip.cli.parser import listing
 from mpigossip.methods.registry import METHODS
 from mpigossip.network.sampling.samplers import SAMPLERS
-from mpigossip.options.table import OPTIONS, Option
+from mpigossip.options.request import options_of
+from mpigossip.options.rows import Option
 from mpigossip.problem.graphs.families import FAMILIES
 from mpigossip.problem.graphs.mixing import MIXINGS
 from mpigossip.problem.readers.graphs import FORMATS
@@ -46,16 +47,8 @@ def _argument(row: Option) -> dict[str, Any]:
     text = row.help + (f" (default: {row.default})" if row.default else "")
     if row.kind.type is list:
         return option(row.metavar, text) | {"action": "append"}
-    parse = {int: whole, float: number}.get(row.kind.type, str)
+    parse = {int: whole, float: number}.get(row.kind.type or str, str)
     return option(None if row.kind.type is bool else row.metavar, text, parse)
-
-
-GROUPS: dict[str, dict[str, dict[str, Any]]] = {}
-for _name, _row in OPTIONS.items():
-    GROUPS.setdefault(_row.group, {})[_name] = _argument(_row)
-GROUPS["checkpoints"]["resume"] = option(
-    "DIR", "continue from a checkpoint, on any number of ranks"
-)
 
 
 def _wrapped(title: str, names: Iterable[str]) -> str:
@@ -63,25 +56,19 @@ def _wrapped(title: str, names: Iterable[str]) -> str:
 
 
 def add_options(
-    parser: argparse.ArgumentParser,
-    names: Iterable[str],
-    examples: Iterable[str],
-    **own: dict[str, Any],
-) -> None:
-    """`names` are options or whole groups. `own` adds to them, or stands in for one."""
-    wanted = set(names)
-    for name, details in own.items():
-        parser.add_argument(flag(name), dest=name, **details)
-    added = set()
-    for title, options in GROUPS.items():
-        group = parser.add_argument_group(title)
-        for name, details in options.items():
-            if wanted & {title, name} and name not in own:
-                group.add_argument(flag(name), dest=name, **details)
-                added.add(name)
+    parser: argparse.ArgumentParser, command: str, examples: Iterable[str], **helps: str
+) -> Any:
+    """Adds those that the command takes, and returns the last group. `helps` replace their own."""
+    rows, groups = options_of(command), dict[str, Any]()
+    for name, row in rows.items():
+        if row.kind.type is not None:
+            if row.group not in groups:
+                groups[row.group] = parser.add_argument_group(row.group)
+            details = _argument(row) | ({"help": helps[name]} if name in helps else {})
+            groups[row.group].add_argument(*map(flag, row.keywords or [name]), dest=name, **details)
     tables = {
         "graph": listing("graph families", {f.usage: f.meaning for f in FAMILIES.values()}),
-        "method": listing("methods", {name: kind.meaning for name, kind in METHODS.items()}),
+        "method": listing("methods", {name: kind.spec.meaning for name, kind in METHODS.items()}),
         "sampler": listing("samplers", {name: kind.meaning for name, kind in SAMPLERS.items()}),
         "mixing": _wrapped("mixing matrices", MIXINGS),
         "format": _wrapped("graph formats", FORMATS),
@@ -89,8 +76,9 @@ def add_options(
     }
     parser.epilog = "\n\n".join(
         [
-            *(table for name, table in tables.items() if name in added or f"{name}s" in own),
+            *(table for name, table in tables.items() if rows.keys() & {name, f"{name}s"}),
             "\n  ".join(["examples:", *examples]),
             "exit status: 0 done, 1 a failure, 2 bad input, 3 stopped short of the tolerance",
         ]
     )
+    return [parser, *groups.values()][-1]

@@ -3,8 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 from mpigossip.api.studies import conduct
-from mpigossip.cli.study import add_trials, measuring, present
+from mpigossip.cli.study import measuring, present, trials_help
 from mpigossip.exchange.world import World
+from mpigossip.methods.registry import names_where
 from mpigossip.results.reports.paper import paper_shortfalls, summarise
 from mpigossip.results.study import Study
 from mpigossip.studies.paper import TRIALS_ALONE, TRIALS_ON_RANKS, paper
@@ -19,18 +20,11 @@ EXAMPLES = (
 
 
 def describe(parser: "ArgumentParser") -> None:
-    from mpigossip.cli.options import add_options, option
+    from mpigossip.cli.options import add_options
 
-    add_options(
-        parser,
-        ("communication", "seed", "tol", "max_iterations", "timeout", "out", "plot_format"),
-        EXAMPLES,
-        method=option("rbk|rnm", "(default: rbk)"),
-    )
-    add_trials(
-        parser,
-        f"{TRIALS_ALONE} as one process, {TRIALS_ON_RANKS} on more ranks, 1 on crowded cores",
-    )
+    trials = f"{TRIALS_ALONE} as one process, {TRIALS_ON_RANKS} on more ranks, 1 on crowded cores"
+    method = " or ".join(names_where("sparse"))
+    add_options(parser, "paper", EXAMPLES, method=method, trials=trials_help(trials))
 
 
 def main(options: dict[str, Any], world: World) -> int:

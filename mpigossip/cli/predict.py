@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.api.studies import PREDICT_OPTIONS, predict
+from mpigossip.api.studies import predict
 from mpigossip.cli.study import present
 from mpigossip.exchange.world import World
 from mpigossip.results.reports.forecast import summarise_prediction
@@ -17,20 +17,9 @@ EXAMPLES = (
 
 
 def describe(parser: "ArgumentParser") -> None:
-    from mpigossip.cli.options import add_options, number, option, whole
+    from mpigossip.cli.options import add_options
 
-    add_options(
-        parser,
-        PREDICT_OPTIONS,
-        EXAMPLES,
-        ranks=option("P", "the ranks to imagine (default: one for each node)", whole),
-        ranks_per_host=option("K", "(default: 1, or all if only one host was calibrated)", whole),
-        calibration=option("FILE", "the network, as `calibrate` saved it"),
-        latency=option("SECONDS", "one way, between hosts", number),
-        bandwidth=option("BYTES_PER_SECOND", "of a host's link", number),
-        tau=option("LIST", "as in 1,2,5 or 1-10 (default: 1, 2, 5, 10, …)"),
-        methods=option("LIST", "several methods to rank, as for `compare`"),
-    )
+    add_options(parser, "predict", EXAMPLES, methods="several methods to rank, as for `compare`")
 
 
 def main(options: dict[str, Any], world: World) -> int:

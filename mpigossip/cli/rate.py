@@ -17,19 +17,12 @@ EXAMPLES = (
 
 
 def describe(parser: "ArgumentParser") -> None:
-    from mpigossip.cli.options import add_options, number, option, whole
+    from mpigossip.cli.options import add_options
+    from mpigossip.studies.rate import methods_with_rates
 
-    add_options(
-        parser,
-        ("the graph", "tau", "sampler", "drop", "mixing", "seed"),
-        EXAMPLES,
-        method=option(
-            "rbk|rnm|linear|metropolis|chebyshev", "(default: rbk, whose rate rnm shares)"
-        ),
-        tol=option("E", "the ε of the averaging time (default: 0.01)", number),
-        precision=option("P", "an estimate stops within P × (1 − ρ) (default: 0.01)", number),
-        budget=option("EDGES", "or when it has sampled this many (default: 12e6)", whole),
-    )
+    method = f"one of {', '.join(methods_with_rates())}"
+    tol = "the ε of the averaging time (default: 0.01)"
+    add_options(parser, "rate", EXAMPLES, method=method, tol=tol)
 
 
 def main(options: dict[str, Any], world: World) -> int:

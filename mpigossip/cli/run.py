@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.api.runs import resume, run
+from mpigossip.api.runs import Caller, resume_on, run_on
 from mpigossip.cli import signals
 from mpigossip.cli.entry import DONE, STOPPED_SHORT
 from mpigossip.exchange.library import HOW_TO_GET_MPI
@@ -17,14 +17,15 @@ EXAMPLES = (
     "mpiexec -n 30 python -m mpigossip",
     "mpiexec -n 16 python -m mpigossip --graph grid:4x4 --tau 4 --exchange p2p",
     "mpiexec -n 4 python -m mpigossip --graph edges.txt --values readings.csv --out results",
-    "python -m mpigossip --graph torus:20x20 --method rnm --tol 1e-6 --json",
+    "python -m mpigossip --graph torus:20x20 --links edges:5ms,250kbit --tol 1e-6 --json",
 )
 
 
 def describe(parser: "ArgumentParser") -> None:
-    from mpigossip.cli.options import GROUPS, add_options
+    from mpigossip.cli.options import add_options, option
 
-    add_options(parser, GROUPS, EXAMPLES)
+    resume = option("DIR", "continue from a checkpoint, on any number of ranks")
+    add_options(parser, "run", EXAMPLES).add_argument("--resume", **resume)
 
 
 def main(options: dict[str, Any], world: World) -> int:
@@ -34,9 +35,9 @@ def main(options: dict[str, Any], world: World) -> int:
         signals.take_termination_as_warning()
     if world.mpi is None:
         tell(f"note: there is no MPI library, so this runs as one process; {HOW_TO_GET_MPI}")
-    options |= {"comm": world, "verbose": True, "should_stop": signals.warned}
+    caller = Caller(world, options, verbose=True, should_stop=signals.warned, may_stream=True)
     try:
-        result = run(**options) if resumed is None else resume(resumed, **options)
+        result = run_on(caller) if resumed is None else resume_on(caller, resumed)
     except InputError as error:
         if error.result is not None and world.is_root:
             _show(error.result, as_json, checkpoint)

@@ -1,7 +1,7 @@
 """What the commands that run many trials share."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpigossip.cli import signals
 from mpigossip.cli.entry import DONE, STOPPED_SHORT
@@ -11,17 +11,11 @@ from mpigossip.problem.files import strict_json
 from mpigossip.results.study import Study
 from mpigossip.support.errors import InputError, tell
 
-if TYPE_CHECKING:
-    from argparse import ArgumentParser
-
 Summary = dict[str, Any]
 
 
-def add_trials(parser: "ArgumentParser", default: object) -> None:
-    from mpigossip.cli.options import option, whole
-
-    text = f"runs of each setting, with seeds S, S + 1, … (default: {default})"
-    parser.add_argument("--trials", "--repeats", **option("R", text, whole))
+def trials_help(default: object) -> str:
+    return f"runs of each setting, with seeds S, S + 1, … (default: {default})"
 
 
 def present(

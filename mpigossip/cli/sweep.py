@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.api.studies import SWEEP_OPTIONS, sweep
-from mpigossip.cli.study import add_trials, measuring, present
+from mpigossip.api.studies import sweep
+from mpigossip.cli.study import measuring, present, trials_help
 from mpigossip.exchange.world import World
 from mpigossip.results.reports.sweep import summarise, sweep_shortfalls
 from mpigossip.studies.sweep import TRIALS
@@ -18,16 +18,9 @@ EXAMPLES = (
 
 
 def describe(parser: "ArgumentParser") -> None:
-    from mpigossip.cli.options import add_options, option
+    from mpigossip.cli.options import add_options
 
-    add_options(
-        parser,
-        SWEEP_OPTIONS,
-        EXAMPLES,
-        tau=option("LIST", "as in 1,2,5 or 1-10 or 10-100:10 or all (default: 1, 2, 5, 10, …)"),
-        method=option("rbk|rnm|FILE.py:NAME", "(default: rbk)"),
-    )
-    add_trials(parser, TRIALS)
+    add_options(parser, "sweep", EXAMPLES, trials=trials_help(TRIALS))
 
 
 def main(options: dict[str, Any], world: World) -> int:

@@ -1,30 +1,38 @@
 """From the state that rank 0 gathered to the figures of a result."""
 
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpigossip.engine.setup import Scene
-from mpigossip.engine.trace import COLUMNS
+from mpigossip.engine.root import Scene
+from mpigossip.engine.trace import COLUMNS, ERROR
 from mpigossip.engine.units import Units, weighted_mean
 from mpigossip.exchange.timeline import Track
 from mpigossip.methods.base import State
-from mpigossip.methods.registry import method_for
+from mpigossip.methods.registry import spec_for
+from mpigossip.options.checks import OBJECTIVE_CURVES
 from mpigossip.options.table import Settings
 from mpigossip.problem.problem import Problem
 from mpigossip.results import cost
-from mpigossip.results.result import FORMAT
+from mpigossip.results.result import FORMAT, Result, make_result
 from mpigossip.results.timeline import timeline_table
 from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.errors import option
 from mpigossip.support.streams import mapped
+
+if TYPE_CHECKING:
+    from mpigossip.engine.pricing import Priced
 
 
 @dataclass(frozen=True, eq=False)
 class Ending:
     """How a loop ended, as rank 0 knows it."""
 
-    problem: Problem
+    scene: Scene
+    problem: Problem  # of the survivors, if ranks were lost
     units: Units
     settings: Settings
     reason: str
@@ -32,76 +40,131 @@ class Ending:
     error: float
     state: State
     trace: Floats
-    readings: list[cost.Reading]
-    tracks: dict[int, Track]  # by rank, if there is a timeline
+    notes: list[str] = field(default_factory=list)  # of what only the run has shown
+    window: int | None = None  # the longest
+    resumed_at: int | None = None
     carried: dict[str, Array] | None = None  # the totals of earlier jobs
+    left_the_graph: bool = False  # it called a primitive that ignores the graph
+    metrics: dict[str, Array] | None = None
+    priced: Priced | None = None
+    lost_ranks: list[int] = field(default_factory=list)
+    parts: list[dict[str, Any]] | None = None  # of the survivors, if they are disconnected
 
 
-def assemble(scene: Scene, ending: Ending) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The result's summary, and its arrays."""
-    problem, units, settings = ending.problem, ending.units, ending.settings
-    kind, readings, hosts = method_for(settings), ending.readings, scene.environment.host_of_rank
-    x, y = ending.state["x"], ending.state["duals"] if kind.has_duals else None
-    traffic = cost.traffic_table(readings, hosts)
+def assemble(ending: Ending, readings: list[cost.Reading], tracks: dict[int, Track]) -> Result:
+    """`tracks` are the ranks' timelines, if there are any."""
+    scene, problem, units, settings = ending.scene, ending.problem, ending.units, ending.settings
+    spec, hosts, whole = spec_for(settings), scene.environment.host_of_rank, scene.overview
+    x, y = ending.state["x"], ending.state[spec.dual] if spec.dual else None
+    traffic, totals = cost.traffic_table(readings, hosts), cost.add_up(readings, ending.carried)
+    enough = settings.tol if units.reference.initial_error else units.reference.standstill
     summary = {
         "format": FORMAT,
         **describe_run(problem, settings),
-        "window": None,
+        "graph": problem.graph.summary() | {"nodes": whole.nodes, "edges": whole.edges},
+        "ignores_graph": spec.ignores_graph or ending.left_the_graph,
+        "window": ending.window,
         "ranks": len(hosts),
-        "lost_ranks": [],
-        "partition": scene.overview.partition,
+        "lost_ranks": ending.lost_ranks,
+        **({} if spec.scheduled else {"lost_nodes": whole.nodes - problem.graph.size}),
+        **({} if ending.parts is None else {"parts": ending.parts}),
+        "partition": whole.partition,
         "iterations": ending.iterations,
-        "resumed_at": None,
-        "converged": ending.error <= settings.tol,
+        "resumed_at": ending.resumed_at,
+        "repeatable": spec.scheduled or ending.priced is not None,
+        "converged": ending.error <= enough and ending.parts is None,
         "reason": ending.reason,
+        **({"shortfall": spec.shortfall} if spec.shortfall else {}),
         "relative_error": ending.error,
-        "average": units.leave(units.reference.targets).tolist(),
-        "mass_drift": mass_drift(units, ending.state[kind.conserved]),
+        "average": units.leave(units.average).tolist(),
+        "mass_drift": mass_drift(units, ending.state[spec.conserved]),
+        **describe_goal(problem, units, x, totals),
         **({} if y is None else describe_duals(problem, units, x, y)),
-        **cost.describe_cost(cost.add_up(readings, ending.carried)),
+        **cost.describe_cost(totals),
         "traffic_by_link": cost.traffic_by_link(traffic),
+        **describe_model(ending.priced),
         "environment": scene.environment.description,
-        "notes": scene.notes,
+        "notes": [*scene.notes, *_late_notes(ending)],
     }
-    if ending.tracks:
-        summary["timeline_cut_ranks"] = [rank for rank, track in ending.tracks.items() if track.cut]
-    arrays = {
-        "nodes": problem.graph.node_labels(),
-        "edges": problem.graph.edges,
-        "initial": problem.initial,
-        "values": mapped(units.leave, x),
-        "duals": None if y is None else units.leave_duals(y),
-        "trace": trace_columns(ending.trace, units, y is not None),
-        "per_rank": cost.rank_table(readings, hosts, scene.overview.node_counts),
-        "traffic": traffic,
-        "timeline": timeline_table(ending.tracks) if ending.tracks else None,
-    }
-    return summary, arrays
+    if tracks:
+        summary["timeline_cut_ranks"] = [rank for rank, track in tracks.items() if track.cut]
+    return make_result(
+        summary,
+        nodes=problem.graph.node_labels(),
+        edges=problem.graph.edges,
+        initial=problem.initial,
+        values=mapped(units.leave, x),
+        duals=None if y is None else units.leave_duals(y),
+        trace=trace_columns(ending, y is not None),
+        metrics=ending.metrics,
+        per_rank=cost.rank_table(readings, hosts, whole.node_counts),
+        traffic=traffic,
+        timeline=timeline_table(tracks) if tracks else None,
+        _timing=ending.priced and ending.priced.timing,
+    )
+
+
+def _late_notes(ending: Ending) -> list[str]:
+    notes, reference = list(ending.notes), ending.units.reference
+    if not reference.initial_error and not ending.trace[:, ERROR].max() <= reference.standstill:
+        notes.append(
+            "the error has no scale, since every node started at what it is measured from, so it "
+            f"is absolute; give {option('target')} to measure it from another point"
+        )
+    return notes + list(ending.priced.timing.notes if ending.priced else ())
+
+
+def describe_goal(
+    problem: Problem, units: Units, x: Floats, totals: dict[str, Array]
+) -> dict[str, object]:
+    """The entries of a run that measures its error otherwise than from the average of all."""
+    found: dict[str, object] = {}
+    if (goal := problem.goal) is not None:
+        found["target"] = goal if isinstance(goal, str) else goal.tolist()
+    if (counted := problem.counted) is not None:
+        found["ignore"] = problem.graph.node_labels()[~counted].tolist()
+    if problem.objective:
+        found["objective"] = problem.objective.describe()
+        found["gradient_evaluations"] = int(totals["gradients"])
+    elif found:
+        with np.errstate(all="ignore"):
+            gap = weighted_mean(x if counted is None else x[counted], None) - units.average
+            found["bias"] = float(np.ldexp(np.hypot.reduce(abs(gap)), -units.exponent))
+    return found
+
+
+def describe_model(priced: Priced | None) -> dict[str, object]:
+    if priced is None:
+        return {}
+    from mpigossip.results.links import link_summary
+
+    return {"model_seconds": priced.timing.seconds, "links": link_summary(priced.timing)}
 
 
 def describe_run(problem: Problem, settings: Settings) -> dict[str, Any]:
     graph = problem.graph
     return {
-        "graph": {"name": graph.name, "nodes": graph.size, "edges": len(graph.edges)},
+        "graph": graph.summary(),
         "dim": problem.dim,
         "weighted": problem.weights is not None,
         "directed": graph.arcs is not None,
         **settings.select("reported"),
-        "ignores_graph": method_for(settings).ignores_graph,
+        "ignores_graph": spec_for(settings).ignores_graph,
     }
 
 
 def mass_drift(units: Units, conserved: Floats) -> float:
     """How far the mean has moved, relative to the largest initial value."""
-    targets = units.reference.targets
-    moved = np.abs(weighted_mean(conserved, units.weights)[: len(targets)] - targets).max()
+    with np.errstate(all="ignore"):
+        mean = weighted_mean(conserved, units.weights)[: len(units.mean)]
+    moved = np.abs(mean - units.mean).max()
     fraction, exponent = np.frexp(units.largest or 1)
     return float(np.ldexp(float(moved) / fraction, -units.exponent - exponent))
 
 
 def describe_duals(problem: Problem, units: Units, x: Floats, y: Floats) -> dict[str, float]:
     """From the dual weights themselves, so that a fault in them would show."""
-    edges, targets = problem.graph.edges, units.reference.targets
+    edges, targets = problem.graph.edges, units.mean
     weights = np.ones((1, 1)) if units.weights is None else units.weights[:, None]
     deviation = units.enter(problem.initial) - targets
     optimum = np.sum(weights * deviation**2) / 2
@@ -116,10 +179,18 @@ def describe_duals(problem: Problem, units: Units, x: Floats, y: Floats) -> dict
     return {"dual_objective": objective, "dual_gap": gap, "dual_mismatch": float(mismatch)}
 
 
-def trace_columns(rows: Floats, units: Units, with_duals: bool) -> dict[str, Array]:
-    columns: dict[str, Array] = dict(zip(COLUMNS, rows.T, strict=True))
-    columns["iteration"] = columns["iteration"].astype(np.int64)
-    columns["dual_objective"] = units.leave_objective(columns["dual_objective"])
-    return {
-        name: column for name, column in columns.items() if with_duals or name != "dual_objective"
-    }
+def trace_columns(ending: Ending, with_duals: bool) -> dict[str, Array]:
+    columns: dict[str, Array] = dict(zip(COLUMNS, ending.trace.T, strict=True))
+    for name in ("iteration", "node_bytes"):
+        if not np.isnan(columns[name]).any():  # an older checkpoint has no node bytes
+            columns[name] = columns[name].astype(np.int64)
+    columns["dual_objective"] = ending.units.leave_objective(columns["dual_objective"])
+    if not with_duals:
+        del columns["dual_objective"]
+    if ending.priced:
+        columns["model_seconds"] = ending.priced.seconds_after(columns["iteration"])
+    if not (ending.problem.objective and (metrics := ending.metrics)):
+        return columns
+    _, rows, observed = np.intersect1d(columns["iteration"], metrics["iteration"], True, True)
+    curves = {name: metrics[name][observed] for name in OBJECTIVE_CURVES if name in metrics}
+    return {name: column[rows] for name, column in columns.items()} | curves

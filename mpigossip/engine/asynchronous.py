@@ -1,111 +1,100 @@
-"""An asynchronous run. After each death, the survivors regroup and go on to their own mean."""
+"""The asynchronous loop. After each death, the survivors regroup and go on to their own mean."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import _mpigossip as core
 import numpy as np
 
+from mpigossip.engine.loop import Controls, Loop
 from mpigossip.engine.monitor import Monitor
-from mpigossip.engine.progress import Progress
 from mpigossip.engine.setup import Setup
-from mpigossip.engine.snapshots import LOSS, AsynchronousLoop, Leader, Member
-from mpigossip.engine.trace import MOST_ROWS
-from mpigossip.engine.watchdog import watch
+from mpigossip.engine.trace import DUAL_OBJECTIVE, MOST_ROWS
+from mpigossip.engine.turns import LOSS, Leader, Member, Turns
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.library import fault_tolerance
 from mpigossip.exchange.survivors import until_survivors_succeed
-from mpigossip.exchange.timeline import Recorder
 from mpigossip.exchange.world import World
 from mpigossip.methods.asynchronous import DualShard
 from mpigossip.network.neighbours import Neighbours
 from mpigossip.options.table import Settings
-from mpigossip.results import cost
-from mpigossip.results.result import Result, make_result
+from mpigossip.results.cost import Reading
 from mpigossip.support.arrays import Array
-from mpigossip.support.errors import option
+
+if TYPE_CHECKING:
+    from mpigossip.engine.assemble import Ending
+    from mpigossip.engine.root import Scene
+    from mpigossip.engine.units import Units
+
+T = TypeVar("T")
 
 
-class AsynchronousRun:
-    """Building one is collective, and so is `complete`."""
+class _RootFacts(NamedTuple):
+    """What a rank needs of rank 0's knowledge to write the result in its place."""
 
+    scene: Scene
+    units: Units
+    graph_name: str
+    labels: Array | None
+
+
+class AsynchronousLoop(Loop):
     def __init__(
-        self, setup: Setup, exchange: Exchange, settings: Settings, resumed: object | None
+        self, setup: Setup, exchange: Exchange, settings: Settings, controls: Controls
     ) -> None:
-        world, layout, problem = setup.world, setup.layout, setup.problem
-        self._world, self._layout, self._exchange, self._settings = (
-            world,
-            layout,
-            exchange,
-            settings,
-        )
-        units, self._reference = setup.units(settings)
-        self._first_reference = self._reference
-        # Rank 0 can only die under ULFM. Then any other may have to write the result.
-        heir = (setup.scene(), units, problem.graph.name, problem.graph.labels) if problem else None
-        self._heir = world.share(heir) if fault_tolerance().enabled else heir
-        whole = {"node_x": units.enter(problem.initial)} if problem and units else None
-        initial = layout.scatter(whole, owners_only=True)["node_x"]
+        super().__init__(setup, exchange, settings, controls)
+        world, self._layout, self._first_reference = self.world, setup.layout, self.reference
+        facts = whole = None
+        if world.is_root:
+            root, units = setup.root, setup.root.units(self.spec)
+            graph = root.problem.graph
+            facts = _RootFacts(root.scene(), units, graph.name, graph.labels)
+            whole = {"node_x": units.enter(root.problem.initial)}
+        # Rank 0 can die only under ULFM.
+        self._facts = world.share(facts) if fault_tolerance().enabled else facts
+        initial = self._layout.scatter(whole, owners_only=True)["node_x"]
 
-        neighbours = Neighbours(exchange.transport, layout, settings.seed, {})
+        neighbours = Neighbours(self._layout)
         self._edges = neighbours.nodes_at_ends().astype(np.int32)
         far_degrees = neighbours.degrees_at_ends()[:, 1]
-        self._shard = DualShard(initial, layout.ends, far_degrees, [settings.seed, world.rank])
+        shard = DualShard(initial, self._layout.ends, far_degrees, [settings.seed, world.rank])
         self._lost: list[int] = []
         self._parts: list[dict[str, Any]] = []
-
-    def complete(
-        self, recorder: Recorder | None, progress: bool, should_stop: Callable[[], bool]
-    ) -> Result:
-        world, settings, error = (
-            self._world,
-            self._settings,
-            float(self._reference.initial_error > 0),
-        )
-        reporter = Progress(settings, 0, error)
-
-        def after_snapshot(iteration: int, error: float) -> None:
-            if progress and world.is_root:
-                reporter.update(iteration, error)
-
-        def attempt(living: World) -> Result | None:
-            reason = self._gossip(living, member)
-            return None if reason == LOSS else self._conclude(living, member, reason, recorder)
-
+        self._gathered: dict[str, Any] = {}
+        error = float(self.reference.initial_error > 0)
+        self.report(0, error)
         world.barrier()
-        member = Member(world.rank, self._shard, should_stop, after_snapshot, [[0, error, 0, 0]])
-        cure = f"a rank has stopped or a link is down: check the hosts or raise {option('timeout')}"
-        with watch(
-            world,
-            settings.timeout,
-            lambda: len(member.trace),
-            lambda: f"in the asynchronous loop; {cure}",
-        ):
-            while (result := until_survivors_succeed(world, attempt)) is None:
-                pass
-        return result
+        first_row = [0, error, 0, 0, 0]
+        self._member = Member(world.rank, shard, controls.should_stop, self.report, [first_row])
 
-    def _gossip(self, world: World, member: Member) -> str:
-        settings, overview = self._settings, self._layout.overview
-        members, failed = zip(*world.collect_everywhere((member.rank, member.failed)), strict=True)
+    def pulse(self) -> object:
+        return len(self._member.trace)
+
+    def whereabouts(self) -> str:
+        return "in the asynchronous loop"
+
+    def persevere(self, attempt: Callable[[World], T]) -> T:
+        return until_survivors_succeed(self.world, attempt)
+
+    def iterate(self, world: World) -> str | None:
+        settings, overview, member = self.settings, self._layout.overview, self._member
+        ranks, failed = zip(*world.collect_everywhere((member.rank, member.failed)), strict=True)
+        members = list(ranks)
         alive = [rank for rank, has_failed in zip(members, failed, strict=True) if not has_failed]
         self._lost = sorted(set(range(len(overview.node_counts))) - set(alive))
         if self._lost:
             self._regroup(world, member, alive)
-        monitor = Monitor(self._reference, settings, 100 + 20 * overview.edges)
+        monitor = Monitor(self.reference, settings, 100 + 20 * overview.edges / (1 - settings.drop))
         if not self._lost and (verdict := monitor.verdict(0)):
             return verdict
         verdict = "disconnected" if self._lost and len(self._parts) != 1 else None
-        leader = (
-            Leader(member, list(members), monitor, settings, verdict) if world.is_root else None
-        )
-        return AsynchronousLoop(
-            world, self._exchange, member, list(members), leader, self._reference, settings
-        ).run()
+        leader = Leader(member, members, monitor, settings, verdict) if world.is_root else None
+        turns = Turns(world, self.exchange, member, members, leader, self.reference, settings)
+        return None if (reason := turns.run()) == LOSS else reason
 
     def _regroup(self, world: World, member: Member, alive: list[int]) -> None:
         """Takes back the flows to the lost ranks, and finds the survivors' mean and their parts."""
@@ -113,7 +102,7 @@ class AsynchronousRun:
         if member.failed:
             no_edges = shard.ends[:0]
             empty = DualShard(shard.initial[:0], no_edges, no_edges[:, 0], 0)
-            empty.updates, member.shard = shard.updates, empty
+            empty.updates, empty.dropped, member.shard = shard.updates, shard.dropped, empty
             shard = empty
         shard.keep_only(alive)
         own = len(shard.initial), shard.initial.sum(axis=0, dtype=np.longdouble)
@@ -125,7 +114,7 @@ class AsynchronousRun:
         if error <= reference.rounding * reference.initial_error:
             error = reference.initial_error
         shrinking = reference.initial_error / (error or 1)
-        self._reference = replace(
+        self.reference = replace(
             reference,
             targets=targets,
             initial_error=error,
@@ -146,10 +135,8 @@ class AsynchronousRun:
         lowest, sizes = np.unique(roots, return_counts=True)
         return member.rank, ids[lowest], sizes, np.column_stack((self._layout.edge_ids[cut], names))
 
-    def _conclude(
-        self, world: World, member: Member, reason: str, recorder: Recorder | None
-    ) -> Result:
-        shard, exchange = member.shard, self._exchange
+    def gather(self, world: World) -> None:
+        shard = self._member.shard
         owned = np.sort(
             np.concatenate([shard.inner, *(link.owned for link in shard.links.values())])
         )
@@ -161,71 +148,41 @@ class AsynchronousRun:
             "edges": self._edges[owned],
             "duals": shard.flows[owned],
         }
-        gathered = {
+        self._gathered = {
             name: world.gather_rows(rows, np.array(world.collect_everywhere(len(rows))))
             for name, rows in mine.items()
         }
-        readings = world.collect(cost.Reading.of(member.rank, exchange.meter, exchange.undone))
-        tracks = dict(world.collect((member.rank, recorder.track()))) if recorder else {}
-        whole = world.on_root(lambda: self._assemble(member, reason, gathered, readings, tracks))
-        return make_result(world.share(whole[0] if whole else None), whole[1] if whole else {})
 
-    def _assemble(
-        self,
-        member: Member,
-        reason: str,
-        rows: dict[str, Any],
-        readings: list[cost.Reading],
-        tracks: dict[int, Any],
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
+    def end(self, reason: str, readings: list[Reading]) -> Ending:
         """The result is that of the survivors' own graph."""
-        from mpigossip.engine.assemble import Ending, assemble
+        from mpigossip.engine.assemble import Ending
         from mpigossip.problem.graphs.graph import Graph
         from mpigossip.problem.problem import Problem
 
-        assert self._heir is not None
-        scene, units, name, labels = self._heir
-        assert units is not None
-        units = copy.copy(units)
-        units.reference = self._reference
+        assert self._facts is not None
+        scene, units, name, labels = self._facts
+        units, rows, history = copy.copy(units), self._gathered, self._member.trace
+        units.reference = self.reference
+        units.mean = units.average = self.reference.targets
         by_node, by_edge = np.argsort(rows["nodes"]), np.argsort(rows["edge_ids"])
         nodes = rows["nodes"][by_node]
         edges = np.searchsorted(nodes, rows["edges"][by_edge]).astype(np.int32)
         graph = Graph(name, len(nodes), edges, nodes + 1 if labels is None else labels[nodes])
-        problem = Problem(graph, units.leave(rows["initial"][by_node]), {})
+        problem = Problem(graph, units.leave(rows["initial"][by_node]))
         state = {"x": rows["x"][by_node], "duals": rows["duals"][by_edge]}
 
-        trace = np.array(
-            member.trace[:-1][:: 1 + len(member.trace) // MOST_ROWS] + member.trace[-1:]
-        )
-        objective = self._reference.initial_error**2 * (1 - trace[:, 1] ** 2) / 2
-        trace = np.insert(trace, 2, objective * (trace[:, 0] > 0), axis=1)
-        iterations, error = int(trace[-1, 0]), float(trace[-1, 1])
-        ending = Ending(
-            problem,
-            units,
-            self._settings,
-            reason,
-            iterations,
-            error,
-            state,
-            trace,
-            readings,
-            tracks,
-        )
-        summary, arrays = assemble(scene, ending)
-        summary["graph"] |= {"nodes": scene.overview.nodes, "edges": scene.overview.edges}
-        summary |= {"lost_ranks": self._lost, "lost_nodes": scene.overview.nodes - len(nodes)}
+        trace = np.array(history[:-1][:: 1 + len(history) // MOST_ROWS] + history[-1:])
+        objective = self.reference.initial_error**2 * (1 - trace[:, 1] ** 2) / 2
+        trace = np.insert(trace, DUAL_OBJECTIVE, objective * (trace[:, 0] > 0), axis=1)
+        parts = None
         if reason == "disconnected":
-            first = graph.node_labels()[
-                np.searchsorted(nodes, [part["node"] for part in self._parts])
-            ]
-            summary["parts"] = [
-                part | {"node": label}
-                for part, label in zip(self._parts, first.tolist(), strict=True)
-            ]
-            summary["converged"] = False
-        return summary, arrays
+            lowest = np.searchsorted(nodes, [part["node"] for part in self._parts])
+            named = zip(self._parts, graph.node_labels()[lowest].tolist(), strict=True)
+            parts = [part | {"node": label} for part, label in named]
+        outcome = reason, int(trace[-1, 0]), float(trace[-1, 1]), state, trace
+        return Ending(
+            scene, problem, units, self.settings, *outcome, lost_ranks=self._lost, parts=parts
+        )
 
 
 def _join_parts(shards: list[tuple[int, Array, Array, Array]]) -> list[dict[str, Any]]:

@@ -1,48 +1,46 @@
 """The checks of a run's options against its problem. They run on rank 0, before any work."""
 
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 import _mpigossip as core
 import numpy as np
 
 from mpigossip.engine.units import Units
-from mpigossip.methods.base import Own
-from mpigossip.methods.registry import method_for
+from mpigossip.methods.registry import built_in, names_where, spec_for
+from mpigossip.methods.spec import Spec
+from mpigossip.network.primitives.average import Average
+from mpigossip.network.primitives.mix import Mix
 from mpigossip.network.sampling.samplers import choose_tau, run_sampler
-from mpigossip.options.table import OPTIONS, Settings
+from mpigossip.options.table import DEFAULT_MIXING, OPTIONS, Settings
 from mpigossip.options.user_code import UserCode
-from mpigossip.problem.problem import COPIES_OF_VALUES, Problem
+from mpigossip.problem.problem import Problem
 from mpigossip.results.samples import require_record_fits
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_memory
 
-_COPIES_OF_DUALS = 4
+_COPIES_OF_EDGE_STATE = 4
+_DUAL_PLAN_BYTES = 64  # for each edge: the graph, and what the dual step keeps of it
 
 
 def resolve(settings: Settings, problem: Problem) -> Settings:
     """The settings with every open choice made, if they can work."""
-    method = method_for(settings)
+    spec = spec_for(settings)
     if settings.sampler == "replay" and problem.replay is not None:
         settings = replace(settings, sampler=None)  # as a checkpoint stored it
+    _require_suitable(settings, spec, problem)
     refuse_unused(settings, problem.given())
-    settings = replace(settings, **method.fixed)
-    if "average" in method.primitives:
+    settings = replace(settings, **spec.imposed)  # type: ignore[arg-type]
+    if Average in spec.primitives:
         settings = _choose_sampling(settings, problem)
-    if "mix" in method.primitives:
-        settings = replace(settings, mixing=settings.mixing or "metropolis")
-        if settings.mixing != "metropolis":
+    if Mix in spec.primitives:
+        settings = replace(settings, mixing=settings.mixing or DEFAULT_MIXING)
+        if settings.mixing != DEFAULT_MIXING:
             problem.mixing(settings.mixing)
-    settings = method.complete(settings, problem)
-    if settings.params and method is not Own:
-        _require_known_numbers(settings, method.complete(replace(settings, params=None), problem))
-    graph = problem.graph
-    rows = COPIES_OF_VALUES * graph.size + _COPIES_OF_DUALS * len(graph.edges) * method.has_duals
-    require_memory(
-        int(8 * rows * problem.dim * problem.host_share),
-        f"{option('method', settings.method)} on {graph.name}, with {problem.dim:,} values a node,",
-        "use shorter vectors or a smaller graph",
-    )
+    if kind := built_in(settings):
+        _require_known_parameters(settings, spec)
+        settings = kind.complete(settings, problem)
+    _require_room(settings, spec, problem)
     factory = run_sampler(problem, settings)
     if settings.record and settings.iterations and factory:
         require_record_fits(settings.iterations, factory().max_edges)
@@ -51,27 +49,59 @@ def resolve(settings: Settings, problem: Problem) -> Settings:
     return settings
 
 
-def refuse_unused(settings: Settings, inputs: dict[str, Any]) -> None:
+def _require_suitable(settings: Settings, spec: Spec, problem: Problem) -> None:
+    method = option("method", settings.method)
+    if problem.objective and not spec.takes("objective"):
+        raise InputError(
+            f"{method} averages, and cannot minimise an {option('objective')}; choose one of "
+            f"{', '.join(names_where('optimises'))}"
+        )
+    if spec.optimises and not problem.objective:
+        raise InputError(
+            f"{method} minimises an objective, and there is none; give one, as in "
+            f"{option('objective', 'logistic')}"
+        )
+    if problem.links and settings.checkpoint:
+        raise InputError(
+            f"a checkpoint cannot hold the clock of {option('links')}; leave out "
+            f"{option('checkpoint')}, as the seed can repeat the run"
+        )
+    if problem.links and not spec.scheduled:
+        raise InputError(f"{method} has no model yet; leave out {option('links')}")
+
+
+def refuse_unused(settings: Settings, inputs: Collection[str]) -> None:
     """An option that a method has no use for is refused, unless it names what it does anyway."""
-    method = method_for(settings)
-    for name, value in (vars(settings) | inputs).items():
-        harmless: list[Any] = [None, OPTIONS[name].default, method.fixed.get(name), {}]
-        if not settings.takes(name) and value not in harmless:
+    spec = spec_for(settings)
+    for name, value in (vars(settings) | dict.fromkeys(inputs, True)).items():
+        harmless: tuple[object, ...] = (None, OPTIONS[name].default, spec.imposed.get(name), {})
+        if not spec.takes(name) and value not in harmless:
             shown = option(name) if name in inputs else option(name, value)
             raise InputError(
                 f"{shown} makes no sense with {option('method', settings.method)}, which "
-                f"{method.because}; leave it out, or choose another method"
+                f"{spec.reason}; leave it out, or choose another method"
             )
 
 
-def _require_known_numbers(settings: Settings, usual: Settings) -> None:
-    known = usual.params or {}
+def _require_known_parameters(settings: Settings, spec: Spec) -> None:
     for name, value in (settings.params or {}).items():
-        if name not in known or not isinstance(value, int | float) or not np.isfinite(value):
+        is_number = isinstance(value, int | float) and np.isfinite(value)
+        if name not in spec.parameters or not is_number:
             raise InputError(
                 f"{option('params', {name: value})} does not suit {settings.method}; give a number "
-                f"for {' or '.join(known)}"
+                f"for {' or '.join(spec.parameters)}"
             )
+
+
+def _require_room(settings: Settings, spec: Spec, problem: Problem) -> None:
+    graph, edges = problem.graph, len(problem.graph.edges)
+    rows = spec.copies * graph.size + _COPIES_OF_EDGE_STATE * edges * len(spec.edge_state)
+    needed = 8 * rows * problem.dim + (_DUAL_PLAN_BYTES * edges if spec.dual else 0)
+    require_memory(
+        int(needed * problem.host_share),
+        f"{option('method', settings.method)} on {graph.name}, with {problem.dim:,} values a node,",
+        "use shorter vectors or a smaller graph",
+    )
 
 
 def _choose_sampling(settings: Settings, problem: Problem) -> Settings:
@@ -114,7 +144,7 @@ def _check_replay(settings: Settings, problem: Problem) -> None:
             )
         return
     roots = core.component_roots(graph.size, graph.edges[np.unique(ids)])
-    if not roots.any() or method_for(settings) is Own:  # which may also mix
+    if not roots.any() or spec_for(settings).own:  # a user's method may also mix
         return
     # A short record may meet a loose tolerance without ever connecting the graph.
     units, part = Units(problem), np.unique(roots, return_inverse=True)[1]

@@ -1,128 +1,75 @@
-"""The iteration loop: run a window, sum its errors, and go back if it overshot."""
+"""What the life cycle of a run asks of its loop, and what it gives it."""
 
-import math
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from time import perf_counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
 
-import numpy as np
-
-from mpigossip.engine.monitor import Monitor
-from mpigossip.engine.stepping import Stepper
-from mpigossip.engine.trace import Trace
-from mpigossip.engine.windows import Windows
+from mpigossip.engine.progress import Progress
+from mpigossip.engine.setup import Setup
+from mpigossip.engine.watchdog import Watchdog
 from mpigossip.exchange.interface import Exchange
-from mpigossip.exchange.meter import BYTES, MONITOR
-from mpigossip.methods.registry import method_for
+from mpigossip.exchange.world import World
+from mpigossip.methods.registry import spec_for
 from mpigossip.options.table import Settings
-from mpigossip.support.arrays import Floats
 
-# What the ranks must agree on rides behind the errors, so it needs no collective of its own.
-_BYTES_SENT, _STOP, _CHECKPOINT, _PACE = range(-4, 0)
-CHECKPOINT_EVERY = 300.0
-_LONGEST_WINDOW_SECONDS = 2.0
+if TYPE_CHECKING:
+    from mpigossip.engine.assemble import Ending
+    from mpigossip.results.checkpoint import Checkpoint
+    from mpigossip.results.cost import Reading
 
-
-def shared_length(count: int, with_duals: bool) -> int:
-    """How many numbers the monitor sums after a window."""
-    return (1 + with_duals) * count - _BYTES_SENT
+T = TypeVar("T")
 
 
-class Loop:
+@dataclass(frozen=True)
+class Controls:
+    """How the caller steers a run."""
+
+    watchdog: Watchdog
+    should_stop: Callable[[], bool]
+    progress: bool  # whether to print it
+    checked: bool  # whether every step of a user's method is checked, and not only the first
+    resumed: Checkpoint | None  # on rank 0
+
+
+class Loop(ABC):
+    """Building one is collective, and gives each rank its values."""
+
     def __init__(
-        self,
-        exchange: Exchange,
-        stepper: Stepper,
-        monitor: Monitor,
-        windows: Windows,
-        settings: Settings,
-        trace: Trace | None,
-        iteration: int,
+        self, setup: Setup, exchange: Exchange, settings: Settings, controls: Controls
     ) -> None:
-        self.iteration = iteration
-        self._exchange, self._stepper, self._monitor = exchange, stepper, monitor
-        self._kind = method_for(settings)
-        self._windows, self._settings, self._trace = windows, settings, trace
-        self._bytes_sent = self._seconds_each = 0.0
-        # A timeout or a scheduler's warning is heeded only between windows, so on a slow network
-        # those must shrink. Other runs keep windows that do not depend on the clock.
-        self._period = math.inf
-        if not settings.window and (settings.timeout or settings.checkpoint):
-            self._period = min(_LONGEST_WINDOW_SECONDS, (settings.timeout or math.inf) / 4)
-        self._pace = 1 if settings.timeout and not settings.window else windows.longest
+        self.setup, self.exchange, self.settings = setup, exchange, settings
+        self.world, self.controls, self.spec = setup.world, controls, spec_for(settings)
+        self.reference = setup.reference(settings)
+        self._progress: Progress | None = None
 
-    def run(
-        self,
-        last: int | None,
-        should_stop: Callable[[], bool],
-        after_window: Callable[[], None],
-        save_checkpoint: Callable[[], None],
-    ) -> str:
-        """Collective. Runs no further than `last`, and returns why it ended."""
-        monitor, settings = self._monitor, self._settings
-        every = (settings.checkpoint_every or CHECKPOINT_EVERY) if settings.checkpoint else math.inf
-        due = perf_counter() + every
-        stop = False
-        self._exchange.world.barrier()
-        while (verdict := monitor.verdict(self.iteration)) is None:
-            if self.iteration == last:
-                return "schedule-ended"
-            if stop:
-                return "signal"
-            count = min(self._windows.after(self.iteration), self._pace)
-            if last is not None:
-                count = min(count, last - self.iteration)
-            shared = self._window(count, should_stop(), perf_counter() > due)
-            after_window()
-            stop = bool(shared[_STOP])
-            if shared[_CHECKPOINT] and not stop and monitor.verdict(self.iteration) is None:
-                save_checkpoint()
-                self._exchange.world.barrier()
-                due = perf_counter() + every
-        return verdict
+    @abstractmethod
+    def pulse(self) -> object:
+        """A value that changes as long as the run makes progress. Another thread calls it."""
 
-    def _window(self, count: int, stop: bool, checkpoint: bool) -> Floats:
-        exchange, stepper, meter = self._exchange, self._stepper, self._exchange.meter
-        may_overshoot = count > 1 and (self._monitor.seeks_tolerance or self._kind.may_diverge)
-        mark = exchange.mark() if may_overshoot else None
-        began = perf_counter()
-        meter.start_window()
-        stepper.prepare(self.iteration, count)
-        restore = stepper.snapshot() if may_overshoot else None
+    @abstractmethod
+    def whereabouts(self) -> str:
+        """Where the run is, for the message of a timeout."""
 
-        shared = np.zeros(shared_length(count, self._kind.has_duals))
-        log = shared[:_BYTES_SENT].reshape(-1, count)
-        stepper.advance(self.iteration, log)
-        shared[_BYTES_SENT] = meter.counts[:MONITOR, BYTES].sum()
-        shared[_STOP], shared[_CHECKPOINT] = stop, checkpoint
-        shared[_PACE] = self._seconds_each / exchange.world.size
-        exchange.sum_for_monitor(shared)
+    def persevere(self, attempt: Callable[[World], T]) -> T:
+        """Collective. A loop that outlives the death of a rank tries again on the survivors."""
+        return attempt(self.world)
 
-        last = self._monitor.first_stop(log[0])
-        if mark and restore and last is not None and last + 1 < count:
-            restore()
-            meter.end_window()
-            exchange.undo(mark)
-            return self._window(last + 1, stop, checkpoint)
+    @abstractmethod
+    def iterate(self, world: World) -> str | None:
+        """Collective. Returns why the run ended, or None if it must go on with fewer ranks."""
 
-        self._monitor.accept(self.iteration + count, log[0])
-        if self._trace is not None:
-            self._record(self._trace, log, perf_counter() - began, shared[_BYTES_SENT])
-        if self._period < math.inf:
-            fits = int(self._period / max(shared[_PACE], 1e-9))
-            self._pace = max(1, min(2 * self._pace, fits, self._windows.longest))
-        self.iteration += count
-        self._seconds_each = meter.end_window() / count
-        return shared
+    @abstractmethod
+    def gather(self, world: World) -> None:
+        """Collective. Brings the final state to the world's root."""
 
-    def _record(self, trace: Trace, log: Floats, seconds: float, bytes_sent: float) -> None:
-        count = log.shape[1]
-        places = trace.wanted(self.iteration, count)
-        # Seconds and bytes are known at a window's end, and spread evenly over it.
-        rise = np.array([0, 0, 0, seconds, bytes_sent - self._bytes_sent])
-        rows = trace.last + np.outer((places + 1) / count, rise)
-        rows[:, 0] = self.iteration + 1 + places
-        rows[:, 1] = self._monitor.relative(log[0, places])
-        if len(log) > 1:
-            rows[:, 2] += np.cumsum(log[1])[places]
-        trace.extend(rows)
-        self._bytes_sent = bytes_sent
+    @abstractmethod
+    def end(self, reason: str, readings: list[Reading]) -> Ending:
+        """On that root."""
+
+    def report(self, iteration: int, error: float) -> None:
+        if self.controls.progress and self.world.is_root:
+            self._progress = self._progress or Progress(self.settings, iteration, error)
+            self._progress.update(iteration, error)

@@ -1,6 +1,7 @@
 """Reads the summed errors, and says when to stop. Every rank runs it on the same numbers."""
 
 import math
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,13 +17,17 @@ class Reference:
     """What the monitor measures against, in the units that the method computes in."""
 
     origins: Floats  # that the output adds back, and rounds by
-    targets: Floats  # the true average
+    targets: Floats  # the row that every node should reach, as a rule the true average
     scale: float  # the errors are multiplied by it, to keep their squares in range
-    initial_error: float
+    initial_error: float  # if it is 0, the errors have no scale, and are absolute
     # The rest are relative errors.
     nearest: float  # of the float64 vector nearest to the true average
     rounding: float  # of one rounding in every value
     nearest_output: float  # as `nearest`, once the origin is added back
+    standstill: float = 0  # for errors with no scale: the most that rounding explains
+    nodes: int = 0  # that count
+    agreement: bool = False  # the error is measured from the nodes' current mean instead
+    doubtful: bool = False  # even a sound method may never get there
 
 
 class Monitor:
@@ -30,7 +35,8 @@ class Monitor:
         self, reference: Reference, settings: Settings, patience: float, doubtful: bool = False
     ) -> None:
         """The error may stand still for `patience` iterations. If `doubtful`, it may never fall."""
-        self._doubtful = doubtful
+        self._doubtful = doubtful or reference.doubtful
+        self._limit = DIVERGED if reference.initial_error else sys.float_info.max
         self.record_error, self.record_iteration = math.inf, 0  # the last fall, however small
         self._reference, self._settings, self._patience = reference, settings, patience
         self.seeks_tolerance = settings.iterations is None
@@ -50,17 +56,18 @@ class Monitor:
         self.record_iteration = int(memory.get("record_iteration", 0))
 
     def relative(self, squared: Floats) -> Floats:
-        errors = np.sqrt(np.maximum(squared, 0)) / (self._reference.initial_error or 1)
+        unit = self._reference.initial_error or self._reference.scale
+        errors = np.sqrt(np.maximum(squared, 0)) / unit
         return np.asarray(np.maximum(errors, self._reference.nearest))
 
     def first_stop(self, squared: Floats) -> int | None:
         """The first iteration of a window after which the run must end."""
         lowest, highest = self.relative(np.array([squared.min(), squared.max()]))
         tol = self._settings.tol if self.seeks_tolerance else -1
-        if tol < lowest and highest <= DIVERGED:
+        if tol < lowest and highest <= self._limit:
             return None
         errors = self.relative(squared)
-        return int(np.argmin((tol < errors) & (errors <= DIVERGED)))
+        return int(np.argmin((tol < errors) & (errors <= self._limit)))
 
     def accept(self, iteration: int, squared: Floats) -> None:
         ends = np.array([squared[:-1].min(initial=math.inf), squared[-1]])
@@ -72,7 +79,7 @@ class Monitor:
             self.record_error, self.record_iteration = min(lowest, last), iteration
 
     def verdict(self, iteration: int) -> str | None:
-        if not self.error <= DIVERGED:
+        if not self.error <= self._limit:
             return "diverged"
         if not self.seeks_tolerance:
             return "iterations" if iteration == self._settings.iterations else None

@@ -1,4 +1,4 @@
-"""Makes a user's method or sampler on every rank. Each function here is collective."""
+"""Makes a user's method, sampler or objective on every rank. Each function here is collective."""
 
 import importlib
 import inspect
@@ -7,18 +7,21 @@ import os
 import pickle
 import sys
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 from mpigossip.exchange.world import World, raise_on_every_rank
 from mpigossip.methods.base import Method
+from mpigossip.options.arguments import arguments_of, first_difference
+from mpigossip.options.checks import Parameters
+from mpigossip.options.rows import Keywords
 from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode, importing
 from mpigossip.support.errors import InputError, option, users_code
 
 
-def own_method(world: World, settings: Settings, given: Mapping[str, Any]) -> Method:
+def own_method(world: World, settings: Settings, given: Keywords) -> Method:
     """`given` holds the options that this rank was called with."""
     code, params = settings.method, settings.params or {}
     assert isinstance(code, UserCode)
@@ -32,13 +35,40 @@ def own_method(world: World, settings: Settings, given: Mapping[str, Any]) -> Me
     if isinstance(found, Method):
         if params and code.instance_params is None:
             raise InputError(f"{code} is an object, so it takes no parameters; name its class")
+        _require_alike(world, code, found)
         return found
     require_parameters(code, kind, params)
     with users_code(world.rank):
         return kind(**params)
 
 
-def require_parameters(name: str, kind: type, params: Mapping[str, Any]) -> None:
+def _require_alike(world: World, name: str, method: Method) -> None:
+    """The result names rank 0's parameters, so they must be those of every rank."""
+    first, *others = world.collect_everywhere(arguments_of(method))
+    for rank, theirs in enumerate(others, 1):
+        if key := first_difference(first, theirs):
+            raise_on_every_rank(
+                InputError(
+                    f"{name} has {key}={first.get(key)!r} on rank 0, and {theirs.get(key)!r} on "
+                    f"rank {rank}; make it alike on every rank, and let it pick a node's own "
+                    "part by network.nodes"
+                )
+            )
+
+
+def own_parameters(code: UserCode, given: Keywords) -> tuple[str, ...]:
+    """Not collective. Those that `params` can set: an object that is ready made has none."""
+    found = imported("method", code, 0) if code.spec else code.find_in(given)
+    return tuple(inspect.signature(found).parameters) if isinstance(found, type) else ()
+
+
+def own_objective(world: World, code: UserCode, given: Keywords) -> Any:
+    found = _find(world, "objective", code, given)
+    with users_code(world.rank):
+        return found() if isinstance(found, type) else found
+
+
+def require_parameters(name: str, kind: type, params: Parameters) -> None:
     """Not collective."""
     signature = inspect.signature(kind)
     try:
@@ -51,7 +81,7 @@ def require_parameters(name: str, kind: type, params: Mapping[str, Any]) -> None
         ) from None
 
 
-def own_sampler(world: World, code: UserCode, given: Mapping[str, Any]) -> Callable[..., Any]:
+def own_sampler(world: World, code: UserCode, given: Keywords) -> Callable[..., Any]:
     found: Callable[..., Any] = _find(world, "sampler", code, given)
     try:
         inspect.signature(found).bind("edges", "rng", "iteration")
@@ -62,18 +92,23 @@ def own_sampler(world: World, code: UserCode, given: Mapping[str, Any]) -> Calla
     return found
 
 
-def _find(world: World, name: str, code: UserCode, given: Mapping[str, Any]) -> Any:
+def _find(world: World, name: str, code: UserCode, given: Keywords) -> Any:
     if code.spec is None:
         return _from_options(world, name, code, given)
-    origin = code.spec.rpartition(":")[0]
-    with users_code(world.rank), importing():
+    return imported(name, code, world.rank)
+
+
+def imported(name: str, code: UserCode, rank: int) -> Any:
+    """Not collective. What FILE.py:NAME or module:NAME stands for, as the option `name`."""
+    origin = str(code.spec).rpartition(":")[0]
+    with users_code(rank), importing():
         module = _import(origin, code.source)
     if not hasattr(module, code):
         raise InputError(f"{origin} has no {code}; check the name in {option(name, code.spec)}")
     return getattr(module, code)
 
 
-def _from_options(world: World, name: str, code: UserCode, given: Mapping[str, Any]) -> Any:
+def _from_options(world: World, name: str, code: UserCode, given: Keywords) -> Any:
     """A rank uses the object that it was given. One that was given none gets rank 0's."""
     found = code.find_in(given)
     if all(world.collect_everywhere(found is not None)):

@@ -1,14 +1,17 @@
 """Which options a resumed run takes from its checkpoint, and which it may change."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from mpigossip.engine.loading import describe_inputs, open_objective, streamed_graph
+from mpigossip.methods.base import Method
+from mpigossip.options.arguments import kept_arguments, plain_only
 from mpigossip.options.checks import folder_name
-from mpigossip.options.table import AN_OBJECT, OPTIONS, Settings
+from mpigossip.options.rows import Keywords
+from mpigossip.options.table import AN_OBJECT, INPUTS, OPTIONS, Inputs, Settings
 from mpigossip.options.user_code import UserCode, name_or_code
-from mpigossip.problem.problem import INPUTS, describe_inputs
+from mpigossip.problem.problem import Problem
 from mpigossip.problem.streaming import Streaming
 from mpigossip.results.checkpoint import Checkpoint, read_checkpoint
 from mpigossip.results.folder import NAMES, clear_unfinished
@@ -16,20 +19,25 @@ from mpigossip.support.errors import InputError, option
 
 
 def reopen(
-    folder: Any, options: Mapping[str, Any], streaming: Streaming | None
+    folder: Any, options: Keywords, streaming: Streaming | None
 ) -> tuple[Checkpoint, Settings]:
     folder = folder_name("resume", folder)
     given = {name: value for name, value in options.items() if value is not None}
     checkpoint = read_checkpoint(
-        folder, (lambda old: streaming.graph(old | given)) if streaming else None
+        folder, (lambda old: streamed_graph({**old, **given}, streaming)) if streaming else None
     )
-    stored = checkpoint.settings.select("stored")
+    stored = dict(checkpoint.settings.select("stored"))
     notes = [f"resuming at iteration {checkpoint.iteration:,}"]
     if unknown := given.keys() - OPTIONS.keys():
         raise InputError(f"there is no option {min(unknown)!r}; resume takes those of run")
     _require_own_code(checkpoint, given)
     _require_same_problem(checkpoint, given)
     given.pop("params", None)  # those given are among the stored ones
+    # Before format 3, the parameters of an object were its attributes, and not what it was given.
+    method = given.get("method")
+    is_older_object = checkpoint.state.arguments is None and isinstance(method, Method)
+    if is_older_object and plain_only(kept_arguments(method)) == stored["params"]:
+        stored["params"] = None
 
     if "iterations" in given or "max_iterations" in given:
         stored |= {"iterations": None, "max_iterations": None}
@@ -67,8 +75,23 @@ def reopen(
             f"the first to meet it is lost; give a smaller {option('tol')}, or start again"
         )
     share = streaming.host_share if streaming and checkpoint.problem.graph.is_streamed else 1
-    problem = replace(checkpoint.problem, notes=notes, host_share=share)
-    return replace(checkpoint, problem=problem), settings
+    metrics = OPTIONS["metrics"].kind.check("metrics", given.get("metrics", {}))
+    problem = replace(_posed_again(checkpoint, given), notes=notes, host_share=share)
+    return replace(checkpoint, problem=replace(problem, metrics=metrics)), settings
+
+
+def _posed_again(checkpoint: Checkpoint, given: Keywords) -> Problem:
+    """An objective that is given again must be the same. A user's own must be given."""
+    problem, seed = checkpoint.problem, checkpoint.settings.seed
+    if not checkpoint.objective:
+        return problem
+    from mpigossip.problem.objectives.posed import restore
+
+    nodes, objective, code = problem.graph.size, None, None
+    if not isinstance(name := given.get("objective", ""), str) or ":" in name:
+        objective, code = open_objective(Inputs(objective=name), nodes, seed)
+    posed = restore(checkpoint.objective, nodes, seed, objective)
+    return replace(problem, objective=posed, objective_code=code)
 
 
 def _follow_move(settings: Settings, folder: str) -> str | None:
@@ -80,7 +103,7 @@ def _follow_move(settings: Settings, folder: str) -> str | None:
     )
 
 
-def _require_own_code(checkpoint: Checkpoint, given: Mapping[str, Any]) -> None:
+def _require_own_code(checkpoint: Checkpoint, given: Keywords) -> None:
     for name, spec in checkpoint.own_code.items():
         if name not in given:
             label = getattr(checkpoint.settings, name)
@@ -90,12 +113,14 @@ def _require_own_code(checkpoint: Checkpoint, given: Mapping[str, Any]) -> None:
             )
 
 
-def _require_same_problem(checkpoint: Checkpoint, given: Mapping[str, Any]) -> None:
+def _require_same_problem(checkpoint: Checkpoint, given: Keywords) -> None:
     """Options that fix the iterates may be repeated, as a requeued script does, but not changed."""
-    before = checkpoint.settings.select("fixed") | checkpoint.problem.inputs
+    before = {**checkpoint.settings.select("fixed"), **checkpoint.problem.inputs}
     # A schedule sets these itself, and checks any that are given.
     replaced = (*INPUTS, *(() if checkpoint.problem.replay is None else ("tau", "sampler")))
     now: dict[str, Any] = describe_inputs(given)
+    if checkpoint.objective and AN_OBJECT in (now.get("objective"), before["objective"]):
+        now.pop("objective", None)  # it is compared by its content, as it is posed again
     for name, value in given.items():
         if OPTIONS[name].fixed and name not in replaced:
             now[name] = OPTIONS[name].kind.check(name, value)

@@ -2,44 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpigossip.engine.monitor import Reference
-from mpigossip.exchange.environment import OVERSUBSCRIBED, Environment, survey
+from mpigossip.exchange.environment import survey
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.world import World, raise_on_every_rank
-from mpigossip.methods.base import Method, Own
-from mpigossip.methods.registry import method_for
-from mpigossip.network.layout import Layout, Overview
+from mpigossip.methods.base import Method
+from mpigossip.methods.registry import built_in, spec_for
+from mpigossip.network.layout import Layout
+from mpigossip.network.primitives.average import Average
 from mpigossip.network.sampling.own import OwnSampler
-from mpigossip.network.topology import Topology
+from mpigossip.network.topology import Supplies, Topology
+from mpigossip.options.rows import Keywords
 from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode
-from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError, option
 
 if TYPE_CHECKING:
-    from mpigossip.engine.units import Units
+    from mpigossip.engine.root import Root
+    from mpigossip.problem.objectives.shares import OwnShare, SampleShare
     from mpigossip.problem.problem import Problem
 
 
-@dataclass(frozen=True, eq=False)
-class Scene:
-    """Where a run took place: what its result says besides the problem and the figures."""
+class Outline(NamedTuple):
+    """Which optional parts the problem has. Every rank knows this much of it."""
 
-    overview: Overview
-    environment: Environment
-    notes: list[str]
+    links: bool
+    metrics: bool
+    objective: bool
+    objective_code: UserCode | None
 
 
 class Setup:
-    """Building one is collective, and so is every method but `notes` and `scene`.
+    """Building one is collective, and so is every method.
 
-    `problem` is given on rank 0 alone. `options` are those that this rank was called with: a
-    user's own method or sampler is looked for in them.
+    `problem` is given on rank 0 alone. `keywords` are those that this rank was called with: a
+    user's own code is looked for in them.
     """
 
     def __init__(
@@ -47,57 +48,43 @@ class Setup:
         world: World,
         problem: Problem | None,
         partition: str,
-        options: Mapping[str, Any] | None = None,
+        keywords: Keywords | None = None,
     ) -> None:
-        self.world, self.problem, self._options = world, problem, options or {}
+        self.world, self.problem, self._keywords = world, problem, keywords or {}
         self.layout = Layout(world, problem.graph if problem else None, partition)
         self.environment = survey(world)
-        self._units: dict[bool, tuple[Units | None, Reference]] = {}
+        self.outline: Outline = world.share(_outline(problem) if problem else None)
+        self._references: dict[bool, Reference] = {}
 
-    def notes(self) -> list[str]:
-        """What the user should be told, on rank 0."""
-        notes = list(self.problem.notes if self.problem else ())
-        if idle := self.layout.overview.partition["idle_ranks"]:
-            notes.append(f"there are more ranks than nodes, so {idle} of them own none")
-        if self.environment.description["oversubscribed"]:
-            notes.append(OVERSUBSCRIBED)
-        return notes
+    @cached_property
+    def root(self) -> Root:
+        """Not collective. Only rank 0 may ask for it."""
+        from mpigossip.engine.root import Root
 
-    def scene(self) -> Scene:
-        """On rank 0."""
-        return Scene(self.layout.overview, self.environment, [str(note) for note in self.notes()])
+        assert self.problem is not None
+        return Root(self.world, self.problem, self.layout.overview, self.environment)
 
     def resolve(self, settings: Settings) -> Settings:
         def check() -> Settings:
             from mpigossip.engine.checks import resolve
 
-            assert self.problem is not None
-            return resolve(settings, self.problem)
+            return resolve(settings, self.root.problem)
 
         return self.world.from_root(check)
 
-    def units(self, settings: Settings) -> tuple[Units | None, Reference]:
-        """The units that the method computes in, on rank 0, and what the monitor compares with."""
-        affine = method_for(settings).affine
-
-        def make() -> Units:
-            from mpigossip.engine.units import Units
-
-            assert self.problem is not None
-            return Units(self.problem, rescaled=affine)
-
-        if affine not in self._units:
-            units = self.world.on_root(make)
-            self._units[affine] = units, self.world.share(units.reference if units else None)
-        return self._units[affine]
+    def reference(self, settings: Settings) -> Reference:
+        """What the monitor compares with."""
+        spec, known = spec_for(settings), self._references
+        if spec.affine not in known:
+            known[spec.affine] = self.world.from_root(lambda: self.root.units(spec).reference)
+        return known[spec.affine]
 
     def method(self, settings: Settings) -> Method:
-        kind = method_for(settings)
-        if kind is not Own:
+        if kind := built_in(settings):
             return kind.make(settings)
         from mpigossip.engine.own_code import own_method
 
-        return own_method(self.world, settings, self._options)
+        return own_method(self.world, settings, self._keywords)
 
     def sampler_factory(self, settings: Settings) -> Callable[[], Any] | None:
         """On the ranks that need one. None for a method that draws nothing."""
@@ -105,7 +92,7 @@ class Setup:
         if isinstance(name := settings.sampler, UserCode):
             from mpigossip.engine.own_code import own_sampler
 
-            function = own_sampler(world, name, self._options)
+            function = own_sampler(world, name, self._keywords)
             edges = self.problem.graph.edges if self.problem else self.layout.ends[:0]
             edges = world.share(edges) if seeded else edges
             return partial(OwnSampler, name, function, edges, settings, world.rank)
@@ -113,8 +100,7 @@ class Setup:
         def find() -> Callable[[], Any] | None:
             from mpigossip.network.sampling.samplers import run_sampler
 
-            assert self.problem is not None
-            return run_sampler(self.problem, settings)
+            return run_sampler(self.root.problem, settings)
 
         return world.from_root(find) if seeded else world.on_root(find)
 
@@ -134,22 +120,35 @@ class Setup:
             )
 
     def topology(self, exchange: Exchange, settings: Settings) -> Topology:
-        kind = method_for(settings)
-        factory = self.sampler_factory(settings) if "average" in kind.primitives else None
-        units = self.units(settings)[0]
-        tables = self.layout.scatter(self._tables(settings, units), owners_only=False)
-        sampler = factory() if factory else None
-        return Topology(
-            exchange, self.layout, settings, kind.primitives, sampler, tables, kind.has_duals
+        spec = spec_for(settings)
+        factory = self.sampler_factory(settings) if Average in spec.primitives else None
+        tables = self.world.on_root(lambda: self.root.tables(settings, spec))
+        supplies = Supplies(
+            self.layout.scatter(tables, owners_only=False),
+            factory() if factory else None,
+            spec.dual is not None,
+            self._share.gradients(settings.batch, settings.seed) if self._share else None,
         )
+        return Topology(exchange, self.layout, settings, spec.primitives, supplies)
 
-    def _tables(self, settings: Settings, units: Units | None) -> dict[str, Array] | None:
-        if self.problem is None or units is None:
+    @cached_property
+    def _share(self) -> OwnShare | SampleShare | None:
+        """What this rank needs of the objective."""
+        world, code = self.world, self.outline.objective_code
+        if not self.outline.objective:
             return None
-        given = settings.mixing not in (None, "metropolis")
-        tables = {
-            "node_weights": units.weights,
-            "edge_arcs": self.problem.graph.arcs,
-            "edge_mixing": self.problem.mixing(settings.mixing) if given else None,
-        }
-        return {name: table for name, table in tables.items() if table is not None}
+        nodes, objective = self.layout.node_ids, self.problem.objective if self.problem else None
+        if code is None:
+            of_ranks = world.collect(nodes)
+            return world.deal(
+                world.on_root(lambda: [objective.share(ids) for ids in of_ranks if objective])
+            )
+        from mpigossip.engine.own_code import own_objective
+        from mpigossip.problem.objectives.shares import OwnShare
+
+        return OwnShare(own_objective(world, code, self._keywords), nodes)
+
+
+def _outline(problem: Problem) -> Outline:
+    has_links, has_objective = problem.links is not None, problem.objective is not None
+    return Outline(has_links, bool(problem.metrics), has_objective, problem.objective_code)

@@ -43,5 +43,8 @@ class Windows:
         first = min(worthwhile, edges // sampled) if sampled else 1
         return cls(max(1, first), worthwhile, max(1, longest))
 
-    def after(self, iteration: int) -> int:
-        return min(self.longest, max(self.first, min(iteration, self.worthwhile), iteration // 4))
+    def at(self, iteration: int, last: int | None = None, most: int | None = None) -> range:
+        """The window that begins there. It goes no further than `last`, nor `most` iterations."""
+        usual = max(self.first, min(iteration, self.worthwhile), iteration // 4)
+        stop = iteration + min(usual, self.longest, most or self.longest)
+        return range(iteration, stop if last is None else min(stop, last))

@@ -21,7 +21,8 @@ PEER_MESSAGES, PEER_BYTES, PEER_COLLECTIVE_BYTES = range(len(PEER_COUNTS))
 COLLECTIVE_MESSAGES, AUDITED_MESSAGES, AUDITED_BYTES = range(len(WIRE_COUNTS))
 
 _MONITOR_SAMPLE = 1024
-_TOTALS = ("counts", "peers", "wire", "peer_wire", "node_traffic", "seconds")
+_COMPILED = ("counts", "peers", "wire", "peer_wire", "node_traffic", "seconds")
+_TOTALS = (*_COMPILED, "gradients")
 
 
 class Meter(MeterBase):
@@ -39,9 +40,10 @@ class Meter(MeterBase):
         self.wire = np.zeros((len(PHASES), len(WIRE_COUNTS)), np.int64)
         self.peer_wire = np.zeros((ranks, len(WIRE_COUNTS)), np.int64)
         self.node_traffic = np.zeros(2, np.int64)  # messages and bytes, were each node a machine
+        self.gradients = np.zeros((), np.int64)  # that this rank's nodes have evaluated
         self.seconds = np.zeros(SLEEP + 1)
         self._monitor_sample = np.zeros(_MONITOR_SAMPLE, np.float32)
-        super().__init__(*[getattr(self, name) for name in (*_TOTALS, "_monitor_sample")])
+        super().__init__(*[getattr(self, name) for name in (*_COMPILED, "_monitor_sample")])
 
     def sleep(self, seconds: float) -> None:
         """Sleeps as a slow rank does, and charges that apart from the phases."""
@@ -69,7 +71,7 @@ class Meter(MeterBase):
         destination.add(self)
         destination.add(earlier, -1)
         for name in _TOTALS:
-            getattr(self, name)[:] = getattr(earlier, name)
+            getattr(self, name)[...] = getattr(earlier, name)
         self.event_count = earlier.event_count
 
 

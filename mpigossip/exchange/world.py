@@ -16,7 +16,7 @@ import numpy as np
 
 from mpigossip.exchange import library
 from mpigossip.support.arrays import Array, Offsets
-from mpigossip.support.errors import InputError, describe_failure
+from mpigossip.support.errors import InputError, describe_failure, is_users_fault, users_fault
 from mpigossip.support.streams import Stream, block_bounds
 
 T = TypeVar("T")
@@ -68,6 +68,7 @@ class World:
     """A private duplicate of a communicator. With one rank it makes no MPI call at all."""
 
     first_tag = 0  # of a mailbox's messages
+    owns_process = False  # a command's world does, so a timeout may end even a single process
 
     def __init__(self, comm: Any = None) -> None:
         comm = library.default_communicator() if comm is None else comm
@@ -100,7 +101,9 @@ class World:
 
     def of_this_rank(self) -> "World":
         """Not collective: a world for work that one rank does by itself."""
-        return self if self.alone else World(self.mpi.COMM_SELF)
+        world = self if self.alone else World(self.mpi.COMM_SELF)
+        world.owns_process = self.owns_process
+        return world
 
     def free(self) -> None:
         if not self.alone:
@@ -133,7 +136,7 @@ class World:
             # The lowest speaks for all. Several aborts at once can also hang Open MPI's launcher.
             time.sleep(3 * _GRACE_SECONDS)
         if dead and isinstance(error, self.mpi.Exception):
-            self.abort("mpigossip: a rank has died, and only a single run of async outlives that")
+            self.abort("mpigossip: a rank has died, and only an asynchronous `run` outlives that")
         status = 2 if isinstance(error, InputError | MemoryError) else 1
         self.abort(describe_failure(error, self.rank), status)
 
@@ -167,22 +170,23 @@ class World:
             return work() if self.is_root else None
         outcome = None
         failure: Exception | None = None
-        message: tuple[type[Exception], str] | None = None
+        message: tuple[type[Exception], str, bool] | None = None
         if self.is_root:
             try:
                 outcome = work()
             except InputError as error:
-                failure, message = error, (InputError, str(error))
+                failure, message = error, (InputError, str(error), is_users_fault(error))
             except MemoryError as error:
-                failure, message = error, (MemoryError, str(error))
+                failure, message = error, (MemoryError, str(error), False)
             except Exception as error:
-                message = (RuntimeError, f"rank 0 failed: {error!r}")
+                message = (RuntimeError, f"rank 0 failed: {error!r}", is_users_fault(error))
                 failure = RuntimeError(message[1])
                 failure.__cause__ = error
         while isinstance(heard := self._announce(message), _Fetch):
             self._send_rows(heard)
         if (message := heard) is not None:
-            raise_on_every_rank(failure or message[0](message[1]))
+            failure = failure or message[0](message[1])
+            raise_on_every_rank(users_fault(failure) if message[2] else failure)
         return outcome
 
     def _announce(self, message: Any) -> Any:
@@ -225,12 +229,27 @@ class World:
 
         return cast(T, pkl5.Intracomm(self.comm).bcast(value))
 
+    def deal(self, values: list[T] | None) -> T:
+        """Rank 0's objects, of any size: one to each rank."""
+        if self.alone:
+            return cast(list[T], values)[0]
+        from mpi4py.util import pkl5
+
+        return cast(T, pkl5.Intracomm(self.comm).scatter(values))
+
     def collect(self, value: T) -> list[T]:
         """Every rank's small object, on rank 0; elsewhere an empty list."""
         return [value] if self.alone else self.comm.gather(value) or []
 
     def collect_everywhere(self, value: T) -> list[T]:
         return [value] if self.alone else cast(list[T], self.comm.allgather(value))
+
+    def add_up(self, numbers: Array) -> Array:
+        """The sum of the ranks' arrays, on rank 0."""
+        total = numbers.copy()
+        if not self.alone:
+            self.comm.Reduce(numbers.copy(), total)
+        return total
 
     def scatter_rows(self, rows: Array | Stream | None, counts: Offsets) -> Array:
         """Deals out rank 0's rows in order, counts[r] of them to rank r."""

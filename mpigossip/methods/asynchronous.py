@@ -7,27 +7,33 @@ repeated loses no mass, and a sequence number shows one that is late.
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import _mpigossip as core
 import numpy as np
 
 from mpigossip.methods.base import BuiltIn
+from mpigossip.methods.spec import Spec
 from mpigossip.support.arrays import Array, Floats, Indices, Offsets
 
 
 class Asynchronous(BuiltIn):
     """It has no `step` that all ranks take together: the engine runs a DualShard on each."""
 
-    meaning = "dual gossip with no schedule, which outlives slow and dead ranks"
-    primitives = ()
-    fixed: ClassVar[dict[str, Any]] = {"exchange": "p2p"}
-    because = "has no schedule, and so no samples, windows or repeatable iterations"
-    has_duals, follow_x = True, None
+    spec = Spec(
+        "dual gossip with no schedule, which outlives slow and dead ranks",
+        "has no schedule, and so no samples, windows or repeatable iterations",
+        (),
+        scheduled=False,
+        options=("drop", "fail"),
+        edge_state=("duals",),
+        dual="duals",
+        needs_whole_graph=True,
+    )
 
 
 @dataclass
-class Link:
+class Border:
     """The cut edges between this shard and one peer's, as rows of the shard's edges."""
 
     owned: Offsets
@@ -42,24 +48,28 @@ class DualShard:
 
     def __init__(self, initial: Floats, ends: Indices, far_degrees: Array, seed: Any) -> None:
         """`ends` is the layout's. `far_degrees` has the degree of each edge's second node."""
-        self.initial, self.ends, self.updates = initial, ends, 0
+        self.initial, self.ends = initial, ends
+        self.updates = self.dropped = 0  # those that were tried, and those whose link was down
         self.x, self.flows = initial.copy(), np.zeros((len(ends), initial.shape[1]))
         self.inner = np.flatnonzero((ends >= 0).all(axis=1))
         self._random = np.random.default_rng(seed)
         cut = np.flatnonzero((ends < 0).any(axis=1))
         peers = -1 - ends[cut].min(axis=1, initial=0)
-        self.links: dict[int, Link] = {}
+        self.links: dict[int, Border] = {}
         for peer in np.unique(peers).tolist():
             rows = cut[peers == peer]
             owned, foreign = rows[ends[rows, 0] >= 0], rows[ends[rows, 0] < 0]
             # All its neighbours may draw on one stale offer of a node. Steps of a half would
             # overshoot, while these together take less than the whole.
-            self.links[peer] = Link(owned, foreign, 1 / (1.0 + far_degrees[owned]))
+            self.links[peer] = Border(owned, foreign, 1 / (1.0 + far_degrees[owned]))
 
-    def step_inside(self) -> None:
-        """Updates as many uniformly drawn inner edges as there are."""
+    def step_inside(self, drop: float = 0) -> None:
+        """Tries as many uniformly drawn inner edges as there are."""
         if count := len(self.inner):
             drawn = self.inner[self._random.integers(count, size=count)]
+            if drop:
+                drawn = drawn[self._random.random(count) >= drop]
+                self.dropped += count - len(drawn)
             core.step_inner_edges(self.ends, drawn, self.x, self.flows)
             self.updates += count
 

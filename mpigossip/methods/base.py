@@ -6,17 +6,23 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from mpigossip.options.arguments import recording
 from mpigossip.support.arrays import Array
 
 if TYPE_CHECKING:
     import _mpigossip as core
 
-    from mpigossip.network.primitives import Network
+    from mpigossip.methods.spec import Spec
+    from mpigossip.network.interface import Network
     from mpigossip.network.topology import Topology
     from mpigossip.options.table import Settings
     from mpigossip.problem.problem import Problem
 
 State = dict[str, Array]
+
+
+def width_in_bytes(rows: Array) -> int:
+    return int(rows.itemsize * rows.shape[1])
 
 
 class Method:
@@ -26,6 +32,9 @@ class Method:
     estimate, in your own units, with a column for each value. Keep all that changes from step to
     step in `state`: it is checkpointed, and it is rolled back when iterations are run again.
     `network` is a `Network`.
+
+    Attributes:
+        arc_state: The names of the entries of `state` that have a row for each arc instead.
 
     Example:
         ```python
@@ -45,6 +54,13 @@ class Method:
         ```
     """
 
+    arc_state: tuple[str, ...] = ()
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "__init__" in vars(cls) and not cls.__module__.startswith("mpigossip."):
+            cls.__init__ = recording(cls.__init__)  # type: ignore[method-assign]
+
     def start(self, state: State, network: Network) -> None:
         """Adds arrays to `state`, on every rank, before the first step. It is optional."""
 
@@ -58,31 +74,22 @@ class FastPath:
     """A compiled kernel that does what `step` does, in place and for many iterations."""
 
     kernel: core.Kernel
-    # Collective, before each window: takes its first iteration and its length.
-    prepare: Callable[[int, int], object] = lambda first, count: None
+    row_bytes: int  # of the one call to its primitive that an iteration stands for
+    # Collective, once a window has begun.
+    prepare: Callable[[], object] = lambda: None
     # If few rows change: the nodes and the edges that the prepared window touches.
     touched: Callable[[], tuple[Array, Array | None]] | None = None
 
 
 class BuiltIn(Method):
-    """A Method, with the facts that let the engine check its options and prepare for it."""
+    """A Method of the registry. It declares a spec, and may choose its own parameters."""
 
-    meaning: ClassVar[str]
-    primitives: ClassVar[tuple[str, ...]]  # those of Network that it calls
-    # The table of options says which it takes. These are the only values that others can have,
-    fixed: ClassVar[dict[str, Any]] = {}
-    because: ClassVar[str]  # and this is why.
-    # It commutes with a shift and a scaling of the values, so it can run in engine/units.py's.
-    affine: ClassVar[bool] = True
-    may_diverge: ClassVar[bool] = False
-    may_not_converge: ClassVar[bool] = False
-    ignores_graph: ClassVar[bool] = False
-    has_duals: ClassVar[bool] = False  # as state["duals"], with a row for each edge
-    conserved: ClassVar[str] = "x"  # the entry of the state whose first columns keep their mean
-    # In a user's program, these entries move along when the user changes x between steps. It is
-    # None for a method that cannot work there.
-    follow_x: ClassVar[tuple[str, ...] | None] = ()
-    stateless: ClassVar[bool] = False  # and it treats each column on its own
+    spec: ClassVar[Spec]
+
+    @classmethod
+    def variant(cls, settings: Settings) -> type[BuiltIn]:
+        """The class that runs these settings, if an option changes the step and so the spec."""
+        return cls
 
     @classmethod
     def complete(cls, settings: Settings, problem: Problem) -> Settings:
@@ -93,20 +100,12 @@ class BuiltIn(Method):
     def make(cls, settings: Settings) -> BuiltIn:
         return cls(**settings.params or {})
 
-    @classmethod
-    def operations(cls, shard_rows: int, sampled_edges: int) -> int:
-        """Roughly the rows that an iteration touches, in a shard of this many nodes and edges."""
-        return shard_rows
-
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath | None:
         """`tracker` follows the error of state["x"]."""
         return None
 
-
-class Own(BuiltIn):
-    """What the engine assumes of a user's method: it may call anything, and do anything."""
-
-    primitives = ("average", "mix", "push", "shift", "total")
-    because = "is your own, and takes its parameters by name"
-    affine = False
-    may_diverge = may_not_converge = True
+    def decay(self, gap: float, tol: float) -> tuple[float, float] | None:
+        """If it is a polynomial in a W with this spectral gap: how far the logarithm of the error
+        falls in an iteration, in the end, and how far it must fall to be sure of `tol`.
+        """
+        return None

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING
 
 import _mpigossip as core
 
-from mpigossip.methods.base import BuiltIn, FastPath, State
+from mpigossip.methods.base import BuiltIn, FastPath, State, width_in_bytes
+from mpigossip.methods.spec import Spec
+from mpigossip.network.primitives.average import Average
+from mpigossip.network.primitives.base import OUTAGES
 from mpigossip.support.errors import InputError, option
 
 if TYPE_CHECKING:
-    from mpigossip.network.primitives import Network
+    from mpigossip.network.interface import Network
     from mpigossip.network.topology import Topology
     from mpigossip.options.table import Settings
     from mpigossip.problem.problem import Problem
@@ -21,36 +24,57 @@ _WIDEST_WEIGHTS = 1e8
 
 
 class Block(BuiltIn):
-    meaning = "randomized block Kaczmarz: each sampled component averages"
-    primitives = ("average",)
-    because = "only averages the sampled components"
+    spec = Spec(
+        "randomized block Kaczmarz: each sampled component averages",
+        "only averages the sampled components",
+        (Average,),
+        options=("momentum",),
+        presets={"momentum": {"momentum": 0.4}},
+        usual=True,
+        stateless=True,
+        sparse=True,
+        diffuses=True,
+    )
+
+    @classmethod
+    def variant(cls, settings: Settings) -> type[BuiltIn]:
+        return Momentum if settings.momentum and cls.spec.takes("momentum") else cls
 
     def step(self, state: State, network: Network) -> None:
         state["x"] = network.average(state["x"])
 
-    @classmethod
-    def operations(cls, shard_rows: int, sampled_edges: int) -> int:
-        return sampled_edges
-
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
-        plan, schedule = topology.plan, topology.plan.schedule
+        average, size = topology[Average], width_in_bytes(state["x"])
+        plan, schedule = average.plan, average.plan.schedule
         pairwise = (schedule.max_edges, schedule.fixed_size, state["x"].shape[1]) == (1, True, 1)
-        extras = self.has_duals or topology.node_weights is not None or topology.is_slow
-        if pairwise and topology.exchange.world.alone and not extras:
-            pairs = core.PairKernel(tracker, topology.exchange.transport, topology.layout.ends)
-            return FastPath(
-                pairs, lambda *window: pairs.load(schedule.samples(*window)[0]), pairs.touched
-            )
-        kernel = core.BlockKernel(tracker, plan.averaging, state.get("duals"))
-        return FastPath(kernel, lambda *_: topology.averaging(), plan.components.touched)
+        extras = self.spec.dual or topology.node_weights is not None or topology.is_slow
+        if not pairwise or not topology.world.alone or extras:
+            kernel = core.BlockKernel(tracker, plan.averaging, state.get("duals"))
+            return FastPath(kernel, size, average.planned, plan.components.touched)
+        pairs = core.PairKernel(tracker, topology.exchange.transport, topology.layout.ends)
+
+        def load() -> None:
+            pairs.load(schedule.samples(topology.window.start, len(topology.window))[0])
+
+        return FastPath(pairs, size, load, pairs.touched)
 
 
 class Newton(Block):
-    """Block's iterates. The fast path also takes the least-norm step of the dual weights."""
+    """Block's iterates. Only the fast path takes the least-norm step of the dual weights."""
 
-    meaning = "randomized Newton: the same iterates, from dual weights on the edges"
-    because = "takes exact dual steps on the sampled edges"
-    has_duals, follow_x = True, None
+    spec = Spec(
+        "randomized Newton: the same iterates, from dual weights on the edges",
+        "takes exact dual steps on the sampled edges",
+        (Average,),
+        usual=True,
+        edge_state=("duals",),
+        dual="duals",
+        follow_x=None,
+        python_twin=False,
+        sparse=True,
+        diffuses=True,
+        needs_whole_graph=True,
+    )
 
     @classmethod
     def complete(cls, settings: Settings, problem: Problem) -> Settings:
@@ -66,10 +90,14 @@ class Newton(Block):
 
 
 class Momentum(BuiltIn):
-    meaning = "rbk with a heavy ball"
-    primitives, because = Block.primitives, Block.because
-    follow_x = ("previous",)
-    may_diverge = True
+    spec = Spec(
+        "rbk with a heavy ball",
+        Block.spec.reason,
+        (Average,),
+        options=("momentum",),
+        follow_x=("previous",),
+        may_diverge=True,
+    )
 
     def __init__(self, beta: float) -> None:
         self.beta = beta
@@ -86,17 +114,24 @@ class Momentum(BuiltIn):
         state["x"], state["previous"] = network.average(x) + self.beta * (x - state["previous"]), x
 
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
-        kernel = core.MomentumKernel(tracker, topology.plan.averaging, state["previous"], self.beta)
-        return FastPath(kernel, lambda *_: topology.averaging())
+        average = topology[Average]
+        kernel = core.MomentumKernel(tracker, average.plan.averaging, state["previous"], self.beta)
+        return FastPath(kernel, width_in_bytes(state["x"]), average.planned)
 
 
 class Accelerated(BuiltIn):
-    meaning = "pairwise gossip with Nesterov's acceleration"
-    primitives = ("average",)
-    fixed: ClassVar[dict[str, Any]] = {"tau": 1, "sampler": "uniform"}
-    because = "has step sizes made for plain averages of one uniformly sampled pair at a time"
-    follow_x = ("v",)
-    may_diverge = True
+    spec = Spec(
+        "pairwise gossip with Nesterov's acceleration",
+        "has step sizes made for plain averages of one uniformly sampled pair at a time",
+        (Average,),
+        refuses=("weights", *OUTAGES),
+        fixed={"tau": 1, "sampler": "uniform"},
+        parameters=("alpha", "beta", "gamma"),
+        usual=True,
+        follow_x=("v",),
+        needs_whole_graph=True,
+        may_diverge=True,
+    )
 
     def __init__(self, alpha: float, beta: float, gamma: float) -> None:
         self.alpha, self.beta, self.gamma = alpha, beta, gamma
@@ -123,6 +158,6 @@ class Accelerated(BuiltIn):
         state["v"] = z + (self.beta * (v - z) - self.gamma * (z - x))
 
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
-        steps = self.alpha, self.beta, self.gamma
-        kernel = core.AcceleratedKernel(tracker, topology.plan.averaging, state["v"], *steps)
-        return FastPath(kernel, lambda *_: topology.averaging())
+        average, steps = topology[Average], (self.alpha, self.beta, self.gamma)
+        kernel = core.AcceleratedKernel(tracker, average.plan.averaging, state["v"], *steps)
+        return FastPath(kernel, width_in_bytes(state["x"]), average.planned)

@@ -13,7 +13,7 @@ from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option
 
 if TYPE_CHECKING:
-    from mpigossip.network.primitives import Network
+    from mpigossip.network.interface import Network
 
 
 class Compressor(Protocol):

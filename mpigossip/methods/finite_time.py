@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING
 
 import _mpigossip as core
 
-from mpigossip.methods.base import BuiltIn, FastPath, State
+from mpigossip.methods.base import BuiltIn, FastPath, State, width_in_bytes
+from mpigossip.methods.spec import Spec
+from mpigossip.network.primitives.shift import Shift
+from mpigossip.network.primitives.total import Total
 
 if TYPE_CHECKING:
-    from mpigossip.network.primitives import Network
+    from mpigossip.network.interface import Network
     from mpigossip.network.topology import Topology
 
-
-class Shifting(BuiltIn):
-    primitives = ("shift",)
-    fixed: ClassVar[dict[str, Any]] = {"exchange": "p2p"}
-    because = "chooses its own partners, and samples nothing"
-    ignores_graph = True
+_CHOOSES_PARTNERS = "chooses its own partners, and samples nothing"
 
 
 def _rounds(network: Network) -> int:
@@ -25,23 +23,32 @@ def _rounds(network: Network) -> int:
     return max(1, (network.size - 1).bit_length())
 
 
-class OnePeer(Shifting):
-    meaning = "one-peer exponential: exact in log₂n iterations if n is a power of two"
-    stateless = True
+class OnePeer(BuiltIn):
+    spec = Spec(
+        "one-peer exponential: exact in log₂n iterations if n is a power of two",
+        _CHOOSES_PARTNERS,
+        (Shift,),
+        stateless=True,
+    )
 
     def step(self, state: State, network: Network) -> None:
         hop = 2 ** (network.iteration % _rounds(network))
         state["x"] = (state["x"] + network.shift(state["x"], hop)) / 2
 
 
-class Ceca(Shifting):
+class Ceca(BuiltIn):
     """Node i keeps x, the mean of nodes i − m to i, and y, the mean of nodes i − m to i − 1.
 
     Each round appends a bit of n − 1 to m, from the top, so the last one makes m = n − 1.
     """
 
-    meaning = "CECA: exact in ⌈log₂n⌉ iterations for every n"
-    follow_x = ("y",)
+    spec = Spec(
+        "CECA: exact in ⌈log₂n⌉ iterations for every n",
+        _CHOOSES_PARTNERS,
+        (Shift,),
+        copies=9,
+        follow_x=("y",),
+    )
 
     def start(self, state: State, network: Network) -> None:
         state["y"] = state["x"].copy()  # the first round gives it no weight
@@ -59,15 +66,18 @@ class Ceca(Shifting):
 
 
 class Allreduce(BuiltIn):
-    meaning = "one global collective: the floor, which ignores the graph"
-    primitives = ("total",)
-    fixed: ClassVar[dict[str, Any]] = {"exchange": "subcomm"}
-    because = "takes the plain average in one collective, and samples nothing"
-    ignores_graph = stateless = True
+    spec = Spec(
+        "one global collective: the floor, which ignores the graph",
+        "takes the plain average in one collective, and samples nothing",
+        (Total,),
+        usual=True,
+        stateless=True,
+    )
 
     def step(self, state: State, network: Network) -> None:
         state["x"][:] = network.total(state["x"]) / network.size
 
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
         nodes = topology.layout.overview.nodes
-        return FastPath(core.AllreduceKernel(tracker, topology.summing, nodes))
+        kernel = core.AllreduceKernel(tracker, topology[Total].summing, nodes)
+        return FastPath(kernel, width_in_bytes(state["x"]))

@@ -4,55 +4,74 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING
 
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.methods.base import BuiltIn, FastPath, State
+from mpigossip.methods.base import BuiltIn, FastPath, State, width_in_bytes
 from mpigossip.methods.compression import Compressor, parse_compressor
+from mpigossip.methods.spec import Spec
+from mpigossip.network.primitives.base import OUTAGES
+from mpigossip.network.primitives.mix import Mix
 from mpigossip.support.errors import InputError, option
 
 if TYPE_CHECKING:
-    from mpigossip.network.primitives import Network
+    from mpigossip.network.interface import Network
     from mpigossip.network.topology import Topology
     from mpigossip.options.table import Settings
     from mpigossip.problem.problem import Problem
 
 
-class Mixing(BuiltIn):
-    primitives = ("mix",)
-    fixed: ClassVar[dict[str, Any]] = {"exchange": "p2p"}
-    because = "sends along every edge in every iteration, and samples nothing"
-
-
-class Linear(Mixing):
-    meaning = "x ← Wx, with the matrix W of --mixing"
-    stateless = True
+class Linear(BuiltIn):
+    spec = Spec(
+        "x ← Wx, with the matrix W of --mixing",
+        "sends along every edge in every iteration, and samples nothing",
+        (Mix,),
+        stateless=True,
+        diffuses=True,
+    )
 
     def step(self, state: State, network: Network) -> None:
         state["x"] = network.mix(state["x"])
 
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
-        return FastPath(core.LinearKernel(tracker, topology.neighbours.mixing))
+        kernel = core.LinearKernel(tracker, topology[Mix].mixing)
+        return FastPath(kernel, width_in_bytes(state["x"]))
+
+    def decay(self, gap: float, tol: float) -> tuple[float, float]:
+        return -math.log1p(-gap) if gap < 1 else math.inf, -math.log(tol)
 
 
 class Metropolis(Linear):
-    meaning = "all neighbours average at once, with Metropolis weights"
-    fixed: ClassVar[dict[str, Any]] = {"exchange": "p2p", "mixing": "metropolis"}
-    because = "mixes plain values along every edge with its own weights, and samples nothing"
+    spec = replace(
+        Linear.spec,
+        meaning="all neighbours average at once, with Metropolis weights",
+        reason="mixes plain values along every edge with its own weights, and samples nothing",
+        fixed={"mixing": "metropolis"},
+        usual=True,
+    )
 
 
-class Chebyshev(Mixing):
+class Chebyshev(BuiltIn):
     """x^k = Tₖ(V/ρ)c / Tₖ(1/ρ), for the Chebyshev polynomial Tₖ.
 
     W's eigenvalues, but for the 1 of the mean, lie from `lowest` to `highest`. V is W shifted and
     scaled to keep that 1 and put the rest from −ρ to ρ.
     """
 
-    meaning = "linear, with Chebyshev acceleration"
-    follow_x = ("previous",)
-    may_diverge = True
+    spec = Spec(
+        "linear, with Chebyshev acceleration",
+        "needs one fixed W, sends along every edge in every iteration, and samples nothing",
+        (Mix,),
+        refuses=OUTAGES,
+        parameters=("lowest", "highest"),
+        usual=True,
+        copies=9,
+        follow_x=("previous",),
+        needs_whole_graph=True,
+        may_diverge=True,
+    )
 
     def __init__(self, lowest: float, highest: float) -> None:
         self.centre = (lowest + highest) / 2
@@ -92,13 +111,26 @@ class Chebyshev(Mixing):
         mixed = x + (network.mix(x) - x) / (1 - self.centre)
         state["x"], state["previous"] = previous + weight * (mixed - previous), x
 
+    def decay(self, gap: float, tol: float) -> tuple[float, float]:
+        # The error is at most 1 / cosh(k · fall).
+        return -math.log(self.factor) if self.factor else math.inf, math.acosh(1 / tol)
 
-class Choco(Mixing):
+
+class Choco(BuiltIn):
     """CHOCO-Gossip: x̂ += Q(x − x̂); x += γ(W − I)x̂. Only the packed Q(x − x̂) travels."""
 
-    meaning = "CHOCO-Gossip: neighbours trade compressed differences, as --compress says"
-    affine = False
-    may_diverge = may_not_converge = True
+    spec = Spec(
+        "CHOCO-Gossip: neighbours trade compressed differences, as --compress says",
+        "needs every neighbour to hear every message, and samples nothing",
+        (Mix,),
+        options=("compress",),
+        refuses=OUTAGES,
+        parameters=("gamma",),
+        copies=13,
+        affine=False,
+        may_diverge=True,
+        may_not_converge=True,
+    )
 
     def __init__(self, compressor: Compressor, gamma: float) -> None:
         self.compressor, self.gamma = compressor, gamma

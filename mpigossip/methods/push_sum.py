@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING
 
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.methods.base import BuiltIn, FastPath, State
+from mpigossip.methods.base import BuiltIn, FastPath, State, width_in_bytes
+from mpigossip.methods.spec import Spec
+from mpigossip.network.primitives.push import Push
 
 if TYPE_CHECKING:
-    from mpigossip.network.primitives import Network
+    from mpigossip.network.interface import Network
     from mpigossip.network.topology import Topology
 
 # The leaves of a large star can halve their weight to nothing between pushes from the hub.
@@ -19,11 +21,16 @@ _LEAST_WEIGHT = 1e-250
 
 
 class PushSum(BuiltIn):
-    meaning = "each node pushes half of its (sum, weight) to a random neighbour"
-    primitives = ("push",)
-    fixed: ClassVar[dict[str, Any]] = {"exchange": "p2p", "schedule": "seeded"}
-    because = "has every node choose one neighbour for itself and send straight to it"
-    conserved, follow_x = "shares", None
+    spec = Spec(
+        "each node pushes half of its (sum, weight) to a random neighbour",
+        "has every node choose one neighbour for itself and send straight to it",
+        (Push,),
+        fixed={"schedule": "seeded"},
+        usual=True,
+        conserved="shares",
+        follow_x=("shares",),
+        diffuses=True,
+    )
 
     def start(self, state: State, network: Network) -> None:
         state["shares"] = np.column_stack((state["x"], np.ones(len(state["x"]))))
@@ -35,5 +42,5 @@ class PushSum(BuiltIn):
         np.divide(sums, weights, out=state["x"], where=weights > _LEAST_WEIGHT)
 
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
-        pushing = topology.neighbours.pushing
-        return FastPath(core.PushSumKernel(tracker, pushing, state["shares"], _LEAST_WEIGHT))
+        kernel = core.PushSumKernel(tracker, topology[Push].pushing, state["shares"], _LEAST_WEIGHT)
+        return FastPath(kernel, width_in_bytes(state["shares"]))

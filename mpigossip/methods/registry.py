@@ -1,11 +1,12 @@
-"""What the nodes do in an iteration. A new method is one class, and one line here."""
+"""The built-in methods by name. A new one is a class with a spec, and one line here."""
 
 from mpigossip.methods.asynchronous import Asynchronous
-from mpigossip.methods.base import BuiltIn, Own
-from mpigossip.methods.block import Accelerated, Block, Momentum, Newton
+from mpigossip.methods.base import BuiltIn
+from mpigossip.methods.block import Accelerated, Block, Newton
 from mpigossip.methods.finite_time import Allreduce, Ceca, OnePeer
 from mpigossip.methods.mixing import Chebyshev, Choco, Linear, Metropolis
 from mpigossip.methods.push_sum import PushSum
+from mpigossip.methods.spec import USERS_SPEC, Spec
 from mpigossip.options.checks import one_of
 from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode
@@ -26,8 +27,18 @@ METHODS: dict[str, type[BuiltIn]] = {
 }
 
 
-def method_for(settings: Settings) -> type[BuiltIn]:
+def built_in(settings: Settings) -> type[BuiltIn] | None:
+    """The class that runs these settings. None for a user's own method."""
     if isinstance(settings.method, UserCode):
-        return Own
-    method = METHODS[one_of("method", settings.method, METHODS)]
-    return Momentum if method is Block and settings.momentum else method
+        return None
+    return METHODS[one_of("method", settings.method, METHODS)].variant(settings)
+
+
+def spec_for(settings: Settings) -> Spec:
+    kind = built_in(settings)
+    return kind.spec if kind else USERS_SPEC
+
+
+def names_where(*traits: str) -> list[str]:
+    """The methods whose specs have any of these traits."""
+    return [name for name, kind in METHODS.items() if any(getattr(kind.spec, t) for t in traits)]

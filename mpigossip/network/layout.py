@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypedDict, cast
 
 import _mpigossip as core
 import numpy as np
@@ -19,6 +19,13 @@ if TYPE_CHECKING:
     from mpigossip.problem.graphs.lattice import Lattice
 
 
+class PartitionSummary(TypedDict):
+    method: str
+    cut_edges: int
+    balance: float
+    idle_ranks: int
+
+
 @dataclass(frozen=True, eq=False)
 class Overview:
     """What every rank knows of the whole."""
@@ -28,20 +35,20 @@ class Overview:
     node_counts: Offsets
     edge_counts: Offsets  # a cut edge counts for both of its ranks
     owned_edge_counts: Offsets  # and here only for the owner of its first node
-    partition: dict[str, Any]
+    partition: PartitionSummary
     # With a node to a rank, these few edges tell every rank who meets whom, with no message.
     rank_edges: Indices | None
     contiguous: bool  # each rank has a stretch of consecutive nodes, in the order of the ranks
 
 
-def _read_only(array: Array) -> Array:
+def read_only(array: Array) -> Array:
     array.flags.writeable = False
     return array
 
 
 def _describe_partition(
     name: str, edges: int, node_counts: Offsets, edge_counts: Offsets
-) -> dict[str, Any]:
+) -> PartitionSummary:
     return {
         "method": name,
         "cut_edges": int(edge_counts.sum()) - edges,
@@ -75,7 +82,7 @@ def _build_shard(world: World, lattice: Lattice) -> tuple[Overview, Indices, Ind
 class Layout:
     """Building one is collective, and so is every method.
 
-    An array whose name starts with `node_` or `edge_` has a row for each node or edge.
+    An array whose name starts with `node_`, `edge_` or `arc_` has a row for each of those.
     """
 
     def __init__(self, world: World, graph: Graph | None, partition: str) -> None:
@@ -107,14 +114,29 @@ class Layout:
     def node_ids(self) -> Offsets:
         """Not collective. The position of each of this rank's nodes in the whole graph."""
         stop, given = self._stops[self._world.rank], self._scattered_ids
-        return _read_only(
-            np.arange(stop - self.nodes, stop) if given is None else given.astype(int)
-        )
+        return read_only(np.arange(stop - self.nodes, stop) if given is None else given.astype(int))
 
     @cached_property
     def degrees(self) -> Array:
         """Not collective."""
-        return _read_only(np.bincount(self.ends[self.ends >= 0], minlength=self.nodes))
+        return read_only(np.bincount(self.ends[self.ends >= 0], minlength=self.nodes))
+
+    @cached_property
+    def arcs(self) -> int:
+        """Not collective. This rank's nodes have one to each neighbour."""
+        return int(self.degrees.sum())
+
+    @cached_property
+    def _arc_route(self) -> tuple[Array | slice, Offsets]:
+        """The whole graph's arcs are in the order of their nodes."""
+        counts = np.array(self._world.collect_everywhere(self.arcs))
+        if self.overview.contiguous:
+            return slice(None), counts
+        degrees = self._world.gather_rows(self.degrees, self.overview.node_counts)
+        if degrees is None:
+            return slice(None), counts
+        by_node = np.argsort(np.repeat(cast(Array, self._node_order), degrees), kind="stable")
+        return np.argsort(by_node), counts
 
     def share_owners(self) -> None:
         """Lets every rank call `owners_of`."""
@@ -168,6 +190,8 @@ class Layout:
     def _route(self, name: str, owners_only: bool) -> tuple[Array | slice, Offsets]:
         if name.startswith("node_"):
             return self._node_order, self.overview.node_counts
+        if name.startswith("arc_"):
+            return self._arc_route
         if owners_only:
             return self._owned_edge_order, self.overview.owned_edge_counts
         return self._edge_order, self.overview.edge_counts
@@ -188,13 +212,13 @@ class Layout:
 
     def gather(self, shards: Mapping[str, Array]) -> dict[str, Array]:
         """The whole arrays on rank 0, from their owners. Those of a lattice are streams."""
-        whole: dict[str, Any] = {}
+        whole: dict[str, Array] = {}
         for name, mine in shards.items():
             order, counts = self._route(name, owners_only=True)
             if counts[self._world.rank] < len(mine):
                 mine = mine[self.ends[:, 0] >= 0]
             if self._streamed:
-                whole[name] = self._world.offer(name, mine, counts)
+                whole[name] = cast(Array, self._world.offer(name, mine, counts))
             elif (rows := self._world.gather_rows(mine, counts)) is not None:
                 whole[name] = rows if isinstance(order, slice) else np.empty_like(rows)
                 whole[name][order] = rows

@@ -1,38 +1,51 @@
 """What a shard knows of the nodes across its cut edges."""
 
-from functools import cached_property
+from dataclasses import dataclass
 
 import _mpigossip as core
 import numpy as np
 
 from mpigossip.network.layout import Layout
-from mpigossip.support.arrays import Array
+from mpigossip.support.arrays import Array, Floats, Indices
 
 # What each end of a cut edge tells the other about itself.
 _NODE, _OUT_DEGREE, _ARC, _DEGREE = range(4)
 
 
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """The shard's edges that have one end on another rank, in order."""
+
+    edges: Array  # as rows of the layout's `ends`
+    far_sides: Array  # the column of that end
+    peers: Array  # its rank
+    near_rows: Array  # the row of the end that is here
+    far_nodes: Array
+
+
 class Neighbours:
-    """Building one is collective. `tables` is as for `Topology`."""
+    """Building one is collective. The shard's `directions` and `weights` are m×2, if it has any."""
 
     def __init__(
-        self, transport: core.Transport, layout: Layout, seed: int, tables: dict[str, Array]
+        self, layout: Layout, directions: Array | None = None, weights: Floats | None = None
     ) -> None:
-        self._transport, self._layout, self._seed = transport, layout, seed
-        self._weights = tables.get("edge_mixing")
-        leaves = tables.get("edge_arcs", np.ones(layout.ends.shape, bool)).view(np.uint8)
-        self._arc_numbers, self._out_degrees = core.number_arcs(layout.ends, leaves, layout.nodes)
-        self._cut, self._far_side = np.nonzero(layout.ends < 0)
-        self._peers = -1 - layout.ends[self._cut, self._far_side]
-        self._near = near = layout.ends[self._cut, 1 - self._far_side]
-        arcs = self._arc_numbers[self._cut, 1 - self._far_side]
+        self._layout, self.directions, self._weights = layout, directions, weights
+        leaves = np.ones(layout.ends.shape, bool) if directions is None else directions
+        self._arc_numbers, self._out_degrees = core.number_arcs(
+            layout.ends, leaves.view(np.uint8), layout.nodes
+        )
+        edges, far_sides = np.nonzero(layout.ends < 0)
+        peers, near = -1 - layout.ends[edges, far_sides], layout.ends[edges, 1 - far_sides]
+        arcs = self._arc_numbers[edges, 1 - far_sides]
         facts = layout.node_ids[near], self._out_degrees[near], arcs, layout.degrees[near]
-        self._far = layout.trade_across_cut(np.column_stack(facts), self._peers)
+        self._far = layout.trade_across_cut(np.column_stack(facts), peers)
+        self._arc_numbers[edges, far_sides] = self._far[:, _ARC]
+        self.cut = Cut(edges, far_sides, peers, near, self._far[:, _NODE])
 
     def _at_ends(self, of_nodes: Array, fact: int) -> Array:
         """A node's number at each of its edges' ends, with the far ends filled in."""
         table: Array = of_nodes[np.maximum(self._layout.ends, 0)]
-        table[self._cut, self._far_side] = self._far[:, fact]
+        table[self.cut.edges, self.cut.far_sides] = self._far[:, fact]
         return table
 
     def nodes_at_ends(self) -> Array:
@@ -41,28 +54,15 @@ class Neighbours:
     def degrees_at_ends(self) -> Array:
         return self._at_ends(self._layout.degrees, _DEGREE)
 
-    @cached_property
-    def mixing(self) -> core.Mixing:
-        layout, weights = self._layout, self._weights
-        if weights is None:  # Metropolis weights need no more than the neighbours' degrees
-            larger = self.degrees_at_ends().max(axis=1, initial=0)
-            weights = np.repeat(1 / (1 + larger[:, None]), 2, axis=1)
-        # A node crosses to a rank once, however many neighbours it has there.
-        sends = np.column_stack((self._peers, layout.node_ids[self._near], self._near))
-        ghosts, first, ghost = np.unique(
-            self._far[:, _NODE], return_index=True, return_inverse=True
-        )
-        receives = np.column_stack((self._peers[first], ghosts, np.arange(len(ghosts))))
-        messages = int(layout.degrees.sum())
-        halo = core.RowCopy(self._transport, np.unique(sends, axis=0), receives, messages)
-        ends = layout.ends.copy()
-        ends[self._cut, self._far_side] = -1 - ghost
-        return core.Mixing(halo, len(ghosts), ends, weights)
+    def mixing_weights(self) -> Floats:
+        """W[a, b] and W[b, a] for each edge (a, b). Metropolis weights follow from the degrees."""
+        if self._weights is not None:
+            return self._weights
+        larger = self.degrees_at_ends().max(axis=1, initial=0)
+        return np.repeat(1 / (1 + larger[:, None]), 2, axis=1)
 
-    @cached_property
-    def pushing(self) -> core.Pushing:
-        self._arc_numbers[self._cut, self._far_side] = self._far[:, _ARC]
-        nodes = self.nodes_at_ends()
-        facts = nodes, self._at_ends(self._out_degrees, _OUT_DEGREE), self._arc_numbers
-        arcs = np.stack(facts, axis=2, dtype=np.int32)
-        return core.Pushing(self._transport, self._layout.ends, arcs, self._seed)
+    def numbered_arcs(self) -> Indices:
+        """At each end of each edge: the node, its out-degree, and this arc's number, or −1."""
+        out_degrees = self._at_ends(self._out_degrees, _OUT_DEGREE)
+        facts = self.nodes_at_ends(), out_degrees, self._arc_numbers
+        return np.stack(facts, axis=2, dtype=np.int32)

@@ -33,7 +33,7 @@ def edges_per_rank(
     return max(planned, sampled // 15)
 
 
-def joins_in_silence(schedule: str | None, node_per_rank: bool) -> bool:
+def knows_all_components(schedule: str | None, node_per_rank: bool) -> bool:
     """Whether every rank knows the whole graph and the whole sample, and so every component."""
     return node_per_rank and schedule != "scatter"
 
@@ -89,7 +89,7 @@ class Plan:
             None if sampler is None else edges_per_rank(sampler, schedule, *sizes)
         )
         known = None
-        if whole.rank_edges is not None and joins_in_silence(schedule, True):
+        if whole.rank_edges is not None and knows_all_components(schedule, True):
             gathered = (
                 None if weights is None else np.concatenate(world.collect_everywhere(weights))
             )

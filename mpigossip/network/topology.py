@@ -1,11 +1,10 @@
-"""One rank's connections during a run: the machinery behind each primitive of `Network`.
+"""One rank's connections during a run, and where the run is. The primitives share both."""
 
-Each part is built when it is first used, so a method pays nothing for one that it never calls.
-"""
-
-from collections.abc import Collection
-from functools import cached_property
-from typing import NamedTuple
+import zlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import TypeVar, cast
 
 import _mpigossip as core
 import numpy as np
@@ -15,130 +14,119 @@ from mpigossip.exchange.meter import MONITOR
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.network.layout import Layout
 from mpigossip.network.neighbours import Neighbours
-from mpigossip.network.plan import Plan
-from mpigossip.network.sampling.own import OwnSampler
+from mpigossip.network.primitives.base import Call, Primitive
+from mpigossip.network.schedule import AnySampler
 from mpigossip.options.table import Settings
 from mpigossip.support.arrays import Array, Floats
-from mpigossip.support.errors import InputError
+from mpigossip.support.errors import InputError, users_fault
 
-_SHIFTS_KEPT = 64
+P = TypeVar("P", bound=Primitive)
+Log = list[tuple[Call, range]]  # each call, with the iterations that made it
 
 
-class Call(NamedTuple):
-    primitive: str
-    row_bytes: int
-    hop: int = 0
+@dataclass(frozen=True, eq=False)
+class Supplies:
+    """This rank's share of what the primitives need."""
+
+    # Its rows of any `node_weights`, `node_counted`, `edge_mixing` and `edge_directions`.
+    tables: dict[str, Array] = field(default_factory=dict)
+    sampler: AnySampler | None = None  # as `Plan` takes it
+    duals: bool = False  # whether the plan must serve a dual step
+    gradient: Callable[[Floats, int], Floats] | None = None
 
 
 class Topology:
-    """Building one is collective, and is set-up: it is not metered.
-
-    `primitives` names those that the method may call. `sampler` is given as `Plan` takes it.
-    `tables` has this shard's rows of any `node_weights`, `edge_mixing` and `edge_arcs`.
-    """
+    """Building one is collective. `primitives` are those that the method may call."""
 
     def __init__(
         self,
         exchange: Exchange,
         layout: Layout,
         settings: Settings,
-        primitives: Collection[str],
-        sampler: core.Sampler | OwnSampler | None,
-        tables: dict[str, Array],
-        with_duals: bool = False,
+        primitives: Iterable[type[Primitive]],
+        supplies: Supplies,
     ) -> None:
-        self.exchange, self.layout, self.settings = exchange, layout, settings
-        self.node_weights: Floats | None = tables.get("node_weights")
-        self.directed = "edge_arcs" in tables
-        self.iteration = self.draws = 0  # the iteration that is running, and its random draws
-        self.used: set[str] = set()  # the primitives that have been called
-        self.calls: list[Call] | None = None  # a forecast has each call noted here
-        self.checking = False  # whether each call is checked against the other ranks'
-        self._first, self._count, self._planned = 0, 1, False
-        self._delay, self._slept = (settings.slow or {}).get(exchange.world.rank, 0), False
-        self._own_sampler = sampler if isinstance(sampler, OwnSampler) else None
-        self._shifts: dict[int, tuple[core.RowCopy, Array, Array]] = {}
+        self.exchange, self.world, self.layout = exchange, exchange.world, layout
+        self.settings, self.supplies = settings, supplies
+        self.node_weights: Floats | None = supplies.tables.get("node_weights")
+        self.directed = "edge_directions" in supplies.tables
         self.sampled_edges = self.edges_per_rank = 0  # in an iteration, at most
-        if "average" in primitives:
-            schedule = settings.schedule
-            if self._own_sampler and schedule != "seeded" and not exchange.world.is_root:
-                sampler = None
-            self.plan = Plan(exchange, layout, sampler, schedule, self.node_weights, with_duals)
-            self.sampled_edges = self.plan.schedule.max_edges
-            self.edges_per_rank = self.plan.edges_per_rank
-        if "mix" in primitives or "push" in primitives:
-            self.neighbours = Neighbours(exchange.transport, layout, settings.seed, tables)
-        if "shift" in primitives:
-            layout.share_owners()
+
+        self.window, self.iteration = range(1), 0
+        self.starting = False  # in the method's `start`
+        self.draws = 0  # of random numbers, in this iteration
+        self.rng: np.random.Generator | None = None  # made if this iteration asks for it
+        self._delay, self._slept = (settings.slow or {}).get(self.world.rank, 0), False
+
+        self.used: set[type[Primitive]] = set()
+        self.honoured: set[str] = set()  # the options that those have given an effect
+        self.log: Log | None = None  # kept only while somebody listens
+        self.checking = False  # whether each call is checked against the other ranks'
+        # Whether all ranks have this digest of a user's samples, where every rank draws.
+        self.confirm_samples: Callable[[int], bool] = partial(exchange.all_agree, phase=MONITOR)
+        self._primitives = {kind: kind(self) for kind in primitives}
+
+    def __getitem__(self, kind: type[P]) -> P:
+        return cast(P, self._primitives[kind])
+
+    def use(self, kind: type[P]) -> P:
+        """The primitive, for a call of the method."""
+        primitive = self._primitives[kind]
+        if kind not in self.used:
+            primitive.check()
+            self.used.add(kind)
+            self.honoured.update(primitive.honours())
+        return primitive  # type: ignore[return-value]
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        """Collective at first."""
+        tables = self.supplies.tables
+        return Neighbours(self.layout, tables.get("edge_directions"), tables.get("edge_mixing"))
+
+    @cached_property
+    def outages(self) -> core.Outages | None:
+        seed, drop, length = self.settings.seed, self.settings.drop, self.settings.drop_length
+        return core.Outages(seed, drop, length, self.layout.edge_ids) if drop else None
 
     def begin_window(self, first: int, count: int) -> None:
-        self._first, self._count, self._planned = first, count, False
+        self.window = range(first, first + count)
 
-    def begin_iteration(self, iteration: int) -> None:
-        self.iteration, self.draws, self._slept = iteration, 0, False
+    def begin_iteration(self, iteration: int, starting: bool = False) -> None:
+        self.iteration, self.starting = iteration, starting
+        self.draws, self.rng, self._slept = 0, None, False
 
     @property
     def place(self) -> int:
         """Of the running iteration, in its window."""
-        return self.iteration - self._first
-
-    def averaging(self) -> core.Averaging:
-        """Collective at the first call in a window, which draws and plans its samples."""
-        if not self._planned:
-            if self._own_sampler:
-                self._draw_own_samples(self._own_sampler)
-            self.plan.prepare(self._first, self._count)
-            self._planned = True
-        return self.plan.averaging
-
-    def _draw_own_samples(self, sampler: OwnSampler) -> None:
-        """Before the plan, so that no rank is left waiting inside it for a sampler that failed."""
-        world = self.exchange.world
-        if self.settings.schedule == "seeded":
-            digest = sampler.draw_ahead(self._first, self._count)
-            if not self.exchange.all_agree(digest, MONITOR):
-                fault = f"the sampler {sampler.name} gave different edges on different ranks"
-                raise_on_every_rank(InputError(f"{fault}; draw only from the rng that it is given"))
-            return
-        failure = None
-        try:
-            if world.is_root:
-                sampler.draw_ahead(self._first, self._count)
-        except InputError as error:
-            failure = str(error)
-        if not self.exchange.all_agree(failure is None, MONITOR) or failure:
-            raise_on_every_rank(InputError(world.share(failure)))
+        return self.iteration - self.window.start
 
     @property
     def is_slow(self) -> bool:
         return self._delay > 0
 
-    def take_part(self) -> None:
-        """A rank that is made slow sleeps here, once in an iteration."""
-        if self._delay and not self._slept and self.layout.nodes:
+    def sleep_if_slow(self, primitive: Primitive) -> None:
+        """A rank that is made slow sleeps once in each iteration that it takes part in."""
+        if self._delay and not self._slept and self.layout.nodes and primitive.takes_part():
             self._slept = True
             self.exchange.meter.sleep(self._delay)
 
-    @cached_property
-    def summing(self) -> core.Summing:
-        # Along a spanning tree and back, every node but one sends a message and gets one.
-        messages = 2 * (self.layout.nodes - self.exchange.world.is_root)
-        return core.Summing(self.exchange.transport, messages)
+    def require_in_step(self, call: str, failure: Exception | None = None) -> None:
+        """Collective. Ranks that made different calls would wait for each other forever.
 
-    def shifting(self, hop: int) -> tuple[core.RowCopy, Array, Array]:
-        """For node i to get the row of node i − hop: the messages, then local targets and
-        sources.
+        A rank whose method has raised gives its `failure`, and then every rank raises that.
         """
-        if hop not in self._shifts:
-            if len(self._shifts) == _SHIFTS_KEPT:
-                self._shifts.popitem()
-            layout, rank = self.layout, self.exchange.world.rank
-            nodes, size, rows = layout.node_ids, layout.overview.nodes, np.arange(layout.nodes)
-            sources = (nodes - hop) % size
-            senders, receivers = layout.owners_of(sources), layout.owners_of((nodes + hop) % size)
-            sends = np.column_stack((receivers, nodes, rows))[receivers != rank]
-            receives = np.column_stack((senders, sources, rows))[senders != rank]
-            copy = core.RowCopy(self.exchange.transport, sends, receives, len(nodes) if hop else 0)
-            local = senders == rank
-            self._shifts[hop] = copy, rows[local], np.searchsorted(nodes, sources[local])
-        return self._shifts[hop]
+        digest = 0 if failure else 1 + zlib.crc32(call.encode())
+        if self.exchange.all_agree(digest, MONITOR) and not failure:
+            return
+        if failure and not isinstance(failure, InputError):  # other ranks may lack its class
+            failure = RuntimeError(f"{failure!r} on rank {self.world.rank}")
+        calls, failures = zip(*self.world.collect_everywhere((call, failure)), strict=True)
+        if any(failures):
+            raise_on_every_rank(users_fault(next(filter(None, failures))))
+        other = next(rank for rank, theirs in enumerate(calls) if theirs != calls[0])
+        fault = InputError(
+            f"in iteration {self.iteration}, rank 0 reached {calls[0]} and rank {other} "
+            f"reached {calls[other]}; every rank must make the same calls, with one width"
+        )
+        raise_on_every_rank(users_fault(fault))

@@ -3,12 +3,20 @@
 import math
 import numbers
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from mpigossip.support.errors import InputError, option
 
 LARGEST_COUNT = 2**62
+OBJECTIVE_CURVES = ("objective_gap", "disagreement", "gradient_evaluations")
+# A metric would hide the curve or the figure that has its name.
+_MEASURED = (
+    *("iteration", "iterations", "relative_error", "dual_objective", "seconds", "bytes"),
+    *("messages", "calls", "node_bytes", "node_messages", "model_seconds"),
+)
+# A method's parameters by name. Their values are plain: JSON can hold them.
+Parameters = dict[str, Any]
 
 
 def whole_number(name: str, value: Any, least: int = 0, most: int = LARGEST_COUNT) -> int:
@@ -93,7 +101,7 @@ def as_plain(value: Any) -> Any:
     return value.item() if getattr(value, "shape", None) == () else value
 
 
-def parameters(name: str, given: Any) -> dict[str, Any]:
+def parameters(name: str, given: Any) -> Parameters:
     found = {key: as_plain(value) for key, value in _pairs(name, given, "=", "NAME=VALUE")}
     for key, value in found.items():
         if not (isinstance(key, str) and key.isidentifier() and is_plain(value)):
@@ -114,3 +122,15 @@ def seconds_by_rank(name: str, given: Any) -> dict[int, float]:
             )
         found[int(rank)] = float(seconds)
     return found
+
+
+def named_functions(name: str, given: Any) -> dict[str, Callable[..., Any]]:
+    pairs = given.items() if isinstance(given, Mapping) else [(None, None)]
+    if not all(isinstance(key, str) and key and callable(function) for key, function in pairs):
+        raise InputError(
+            f"{option(name)} takes a dict from names to functions, such as "
+            '{"spread": numpy.ptp}, and not ' + repr(given)[:80]
+        )
+    for key in given.keys() & set(_MEASURED):
+        raise InputError(f"a run already measures {key!r}; give that metric another name")
+    return dict(given)

@@ -1,24 +1,38 @@
-"""The one table of options. The flags, the Python keywords, the JSON and the checkpoint follow it.
+"""The options of a run. The flags, the Python keywords, the JSON and the checkpoint follow them.
 
-`Inputs` say what is averaged, and stay on rank 0. `Settings` say how, and every rank has them.
+`Inputs` say what the problem is, and stay on rank 0. `Settings` say how it is solved, and every
+rank has them.
 """
 
-import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 from mpigossip.options.checks import (
     LARGEST_COUNT,
-    folder_name,
-    fraction,
-    one_of,
+    Parameters,
+    named_functions,
     parameters,
-    positive_number,
     seconds_by_rank,
-    whole_number,
+)
+from mpigossip.options.rows import (
+    FILE,
+    FOLDER,
+    FRACTION,
+    MEASURING,
+    ON_A_PROBLEM,
+    POSITIVE,
+    SWITCH,
+    TEXT,
+    Keywords,
+    Kind,
+    Option,
+    checked_fields,
+    choice,
+    group,
+    require_needs,
+    rows_of,
+    whole,
 )
 from mpigossip.options.user_code import UserCode, name_or_code
 from mpigossip.support.errors import InputError, option
@@ -28,74 +42,28 @@ SCHEDULES = ("coordinator", "seeded", "scatter")
 PARTITIONS = ("auto", "metis", "blocks")
 PLOT_FORMATS = ("png", "pdf", "svg")
 AN_OBJECT = "(a Python object)"
+DEFAULT_METHOD = "rbk"
+DEFAULT_MIXING = "metropolis"
 
-OWN = "your own"  # stands for every method of a user's
-_BLOCK = ("rbk", "rnm", OWN)
-_SCHEDULED = (*_BLOCK, "accelerated")
+_RUN = ("run",)
+_WITH_RATE, _WITH_PAPER = (*ON_A_PROBLEM, "rate"), (*ON_A_PROBLEM, "paper")
+_EVERY_COMMAND, _TRIALS = (*_WITH_RATE, "paper"), (*MEASURING, "paper")
 
-
-@dataclass(frozen=True)
-class Kind:
-    """What an option takes. On the command line, a `list` is a flag that can be repeated."""
-
-    type: type
-    check: Callable[[str, Any], Any] = lambda _, value: value
-
-
-def whole(least: int, most: int = LARGEST_COUNT) -> Kind:
-    return Kind(int, partial(whole_number, least=least, most=most))
-
-
-def choice(choices: Sequence[str]) -> Kind:
-    return Kind(str, partial(one_of, choices=choices))
+_graph = group("the graph", _WITH_RATE, fixed=True)
+_values = group("the values", ON_A_PROBLEM, fixed=True)
+_objective = group("the objective", MEASURING, whole_graph=True, fixed=True, needs="objective")
+_links = group("the links", ON_A_PROBLEM, whole_graph=True, needs="links")
+_method = group("the method", ON_A_PROBLEM, selective=True, reported=True, fixed=True)
+_error = group("the error", MEASURING, selective=True, whole_graph=True, fixed=True)
+_stopping = group("stopping", _TRIALS)
+_communication = group("communication", _WITH_PAPER, selective=True)
+_faults = group("faults", MEASURING, reported=True, stored=False)
+_output = group("output", MEASURING)
+_checkpoints = group("checkpoints", _RUN)
 
 
 def _label(_: str, value: Any) -> str:
     return os.fspath(value) if isinstance(value, str | os.PathLike) else AN_OBJECT
-
-
-TEXT, FILE, FOLDER = Kind(str), Kind(os.PathLike), Kind(str, folder_name)
-SWITCH = Kind(bool, lambda _, value: bool(value))
-POSITIVE, FRACTION = Kind(float, positive_number), Kind(float, fraction)
-
-
-@dataclass(frozen=True)
-class Option:
-    kind: Kind
-    metavar: str
-    help: str
-    group: str = ""
-    default: Any = None
-    methods: Sequence[str] | None = None  # that take it; None for all
-    scheduled: bool = False  # it needs iterations that all ranks take together
-    needs: str | None = None  # the option that names a folder for it
-    reported: bool = False  # a key of the result's JSON
-    fixed: bool = False  # it fixes the iterates, so a resume cannot change it
-    stored: bool = True  # a resume takes it over from the checkpoint
-
-
-def _in(group: str, **shared: Any) -> Callable[..., Any]:
-    """Makes the rows of one group of the table."""
-
-    def row(kind: Kind, metavar: str, help: str, **traits: Any) -> Any:
-        entry = Option(kind, metavar, help, group, **shared | traits)
-        return field(default=entry.default, metadata={"option": entry})
-
-    return row
-
-
-_graph, _values = _in("the graph", fixed=True), _in("the values", fixed=True)
-_method = _in("the method", reported=True, fixed=True)
-_stopping, _communication = _in("stopping"), _in("communication")
-_faults, _output, _checkpoints = _in("faults", stored=False), _in("output"), _in("checkpoints")
-
-
-def _checked(table: type, options: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        row.name: OPTIONS[row.name].kind.check(row.name, options[row.name])
-        for row in fields(table)
-        if options.get(row.name) is not None
-    }
 
 
 @dataclass(frozen=True)
@@ -105,73 +73,159 @@ class Inputs:
         SWITCH, "", "use the largest component of a disconnected graph", default=False
     )
     directed: bool = _graph(
-        SWITCH, "", "keep the direction of the edges", default=False, methods=("push-sum", OWN)
+        SWITCH,
+        "",
+        "keep the direction of the edges",
+        default=False,
+        selective=True,
+        whole_graph=True,
     )
-    format: str | None = _graph(TEXT, "NAME", "one of the formats below (default: by content)")
-    radius: float | None = _graph(Kind(float), "R", "read node positions, and join those within R")
+    format: str | None = _graph(
+        TEXT, "NAME", "one of the formats below (default: by content)", whole_graph=True
+    )
+    radius: float | None = _graph(
+        Kind(float), "R", "read node positions, and join those within R", whole_graph=True
+    )
     encoding: str | None = _graph(TEXT, "NAME", "of files that are not Unicode, such as cp1251")
 
     values: Any = _values(FILE, "FILE|index|random", "a row for each node (default: index)")
     dim: int | None = _values(whole(1), "D", "the length of random vectors (default: 1)")
     values_layout: str | None = _values(TEXT, "NAME", "for an ambiguous file: a layout below")
-    weights: Any = _values(FILE, "FILE", "node weights, for a weighted average", methods=_BLOCK)
-
-    replay: Any = _method(
-        FILE, "FILE", "take the edges from a samples.npz", methods=_SCHEDULED, reported=False
+    weights: Any = _values(
+        FILE, "FILE", "node weights, for a weighted average", selective=True, whole_graph=True
     )
 
+    objective: Any = _objective(
+        TEXT,
+        "least-squares|logistic|FILE.py:NAME",
+        "minimise this, in place of averaging",
+        selective=True,
+        needs=None,
+    )
+    data: Any = _objective(FILE, "FILE", "a table, an .npz or LIBSVM text (default: synthetic)")
+    label: Any = _objective(TEXT, "COLUMN", "the table's column of labels")
+    l2: float | None = _objective(Kind(float), "L", "the weight of the ridge penalty (default: 0)")
+    split: Any = _objective(
+        FILE, "even|sorted|dirichlet:A|FILE", "which node has which samples (default: even)"
+    )
+    intercept: bool = _objective(SWITCH, "", "add a constant feature", default=False)
+
+    links: Any = _links(
+        FILE,
+        "SPEC|FILE",
+        "model the seconds on this network, such as switch:5ms,100mbit or edges:5ms,100mbit",
+        needs=None,
+    )
+    link_units: str | None = _links(TEXT, "UNITS", "of a file that names none, as in ms,mbit")
+    access: Any = _links(TEXT, "RATE", "limits all that a node sends, and all that it receives")
+    compute: Any = _links(TEXT, "TIME|FILE", "a node's work before each iteration that it is in")
+    overlay: str | None = _links(
+        TEXT, "links|tree|ring|nearest:K", "with no graph, the edges among the places"
+    )
+
+    replay: Any = _method(
+        FILE, "FILE", "take the edges from a samples.npz", reported=False, whole_graph=True
+    )
+
+    target: Any = _error(
+        FILE, "agreement|NUMBERS|FILE", "what it is measured from (default: the true average)"
+    )
+    ignore: Any = _error(TEXT, "NODES", "nodes that do not count in it, as in 3,7")
+    metrics: Any = _error(
+        Kind(None, named_functions), "", "functions of all the values, by name", fixed=False
+    )
+
+    mixing_source: Any = None  # what was given as `mixing`, of which Settings has only the name
+
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Inputs":
-        return cls(**_checked(cls, options))
+    def of(cls, keywords: Keywords) -> "Inputs":
+        given = checked_fields(cls, keywords)
+        require_needs(cls, given)
+        return cls(**given, mixing_source=keywords.get("mixing"))
 
 
 @dataclass(frozen=True)
 class Settings:
     """None leaves a choice to the method."""
 
-    method: str = _method(TEXT, "NAME|FILE.py:NAME", "a method below, or your own", default="rbk")
-    params: dict[str, Any] | None = _method(
-        Kind(list, parameters),
-        "NAME=VALUE",
-        "a parameter of the method; may be repeated",
-        methods=("accelerated", "chebyshev", "choco", OWN),
+    method: str = _method(
+        TEXT,
+        "NAME|FILE.py:NAME",
+        "a method below, or your own",
+        default=DEFAULT_METHOD,
+        selective=False,
+        commands=("run", "sweep", "predict", "paper", "rate"),
+    )
+    params: Parameters | None = _method(
+        Kind(list, parameters), "NAME=VALUE", "a parameter of the method; may be repeated"
     )
     tau: int | None = _method(
         whole(-LARGEST_COUNT),
         "T",
         "edges an iteration; 1 is pairwise (default: a quarter)",
-        methods=_BLOCK,
+        commands=("run", "compare", "rate"),
     )
     sampler: str | None = _method(
-        TEXT, "NAME|FILE.py:NAME", "a sampler below, or your own (default: uniform)", methods=_BLOCK
+        TEXT,
+        "NAME|FILE.py:NAME",
+        "a sampler below, or your own (default: uniform)",
+        commands=_WITH_RATE,
     )
     drop: float = _method(
         FRACTION,
         "P",
-        "each sampled link, or message of async, fails with probability P",
+        "in each iteration, each link is down with probability P",
         default=0.0,
-        methods=(*_BLOCK, "async"),
+        condition=True,
+        commands=_WITH_RATE,
     )
-    momentum: float = _method(
-        FRACTION, "BETA", "add heavy-ball momentum", default=0.0, methods=("rbk",)
+    drop_length: int = _method(
+        whole(1), "L", "the iterations that an outage lasts", default=1, condition=True
     )
+    batch: int | None = _method(
+        whole(1),
+        "B",
+        "each gradient draws so many of its node's samples",
+        condition=True,
+        commands=MEASURING,
+    )
+    momentum: float = _method(FRACTION, "BETA", "add heavy-ball momentum", default=0.0)
     mixing: str | None = _method(
         Kind(str, _label),
         "NAME|FILE",
-        "the matrix W: one below, or your own (default: metropolis)",
-        methods=("linear", "chebyshev", "choco", OWN),
+        f"the matrix W: one below, or your own (default: {DEFAULT_MIXING})",
+        commands=_WITH_RATE,
     )
     compress: str | None = _method(
-        TEXT, "HOW", "top:F, random:F, quantize:BITS or sign", methods=("choco",)
+        TEXT,
+        "HOW",
+        "top:F, random:F, quantize:BITS or sign",
+        commands=("run", "compare", "predict"),
     )
-    seed: int = _method(whole(0, 2**64 - 1), "S", "fixes samples, graphs and values", default=0)
+    seed: int = _method(
+        whole(0, 2**64 - 1),
+        "S",
+        "fixes samples, graphs and values",
+        default=0,
+        selective=False,
+        commands=_EVERY_COMMAND,
+    )
 
     tol: float = _stopping(
-        POSITIVE, "E", "the relative error to reach", default=0.01, reported=True
+        POSITIVE,
+        "E",
+        "the relative error to reach",
+        default=0.01,
+        reported=True,
+        commands=_EVERY_COMMAND,
     )
     max_iterations: int | None = _stopping(whole(0), "K", "give up at K iterations, with status 3")
     iterations: int | None = _stopping(
-        whole(0), "K", "run exactly K, whatever the error", scheduled=True
+        whole(0),
+        "K",
+        "run exactly K, whatever the error",
+        selective=True,
+        commands=("run", "compare", "predict"),
     )
     timeout: float | None = _stopping(POSITIVE, "SECONDS", "end a job that makes no progress")
 
@@ -179,49 +233,56 @@ class Settings:
         choice(EXCHANGES),
         "|".join(EXCHANGES),
         "how ranks average (default: subcomm)",
-        methods=_SCHEDULED,
         reported=True,
     )
     schedule: str | None = _communication(
         choice(SCHEDULES),
         "|".join(SCHEDULES),
         "how ranks learn the edges (default: coordinator)",
-        methods=_SCHEDULED,
         reported=True,
     )
-    window: int | None = _communication(
-        whole(1), "W", "iterations to a plan (default: growing)", scheduled=True
-    )
+    window: int | None = _communication(whole(1), "W", "iterations to a plan (default: growing)")
     partition: str = _communication(
-        choice(PARTITIONS), "|".join(PARTITIONS), "how the graph is cut", default="auto"
+        choice(PARTITIONS),
+        "|".join(PARTITIONS),
+        "how the graph is cut",
+        default="auto",
+        selective=False,
     )
 
     slow: dict[int, float] | None = _faults(
         Kind(list, seconds_by_rank),
         "RANK:SECONDS",
         "that rank sleeps before each iteration that it is in; may be repeated",
-        reported=True,
     )
     fail: dict[int, float] | None = _faults(
         Kind(list, seconds_by_rank),
         "RANK:SECONDS",
-        "that rank drops out of async after so long; may be repeated",
-        methods=("async",),
-        reported=True,
+        "that rank drops out of an asynchronous run after so long; may be repeated",
+        selective=True,
+        commands=_RUN,
     )
 
-    out: str | None = _output(FOLDER, "DIR", "write the results there; none is ever replaced")
+    out: str | None = _output(
+        FOLDER, "DIR", "write the results there; none is ever replaced", commands=_WITH_PAPER
+    )
     record: bool = _output(
         SWITCH,
         "",
         "also write samples.npz",
         default=False,
         needs="out",
-        methods=(*_SCHEDULED, "push-sum"),
+        selective=True,
+        whole_graph=True,
+        commands=_RUN,
     )
     plot: bool = _output(SWITCH, "", "also draw the plots", default=False, needs="out")
     plot_format: str = _output(
-        choice(PLOT_FORMATS), "|".join(PLOT_FORMATS), "of the plots", default="png"
+        choice(PLOT_FORMATS),
+        "|".join(PLOT_FORMATS),
+        "of the plots",
+        default="png",
+        commands=_TRIALS,
     )
     audit: bool = _output(
         SWITCH,
@@ -231,22 +292,28 @@ class Settings:
         stored=False,
     )
     timeline: bool = _output(
-        SWITCH, "", "also write timeline.json", default=False, needs="out", stored=False
+        SWITCH,
+        "",
+        "also write timeline.json",
+        default=False,
+        needs="out",
+        stored=False,
+        commands=_RUN,
     )
 
     checkpoint: str | None = _checkpoints(
-        FOLDER, "DIR", "keep one there; SIGUSR1 saves and stops", scheduled=True
+        FOLDER, "DIR", "keep one there; SIGUSR1 saves and stops", selective=True
     )
     checkpoint_every: float | None = _checkpoints(
         POSITIVE, "SECONDS", "between saves (default: 300)", needs="checkpoint"
     )
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Settings":
-        """Takes its own fields from `options`, checked, and leaves the rest."""
-        given = _checked(cls, options)
+    def of(cls, keywords: Keywords, command: str | None = None) -> "Settings":
+        """Takes its own fields from the keywords, checked, and leaves the rest."""
+        given = checked_fields(cls, keywords, command)
         for name in given.keys() & {"method", "sampler"}:
-            given[name] = name_or_code(name, given[name], options)
+            given[name] = name_or_code(name, given[name], keywords)
         own = getattr(given.get("method"), "instance_params", None)
         if own is not None:
             if not given.get("params", {}).items() <= own.items():
@@ -260,27 +327,13 @@ class Settings:
                 f"{option('iterations')} runs an exact number of iterations and "
                 f"{option('max_iterations')} limits a run to a tolerance; give one of them"
             )
-        for name, value in given.items():
-            if value and (needs := OPTIONS[name].needs) and needs not in given:
-                raise InputError(
-                    f"{option(name)} needs a folder to write to; add {option(needs, 'DIR')}"
-                )
+        require_needs(cls, given)
         return cls(**given)
 
-    def takes(self, name: str) -> bool:
-        """Whether this method has a use for that option."""
-        methods = OPTIONS[name].methods
-        if self.method == "async" and OPTIONS[name].scheduled:
-            return False
-        own = isinstance(self.method, UserCode)
-        return methods is None or (OWN if own else self.method) in methods
-
-    def select(self, trait: str) -> dict[str, Any]:
-        """The settings whose Option has this trait: `reported`, `fixed` or `stored`."""
-        values = {
-            name: value for name, value in vars(self).items() if getattr(OPTIONS[name], trait)
-        }
-        return {name: _as_in_json(value) for name, value in values.items()}
+    def select(self, trait: str) -> Keywords:
+        """The settings whose row has this trait (`reported`, `fixed` or `stored`), as in JSON."""
+        chosen = (name for name in vars(self) if getattr(OPTIONS[name], trait))
+        return {name: _as_in_json(getattr(self, name)) for name in chosen}
 
 
 def _as_in_json(value: Any) -> Any:
@@ -294,24 +347,5 @@ def plot_names(*stems: str) -> tuple[str, ...]:
     return (*(f"{stem}.{format}" for stem in stems for format in PLOT_FORMATS), "captions.txt")
 
 
-OPTIONS: dict[str, Option] = {
-    row.name: row.metadata["option"] for row in (*fields(Inputs), *fields(Settings))
-}
-
-
-def require_known(function: str, options: Mapping[str, Any], names: Sequence[str] = ()) -> None:
-    """Refuses a misspelt keyword as Python would. `names` are those allowed, by default all."""
-    for name in options.keys() - set(names or OPTIONS):
-        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
-
-
-def signature_with_options(function: Callable[..., Any]) -> inspect.Signature:
-    """Its signature with `**options` spelt out, for help() and a notebook's completion."""
-    signature = inspect.signature(function)
-    *named, _ = signature.parameters.values()
-    keywords = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=row.default)
-        for name, row in OPTIONS.items()
-        if name not in signature.parameters
-    ]
-    return signature.replace(parameters=[*named, *keywords])
+INPUTS = tuple(rows_of(Inputs))
+OPTIONS: dict[str, Option] = rows_of(Inputs) | rows_of(Settings)

@@ -1,11 +1,13 @@
-"""A user's own method or sampler, described so that every rank can find it."""
+"""A user's own method, sampler or objective, described so that every rank can find it."""
 
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from mpigossip.options.checks import as_plain, is_plain
+from mpigossip.options.arguments import arguments_of, plain_only
+from mpigossip.options.checks import Parameters
+from mpigossip.options.rows import Keywords
 from mpigossip.support.errors import InputError, option
 
 _imports: list[None] = []  # an entry for each user's file that is being run
@@ -21,9 +23,9 @@ class UserCode(str):
     spec: str | None = None
     source: bytes | None = None
     place: tuple[str, int | None] = ("", None)
-    instance_params: dict[str, Any] | None = None  # None unless it is an object, ready made
+    instance_params: Parameters | None = None  # None unless it is an object, ready made
 
-    def find_in(self, options: Mapping[str, Any]) -> Any:
+    def find_in(self, options: Keywords) -> Any:
         """This rank's own object, or None if it was given none."""
         name, index = self.place
         found = options.get(name)
@@ -33,7 +35,7 @@ class UserCode(str):
         return None if isinstance(found, str) else found
 
 
-def name_or_code(name: str, value: Any, options: Mapping[str, Any]) -> str:
+def name_or_code(name: str, value: Any, options: Keywords) -> str:
     """A built-in's name as it is, and anything else as UserCode."""
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     if isinstance(value, UserCode):
@@ -41,7 +43,7 @@ def name_or_code(name: str, value: Any, options: Mapping[str, Any]) -> str:
     if isinstance(value, str):
         is_spec = value.endswith(".py") or (":" in value and not value.endswith(".npz"))
         return _from_spec(name, value) if is_spec else value
-    if not (callable(value) or hasattr(value, "step")):
+    if not (callable(value) or hasattr(value, "step") or hasattr(value, "gradient")):
         raise InputError(f"there is no {name} {value!r}; give a name, or a {name} of your own")
     code = UserCode(getattr(value, "__name__", type(value).__name__))
     code.place = (name, None)
@@ -52,23 +54,14 @@ def name_or_code(name: str, value: Any, options: Mapping[str, Any]) -> str:
         if probe.find_in(options) is value:
             code.place = probe.place
     if name == "method" and not isinstance(value, type):
-        code.instance_params = _constructor_arguments(value)
+        code.instance_params = plain_only(arguments_of(value))
     return code
-
-
-def _constructor_arguments(instance: object) -> dict[str, Any]:
-    """Those that the object kept under their own names, for the result and the checkpoint."""
-    import inspect
-
-    names = inspect.signature(type(instance)).parameters
-    kept = {name: as_plain(getattr(instance, name)) for name in names if hasattr(instance, name)}
-    return {name: value for name, value in kept.items() if is_plain(value)}
 
 
 def _from_spec(name: str, spec: str) -> UserCode:
     origin, _, attribute = spec.rpartition(":")
     if not (origin and attribute.isidentifier()):
-        kind = "class" if name == "method" else "function"
+        kind = "function" if name == "sampler" else "class"
         raise InputError(f"{option(name, spec)} names no {kind}; write FILE.py:NAME or module:NAME")
     code = UserCode(attribute)
     code.spec = spec

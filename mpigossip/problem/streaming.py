@@ -1,11 +1,12 @@
 """Problems that no rank holds whole: a large lattice, with values that follow from the seed."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mpigossip.options.rows import Keywords
+from mpigossip.options.table import DEFAULT_MIXING
 from mpigossip.problem.graphs import partition
 from mpigossip.problem.graphs.families import describe
 from mpigossip.problem.graphs.graph import Graph
@@ -14,9 +15,6 @@ from mpigossip.support.memory import require_graph_fits
 from mpigossip.support.streams import Stream
 
 _LATTICES = ("ring:", "path:", "grid:", "torus:", "hypercube:", "exponential:")
-# These need the whole graph on rank 0: for its spectrum, a table of its edges, or the duals' check.
-_WHOLE_METHODS = ("rnm", "async", "accelerated", "chebyshev")
-_WHOLE_OPTIONS = ("weights", "replay", "directed", "format", "radius", "record")
 # All the shards together take about this share of what a whole graph takes on rank 0.
 _LEANER = 0.5
 
@@ -28,19 +26,17 @@ class Streaming:
     ranks: int
     host_share: float
 
-    def graph(self, options: Mapping[str, Any]) -> Graph | None:
-        """The graph of these options with its edges as a stream, if a run can do with that."""
+    def graph(self, options: Keywords) -> Graph | None:
+        """The graph of these options with its edges as a stream, if it is a large lattice."""
         spec, how = options.get("graph"), options.get("partition") or "auto"
         suits = (
             isinstance(spec, str)
             and spec.startswith(_LATTICES)
             and how != "metis"
             and options.get("values") in (None, "index", "random")
-            and options.get("method") not in _WHOLE_METHODS
             and options.get("sampler") in (None, "uniform")
-            and options.get("mixing") in (None, "metropolis")
+            and options.get("mixing") in (None, DEFAULT_MIXING)
             and options.get("schedule") != "scatter"
-            and not any(options.get(name) for name in _WHOLE_OPTIONS)
         )
         if not suits:
             return None

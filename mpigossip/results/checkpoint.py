@@ -8,12 +8,13 @@ import hashlib
 import json
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mpigossip.options.rows import Keywords
 from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode
 from mpigossip.problem.files import claim_folder, npz_writer, read_npz
@@ -21,11 +22,12 @@ from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.graphs.labels import pack_labels, unpack_labels
 from mpigossip.problem.problem import Problem
 from mpigossip.results.cost import totals_from_format_1
+from mpigossip.results.stored_state import StoredState
 from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option, resume_command
 from mpigossip.support.streams import blocks, whole
 
-FORMAT = 2
+FORMAT = 3
 NAME = "checkpoint.npz"
 _CURE = "restore it from a copy, or start the run again in a new checkpoint folder"
 
@@ -35,14 +37,16 @@ class Checkpoint:
     problem: Problem
     settings: Settings
     iteration: int
-    state: dict[str, Array]
-    monitor: dict[str, Any]
+    state: StoredState
+    monitor: dict[str, float]
     trace: Floats
     trace_stride: int
     totals: dict[str, Array]
+    observations: list[dict[str, float]]  # the rows of the metrics so far
     checksum: str | None = None  # of the file that it was read from
     # The options that were a user's own code, each with its FILE.py:NAME if it had one.
     own_code: dict[str, str | None] = field(default_factory=dict)
+    objective: dict[str, Array] = field(default_factory=dict)  # as it was read, to be posed again
 
 
 def claim_checkpoint_folder(folder: str, resumed: bool) -> None:
@@ -74,9 +78,11 @@ def _require_own(path: Path, checksum: str | None) -> None:
         )
 
 
-def write_checkpoint(folder: str, checkpoint: Checkpoint, replaces: str | None) -> str:
+def write_checkpoint(checkpoint: Checkpoint, replaces: str | None) -> str:
     """Returns its checksum. `replaces` is that of the one that this job last read or wrote."""
     problem, graph = checkpoint.problem, checkpoint.problem.graph
+    folder, state, target = str(checkpoint.settings.checkpoint), checkpoint.state, problem.target
+    objective = problem.objective.stored() if problem.objective else {}
     header = {
         "graph": graph.name,
         "inputs": problem.inputs,
@@ -90,6 +96,9 @@ def write_checkpoint(folder: str, checkpoint: Checkpoint, replaces: str | None) 
         "iteration": checkpoint.iteration,
         "monitor": checkpoint.monitor,
         "trace_stride": checkpoint.trace_stride,
+        "observations": checkpoint.observations,
+        # A user's names may be anything, so the arrays go by their places in this list.
+        "state": vars(state) | {"arrays": list(state.arrays)},
     }
     replay_edges, replay_offsets = problem.replay or (None, None)
     parts = {
@@ -105,7 +114,10 @@ def write_checkpoint(folder: str, checkpoint: Checkpoint, replaces: str | None) 
         "replay_offsets": replay_offsets,
         "trace": checkpoint.trace,
         **{f"table.{i}": table for i, table in enumerate(problem.edge_tables.values())},
-        **{f"state.{name}": array for name, array in checkpoint.state.items()},
+        "target": None if target is None else np.array(target),
+        "counted": problem.counted,
+        **{f"objective.{name}": array for name, array in objective.items()},
+        **{f"state.{i}": array for i, array in enumerate(state.arrays.values())},
         **{f"totals.{name}": np.asarray(total) for name, total in checkpoint.totals.items()},
     }
     arrays = {name: array for name, array in parts.items() if array is not None}
@@ -123,7 +135,7 @@ def write_checkpoint(folder: str, checkpoint: Checkpoint, replaces: str | None) 
 
 
 def read_checkpoint(
-    folder: str, streamed_graph: Callable[[dict[str, Any]], Graph | None] | None = None
+    folder: str, streamed_graph: Callable[[Keywords], Graph | None] | None = None
 ) -> Checkpoint:
     """`streamed_graph` takes the stored options. If it gives a graph, the arrays stay on disk."""
     path = Path(folder, NAME)
@@ -154,6 +166,8 @@ def read_checkpoint(
     initial = arrays["initial"]
     if version == 1:
         _migrate_from_1(header, arrays)
+    if version <= 2:
+        _migrate_from_2(header, arrays)
     graph = streamed or Graph(
         header["graph"],
         len(initial),
@@ -164,17 +178,23 @@ def read_checkpoint(
     )
     replay = (arrays["replay_edges"], arrays["replay_offsets"]) if family("replay_") else None
     tables = {tuple(key): arrays[f"table.{i}"] for i, key in enumerate(header["edge_tables"])}
+    problem = Problem(graph, initial, header["inputs"], arrays.get("weights"), replay, [], tables)
+    if (target := arrays.get("target")) is not None:
+        problem = replace(problem, target=target if target.ndim else str(target))
+    entries = {name: arrays[f"state.{i}"] for i, name in enumerate(header["state"]["arrays"])}
     return Checkpoint(
-        Problem(graph, initial, header["inputs"], arrays.get("weights"), replay, [], tables),
+        replace(problem, counted=arrays.get("counted")),
         Settings(**header["settings"]),
         header["iteration"],
-        family("state."),
+        StoredState(**header["state"] | {"arrays": entries}),
         header["monitor"],
         whole(arrays["trace"]),
         header["trace_stride"],
         family("totals."),
+        header["observations"],
         checksum,
         header["own_code"],
+        family("objective."),
     )
 
 
@@ -185,3 +205,14 @@ def _migrate_from_1(header: dict[str, Any], arrays: dict[str, Array]) -> None:
     header |= {"own_code": {}, "edge_tables": []}
     totals = {name.removeprefix("totals."): a for name, a in arrays.items() if "totals." in name}
     arrays |= {f"totals.{name}": total for name, total in totals_from_format_1(totals).items()}
+
+
+def _migrate_from_2(header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Format 2 named the state's arrays, and knew the nodes' bytes only at the end of the trace."""
+    names = [name.removeprefix("state.") for name in arrays if name.startswith("state.")]
+    arrays |= {f"state.{i}": arrays.pop(f"state.{name}") for i, name in enumerate(names)}
+    header |= {"state": {"arrays": names}, "observations": []}
+    trace = whole(arrays["trace"])
+    node_bytes = np.full(len(trace), np.nan)
+    node_bytes[-1] = whole(arrays["totals.node_traffic"])[1]
+    arrays["trace"] = np.column_stack((trace, node_bytes))

@@ -36,6 +36,7 @@ class Reading:
     wire: Array  # for each phase: the least messages and bytes, and then the measured ones
     audited: bool
     node_traffic: Array
+    gradients: Array
     seconds: Floats  # for each of PARTS
     monitor_sample: Array
     undone_counts: Array
@@ -60,6 +61,7 @@ class Reading:
             np.hstack((_least_wire(meter), meter.wire[:, _MEASURED])),
             meter.audited,
             meter.node_traffic,
+            meter.gradients,
             seconds,
             meter.monitor_sample(),
             undone.counts,
@@ -93,7 +95,7 @@ def add_up(readings: list[Reading], carried: dict[str, Any] | None = None) -> di
     seconds = np.array([reading.seconds for reading in readings])
     totals = {
         name: np.sum([getattr(reading, name) for reading in readings], axis=0)
-        for name in ("counts", "wire", "node_traffic")
+        for name in ("counts", "wire", "node_traffic", "gradients")
     } | {
         "unaudited_jobs": np.array(int(not readings[0].audited)),
         "seconds": np.array([seconds.mean(axis=0), seconds.min(axis=0), seconds.max(axis=0)]),

@@ -32,6 +32,7 @@ NAMES = (
     "result.json",
     "values.csv",
     "trace.csv",
+    "metrics.csv",
     "state.npz",
     "samples.npz",
     "mixing.npz",
@@ -95,6 +96,8 @@ def save_run(
         "ranks.csv": csv_writer(result.per_rank),
         "traffic.csv": csv_writer(result.traffic),
     }
+    if result.metrics:
+        writers["metrics.csv"] = csv_writer(result.metrics)
     if result.timeline is not None:
         writers["timeline.json"] = timeline_writer(result.timeline, summary["timeline_cut_ranks"])
     if problem is not None:

@@ -101,13 +101,14 @@ def _result(folder: Path, summary: dict[str, Any]) -> Result:
         "nodes": unpack_labels("nodes", state),
         "duals": state.get("duals"),
         "trace": trace,
+        "metrics": read_columns(metrics) if (metrics := folder / "metrics.csv").exists() else None,
         "per_rank": {name: column.tolist() for name, column in per_rank.items()},
         "traffic": traffic,
         "timeline": read_timeline(folder / "timeline.json")
         if "timeline_cut_ranks" in summary
         else None,
     }
-    return make_result(summary, arrays)
+    return make_result(summary, **arrays)
 
 
 def _study(path: Path, summary: dict[str, Any]) -> Study:

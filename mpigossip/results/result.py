@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from mpigossip.links.timing import ModelTiming
+
 FORMAT = 1
 
 
@@ -29,7 +31,7 @@ class Result:
         reason: "tolerance" or "iterations" if the run did what was asked. Otherwise it is
             "max-iterations", "stalled", "diverged", "no-progress", "schedule-ended",
             "disconnected" or "signal".
-        relative_error: The distance from the average, over the initial distance.
+        relative_error: The distance from the average or the `target`, over the initial distance.
         average: The true average, D numbers.
         mass_drift: How far the mean has moved, over the largest initial magnitude.
         seconds: The time of the iteration loop, on the slowest rank.
@@ -43,6 +45,9 @@ class Result:
         traffic: The columns of traffic.csv.
         initial: The initial values, n×D.
         timeline: With `timeline=True`, the columns `rank`, `phase`, `start` and `seconds`.
+        metrics: With `metrics` or an `objective`, their columns by name, and `iteration`.
+        bias: With `target` or `ignore`, the distance of the nodes' mean from the true average.
+        model_seconds: With `links`, the time that the model gives the run on that network.
 
     Example:
         ```python
@@ -70,6 +75,10 @@ class Result:
     traffic: dict[str, Array] | None = None
     initial: Floats | None = None
     timeline: dict[str, Array] | None = None
+    metrics: dict[str, Array] | None = None
+    bias: float | None = None
+    model_seconds: float | None = None
+    _timing: ModelTiming | None = None
 
     @property
     def stopped_short(self) -> bool:
@@ -126,7 +135,7 @@ class Result:
         return html_table(repr(self)[1:-1], rows)
 
 
-def make_result(summary: dict[str, Any], arrays: dict[str, Any]) -> Result:
+def make_result(summary: dict[str, Any], **arrays: Any) -> Result:
     figures = {f.name: summary[f.name] for f in fields(Result) if f.name in summary}
     figures["average"] = np.array(summary["average"], float)
     return Result(**figures, _summary=summary, **arrays)

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mpigossip.engine.job import Job
+from mpigossip.engine.loading import load_problem
 from mpigossip.engine.watchdog import watch_set_up
 from mpigossip.exchange.world import World, raise_on_every_rank
 from mpigossip.methods.contenders import label_of
 from mpigossip.options.checks import whole_number
-from mpigossip.options.table import Settings
+from mpigossip.options.table import Inputs, Settings
 from mpigossip.problem.files import Writer, csv_writer, json_writer
-from mpigossip.problem.problem import Problem, load_problem
+from mpigossip.problem.problem import Problem
 from mpigossip.results.result import FORMAT
 from mpigossip.results.study import Study, study_columns
 from mpigossip.results.tables import columns_of
@@ -73,7 +74,9 @@ class Bench:
         asked, self.trials = world.from_root(check)
         self.asked = asked
         with watch_set_up(world, asked.timeout):
-            problem = world.on_root(lambda: load_problem(options, asked.seed, world.size))
+            problem = world.on_root(
+                lambda: load_problem(Inputs.of(options), asked.seed, world.size)
+            )
             self.series = world.from_root(resolve_all)
             self.job = Job(world, problem, asked.partition, options)
 
@@ -85,7 +88,7 @@ class Bench:
 
     def announce(self, *more: str) -> None:
         if self.world.is_root:
-            announce((*self.job.notes(), *more), self._request.verbose)
+            announce((*self.job.root.notes(), *more), self._request.verbose)
 
     def measure(self) -> None:
         """Fills `series` on rank 0. A signal ends it early, and the finished trials are kept."""
@@ -155,7 +158,7 @@ class Bench:
             "ranks": self.world.size,
             "partition": job.layout.overview.partition,
             "environment": job.environment.description,
-            "notes": job.scene().notes,
+            "notes": job.root.scene().notes,
             "wire": "measured" if self.asked.audit else "least",
             "slow": self.asked.select("reported")["slow"],
         }

@@ -5,23 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from mpigossip.methods.contenders import contenders, label_of
+from mpigossip.methods.contenders import contenders, label_of, usual_methods
+from mpigossip.methods.registry import spec_for
 from mpigossip.options.table import EXCHANGES, Settings, plot_names
 from mpigossip.problem.problem import Problem
 from mpigossip.results.study import Study
 from mpigossip.studies.bench import Bench, Findings, Request, study_files
 
 REPEATS = 5
-USUAL = (
-    "rbk",
-    "momentum",
-    "rnm",
-    "accelerated",
-    "metropolis",
-    "chebyshev",
-    "push-sum",
-    "allreduce",
-)
 # The settings in a row, before and after its figures. Scripts may rely on the CSV's order.
 _FIRST_COLUMNS = ("method", "tau", "sampler", "drop", "momentum", "exchange", "schedule")
 _LAST_COLUMNS = ("mixing", "compress", "params", "ignores_graph")
@@ -48,17 +39,10 @@ def _plan(
 ) -> dict[str, Settings]:
     listed = options.get("methods")
     if listed is None:
-        # Weights and directions change the problem, so a method that ignored them is no rival.
-        listed = [
-            name
-            for name in USUAL
-            if all(
-                map(Settings(method="rbk" if name == "momentum" else name).takes, problem.given())
-            )
-        ]
+        listed = usual_methods(problem.given())
     planned = {}
     for label, own in contenders(listed, asked, options).items():
-        if not own.takes("exchange"):
+        if not spec_for(own).takes("exchange"):
             planned[label] = own
             continue
         for exchange in [own.exchange] if own.exchange else EXCHANGES:

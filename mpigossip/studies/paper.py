@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from mpigossip.exchange.environment import survey
+from mpigossip.methods.registry import names_where
 from mpigossip.options.checks import one_of
-from mpigossip.options.table import plot_names
+from mpigossip.options.table import DEFAULT_METHOD, plot_names
 from mpigossip.problem.files import Writer, csv_writer, json_writer
 from mpigossip.results.study import Study
 from mpigossip.results.tables import columns_of
@@ -59,7 +60,7 @@ def paper(request: Request) -> Findings | None:
 def _check(options: Mapping[str, Any]) -> None:
     if "out" not in options:
         raise InputError("paper needs a folder for its figures; add --out DIR")
-    one_of("method", options.get("method", "rbk"), ("rbk", "rnm"))
+    one_of("method", options.get("method", DEFAULT_METHOD), names_where("sparse"))
 
 
 def _conclude(benches: Mapping[str, Bench], pictured: Iteration | None) -> Findings:

@@ -1,45 +1,58 @@
 """The rate of the run that some options describe."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 from mpigossip.engine.checks import refuse_unused, resolve
-from mpigossip.methods.mixing import Chebyshev
+from mpigossip.engine.loading import load_problem
+from mpigossip.methods.base import BuiltIn
+from mpigossip.methods.registry import METHODS, spec_for
 from mpigossip.network.sampling.samplers import choose_tau
-from mpigossip.options.checks import one_of, whole_number
+from mpigossip.options.checks import one_of
+from mpigossip.options.request import Request
+from mpigossip.options.rows import Keywords
 from mpigossip.options.table import Settings
 from mpigossip.problem.graphs.mixing import contraction_gap
-from mpigossip.problem.problem import Problem, load_problem
+from mpigossip.problem.problem import Problem
 from mpigossip.results.result import FORMAT
 from mpigossip.studies.verdicts import rate_is_superlinear
-from mpigossip.support.errors import InputError, announce
+from mpigossip.support.errors import InputError, announce, option
 from mpigossip.theory import rate
 from mpigossip.theory.affordable import MOST_EDGES
 
-_MIXING = ("linear", "metropolis", "chebyshev")
+
+def methods_with_rates() -> list[str]:
+    """The paper's methods, and the polynomials in W."""
+    return [
+        name
+        for name, kind in METHODS.items()
+        if kind.spec.sparse or kind.decay is not BuiltIn.decay
+    ]
 
 
-def find_rate(options: Mapping[str, Any], ranks: int) -> dict[str, Any]:
+def find_rate(keywords: Keywords, ranks: int) -> dict[str, Any]:
     """Serial. `ranks` only chooses the default graph, as it does in a run."""
-    asked = Settings.of(options)
-    one_of("method", asked.method, ("rbk", "rnm", *_MIXING))
-    for name in ("tol", "precision"):
-        if name in options and not 0 < options[name] < 1:
+    request = Request.parse("rate", keywords)
+    asked, study = request.settings, request.study
+    one_of("method", asked.method, methods_with_rates())
+    for name, value in {"tol": asked.tol, "precision": study.precision}.items():
+        if value is not None and not 0 < value < 1:
             raise InputError(
-                f"--{name} {options[name]:g} is out of range; give a number between 0 and 1"
+                f"{option(name, value)} is out of range; give a number between 0 and 1"
             )
-    effort = {name: options[name] for name in ("precision", "budget") if name in options}
-    if "budget" in effort:
-        whole_number("budget", effort["budget"], 1)
-    problem = load_problem(options, asked.seed, ranks)
+    effort = {name: keywords[name] for name in request.given & {"precision", "budget"}}
+    problem = load_problem(request.inputs, asked.seed, ranks)
     graph = problem.graph
     refuse_unused(asked, problem.given())
     heading = {
         "format": FORMAT,
-        "graph": {"name": graph.name, "nodes": graph.size, "edges": len(graph.edges)},
+        "graph": graph.summary(),
     }
-    if asked.method in _MIXING:
+    if not spec_for(asked).sparse:
+        if asked.drop:
+            raise InputError(
+                f"the rate of {asked.method} is that of one fixed W; leave {option('drop')} out"
+            )
         found = _contraction(problem, asked)
         announce(problem.notes, verbose=True)
         return heading | found | {"seed": asked.seed, "notes": list(problem.notes)}
@@ -69,10 +82,9 @@ def _contraction(problem: Problem, asked: Settings) -> dict[str, Any]:
     """‖W − 11ᵀ/n‖₂, and from it a bound on the iterations, for any values."""
     settings = resolve(asked, problem)
     gap = min(1.0, contraction_gap(problem.graph, problem.mixing(settings.mixing)))
-    fall, goal = -math.log1p(-gap) if gap < 1 else math.inf, -math.log(settings.tol)
-    if settings.method == "chebyshev":  # the error is at most 1 / cosh(k · fall)
-        factor = Chebyshev(**settings.params or {}).factor
-        fall, goal = -math.log(factor) if factor else math.inf, math.acosh(1 / settings.tol)
+    decay = METHODS[settings.method].make(settings).decay(gap, settings.tol)
+    assert decay is not None
+    fall, goal = decay
     return {
         "method": settings.method,
         "mixing": settings.mixing,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from mpigossip.methods.registry import method_for
+from mpigossip.methods.registry import names_where, spec_for
 from mpigossip.network.sampling.taus import default_taus, has_tau, parse_taus
 from mpigossip.options.table import Settings, plot_names
 from mpigossip.options.user_code import UserCode
@@ -41,12 +41,13 @@ def sweep_bench(request: Request, trials: int) -> Bench:
 
 def _plan(listed: object, asked: Settings, problem: Problem) -> dict[str, Settings]:
     sampler = asked.sampler or "uniform"
-    method_for(asked)  # refuses a misspelt name
+    spec = spec_for(asked)
     if listed is not None and not isinstance(sampler, UserCode):
         taus = parse_taus(listed, problem.graph, sampler)
-    elif not asked.takes("tau"):
+    elif not spec.takes("tau"):
         raise InputError(
-            f"{option('method', asked.method)} has no τ to sweep; use rbk or rnm, or `compare`"
+            f"{option('method', asked.method)} has no τ to sweep; use "
+            f"{' or '.join(names_where('sparse'))}, or `compare`"
         )
     elif has_tau(sampler):
         taus = default_taus(problem.graph, sampler)

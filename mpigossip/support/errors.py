@@ -63,10 +63,6 @@ def option(name: str, value: object = None) -> str:
     return f"{flag(name)} {text}" if _on_command_line else f"{name}={text}"
 
 
-def on_command_line() -> bool:
-    return _on_command_line
-
-
 def resume_command(folder: str) -> str:
     """How this user would continue from the checkpoint in a folder."""
     return option("resume", folder) if _on_command_line else f"resume({folder!r})"
@@ -78,11 +74,21 @@ def users_code(rank: int) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if not isinstance(error, InputError) and not hasattr(error, _USERS_MARK):
-            setattr(error, _USERS_MARK, True)
-            if sys.version_info >= (3, 11):
-                error.add_note(f"raised by your code on rank {rank}")
+        is_new = not isinstance(error, InputError) and not hasattr(error, _USERS_MARK)
+        if is_new and sys.version_info >= (3, 11):
+            error.add_note(f"raised by your code on rank {rank}")
+        users_fault(error)
         raise
+
+
+def users_fault(error: Exception) -> Exception:
+    """Marks the error as caused by a user's code, so that a study can go on without that code."""
+    setattr(error, _USERS_MARK, True)
+    return error
+
+
+def is_users_fault(error: BaseException) -> bool:
+    return hasattr(error, _USERS_MARK) and not isinstance(error, TimeoutError)
 
 
 def describe_failure(error: BaseException, rank: int) -> str:

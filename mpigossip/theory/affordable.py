@@ -22,6 +22,8 @@ _CURE = "the `rate` command takes the time"
 
 
 def why_no_rate(problem: Problem, settings: Settings) -> str | None:
+    if settings.drop_length > 1:
+        return "ρ does not apply to outages that last"
     if settings.method not in ("rbk", "rnm") or settings.momentum:
         return f"ρ does not apply to {'momentum' if settings.momentum else settings.method}"
     if problem.weights is not None:

@@ -31,7 +31,7 @@ class AsynchronousCourse(Course):
     def __init__(self, exchange: Exchange, layout: Layout, settings: Settings) -> None:
         super().__init__()
         self.exchange, self.ends, self.drop = exchange, layout.ends, settings.drop
-        neighbours = Neighbours(exchange.transport, layout, settings.seed, {})
+        neighbours = Neighbours(layout)
         self.far_degrees = neighbours.degrees_at_ends()[:, 1]
         self.random = np.random.default_rng([settings.seed, exchange.world.rank])
         self._tags = counting(_FIRST_TAG)

@@ -13,7 +13,7 @@ import numpy as np
 from mpigossip.engine.setup import Setup
 from mpigossip.exchange.interface import Exchange, make_exchange
 from mpigossip.exchange.world import World
-from mpigossip.methods.registry import METHODS, method_for
+from mpigossip.methods.registry import METHODS, spec_for
 from mpigossip.options.table import Settings
 from mpigossip.support.arrays import Floats
 from mpigossip.support.errors import InputError, announce, option
@@ -47,7 +47,7 @@ def connect(world: World, options: dict[str, Any], weight: object) -> Connection
             setup = Setup(world, problem, "auto", options)
             exchange = make_exchange(world, settings.exchange)
             course: Course
-            if method_for(settings).primitives:
+            if spec_for(settings).scheduled:
                 course = ScheduledCourse(setup.method(settings), setup.topology(exchange, settings))
             else:
                 course = AsynchronousCourse(exchange, setup.layout, settings)
@@ -103,16 +103,15 @@ def _prepare(
 
 
 def _require_suitable(settings: Settings, weighted: bool) -> None:
-    def suits(kind: Any) -> bool:
-        return kind.follow_x is not None or not kind.primitives
-
-    if not suits(method_for(settings)):
-        suitable = ", ".join(name for name, kind in METHODS.items() if suits(kind))
+    if spec_for(settings).follow_x is None:
+        suitable = ", ".join(
+            name for name, kind in METHODS.items() if kind.spec.follow_x is not None
+        )
         raise InputError(
             f"{settings.method} keeps duals that a change of the arrays would falsify; "
             f"use one of {suitable}, or your own"
         )
-    if weighted and not settings.takes("weights"):
+    if weighted and not spec_for(settings).takes("weights"):
         raise InputError(
             f"{option('method', settings.method)} finds only the plain mean, so it cannot honour "
             "a weight; leave that out, or use the default method"
@@ -166,11 +165,13 @@ def _identity(problem: Problem, settings: Settings) -> dict[str, str]:
     def text(value: object) -> str:  # computed parameters may differ in their last digits
         return f"{value:.6g}" if isinstance(value, float) else str(value)
 
-    graph, chosen = problem.graph, settings.select("fixed")
+    graph, chosen = problem.graph, dict(settings.select("fixed"))
     chosen |= {f"params[{name!r}]": value for name, value in (chosen.pop("params") or {}).items()}
     chosen["graph"] = f"<checksum {checksum(graph.edges, graph.arcs, graph.weights)}>"
     if problem.weights is not None:
         chosen["weight"] = f"<checksum {checksum(problem.weights)}>"
     if settings.mixing and settings.mixing not in MIXINGS:
         chosen["mixing"] = f"<checksum {checksum(problem.mixing(settings.mixing).round(6))}>"
+    if settings.drop_length == 1:
+        del chosen["drop_length"]
     return {name: text(value) for name, value in chosen.items() if value}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from typing import TYPE_CHECKING, Any
 
+from mpigossip.options.table import DEFAULT_METHOD
 from mpigossip.results.cost import describe_meter
 from mpigossip.support.errors import InputError, InputWarning
 from mpigossip.training.arrays import Arrays
@@ -48,7 +49,7 @@ class Gossip:
         graph: object = None,
         comm: Intracomm | None = None,
         *,
-        method: object = "rbk",
+        method: object = DEFAULT_METHOD,
         params: dict[str, object] | None = None,
         tau: int | None = None,
         sampler: object = None,

@@ -8,8 +8,9 @@ import numpy as np
 
 from mpigossip.engine.stepping import MethodCaller
 from mpigossip.engine.windows import USUAL_EDGES
-from mpigossip.methods.base import BuiltIn, Method, State
-from mpigossip.methods.block import Block
+from mpigossip.methods.base import Method, State
+from mpigossip.methods.registry import spec_for
+from mpigossip.network.primitives.average import Average
 from mpigossip.network.topology import Topology
 from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError
@@ -23,17 +24,15 @@ _FIRST_WINDOW, _LONGEST_WINDOW = 16, 2048  # when planning ahead
 class ScheduledCourse(Course):
     def __init__(self, method: Method, topology: Topology) -> None:
         super().__init__()
-        self.method, self.topology = method, topology
+        self.method, self.topology, self.spec = method, topology, spec_for(topology.settings)
         self._longest = max(1, USUAL_EDGES // max(1, topology.sampled_edges))
         # A user's method may have a use for infinities, as a maximum has, so it is given them.
-        self.sets_extremes_aside = (
-            isinstance(method, BuiltIn) and not method.stateless and type(method) is not Block
-        )
+        self.sets_extremes_aside = not (self.spec.own or self.spec.stateless)
 
     def new_track(self, chunks: list[core.Chunk]) -> Track:
-        if type(self.method) is Block:
+        if self.spec.sparse:
             return _CompiledTrack(self)
-        if isinstance(self.method, BuiltIn) and self.method.stateless:
+        if self.spec.stateless:
             return _ChunkTrack(self)
         return _RowTrack(self, common_format(chunks))
 
@@ -45,8 +44,8 @@ class ScheduledCourse(Course):
     def _begin_window(self, first: int, stop: int) -> None:
         self.first, self.stop = first, stop
         self.topology.begin_window(first, stop - first)
-        if type(self.method) is Block and stop > first:
-            self.topology.averaging()
+        if self.spec.sparse and stop > first:
+            self.topology[Average].planned()
 
     def restore(self, done: int, first: int, stop: int) -> None:
         """The same window is planned again, so that the plans to come cost what they would have."""
@@ -94,7 +93,7 @@ class _CompiledTrack(_ScheduledTrack):
 
     def __init__(self, course: ScheduledCourse) -> None:
         super().__init__(course)
-        self._apply = core.ChunkAveraging(course.topology.plan.averaging).apply
+        self._apply = core.ChunkAveraging(course.topology[Average].plan.averaging).apply
 
 
 class _ChunkTrack(_ScheduledTrack):
@@ -129,7 +128,7 @@ class _RowTrack(_ScheduledTrack):
         super().__init__(course)
         self._network = NarrowNetwork(course.topology, format)
         self._caller: MethodCaller | None = None
-        self._followers = getattr(course.method, "follow_x", None) or ()
+        self._followers = course.spec.follow_x or ()
 
     @property
     def state(self) -> State:
@@ -167,7 +166,7 @@ class _RowTrack(_ScheduledTrack):
             with caller.calling():
                 for iteration in range(first + start, first + stop):
                     caller.step(iteration)
-        result = caller.state["x"][0]
+        result = np.ascontiguousarray(caller.state["x"][0])
         if row.extreme is not None and not self._course.sets_extremes_aside:
             self._require_unspoiled(row, result)
         row.write(result)

@@ -6,7 +6,10 @@ import _mpigossip as core
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpigossip.network.primitives import Network
+from mpigossip.network.interface import Network
+from mpigossip.network.primitives.average import Average
+from mpigossip.network.primitives.mix import Mix
+from mpigossip.network.primitives.total import Total
 from mpigossip.network.topology import Topology
 from mpigossip.support.arrays import Array
 from mpigossip.training.chunks import FLOAT16, FLOAT32, FLOAT64, chunk_of, new_chunk
@@ -41,18 +44,18 @@ class NarrowNetwork(Network):
         return chunk_of(self._format, rows).read().reshape(rows.shape)
 
     def average(self, rows: ArrayLike) -> Array:
-        given, topology = self._enter("average", rows, self._real), self._topology
+        given, topology = self._checked("average", rows, self._real), self._topology
+        averaging = self._enter(Average, given).planned()
         chunk = new_chunk(self._format, given)
-        core.ChunkAveraging(topology.averaging()).apply([chunk], topology.place, topology.place + 1)
+        core.ChunkAveraging(averaging).apply([chunk], topology.place, topology.place + 1)
         return self._widen(chunk.owner).reshape(given.shape)
 
     def mix(self, rows: ArrayLike, unpack: Callable[[Array], ArrayLike] | None = None) -> Array:
         if unpack is not None:
             return super().mix(rows, unpack)
-        given, mixing = self._enter("mix", rows, self._real), self._topology.neighbours.mixing
-        sent = self._narrow(given).reshape(1, -1)
-        ghosts = np.empty((mixing.ghosts, sent.size), sent.dtype)
-        mixing.halo.copy(sent.view(np.uint8), ghosts.view(np.uint8))
+        given = self._checked("mix", rows, self._real)
+        mix, sent = self._enter(Mix, given), self._narrow(given).reshape(1, -1)
+        mixing, ghosts = mix.mixing, mix.ghosts_of(sent)
         weights = mixing.multiply(np.zeros((1, mixing.ghosts)), np.eye(mixing.ghosts))
         gaps = self._widen(ghosts)
         gaps -= self._widen(sent)
@@ -69,7 +72,8 @@ class NarrowNetwork(Network):
     def total(self, rows: ArrayLike) -> Array:
         if np.asarray(rows).dtype != self._real:
             return super().total(rows)
-        given = self._enter("total", rows, self._real)
+        given = self._checked("total", rows, self._real)
+        self._enter(Total, given)
         chunk = chunk_of(self._format, self._narrow(given))
         return core.sum_chunk(self._topology.exchange.transport, chunk).reshape(given.shape[1:])
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mpigossip.network.sampling.outages import outages_of
 from mpigossip.options.table import Settings
 from mpigossip.support.arrays import Indices, Offsets
 from mpigossip.support.errors import InputError, users_code
@@ -21,24 +22,29 @@ class OwnSampler:
     ) -> None:
         self.name, self.max_edges, self._rank = name, len(edges), rank
         self._function, self._seed, self._drop = function, settings.seed, settings.drop
+        self._outages = outages_of(settings) if settings.drop_length > 1 else None
         # A buffer that is read-only cannot be made writable again, as an array's view could.
         self._edges = np.frombuffer(edges.reshape(-1).data.toreadonly(), np.int32).reshape(-1, 2)
-        self._ahead: tuple[Indices, Offsets] | None = None
+        # The last window is kept: the plan and the link model must see the very same samples.
+        self._window, self._ids, self._offsets = range(0), np.empty(0, np.int32), np.zeros(1, int)
 
     def focus_on(self, edge_ids: Indices) -> None:
         pass
 
     def draw_ahead(self, first: int, count: int) -> int:
-        """Keeps these samples for the next `draw`, and returns a checksum of them."""
-        self._ahead = ids, offsets = self.draw(first, count)
+        """Keeps these samples for `draw`, and returns a checksum of them."""
+        ids, offsets = self.draw(first, count)
         return zlib.crc32(ids.data, zlib.crc32(offsets.data))
 
     def draw(self, first: int, count: int) -> tuple[Indices, Offsets]:
-        ahead, self._ahead = self._ahead, None
-        if ahead:
-            return ahead
-        samples = [np.empty(0, np.int32), *map(self._sample, range(first, first + count))]
-        return np.concatenate(samples), np.cumsum([len(sample) for sample in samples])
+        if not self._window.start <= first <= self._window.stop - count:
+            window = range(first, first + count)
+            samples = [np.empty(0, np.int32), *map(self._sample, window)]
+            drawn = np.concatenate(samples), np.cumsum([len(sample) for sample in samples])
+            drawn = self._outages.surviving(first, *drawn) if self._outages else drawn
+            self._window, (self._ids, self._offsets) = window, drawn
+        offsets = self._offsets[first - self._window.start :][: count + 1]
+        return self._ids[offsets[0] : offsets[-1]], offsets - offsets[0]
 
     def _sample(self, iteration: int) -> Indices:
         with users_code(self._rank):
@@ -46,8 +52,8 @@ class OwnSampler:
             answer = self._function(self._edges, rng, iteration)
             if hasattr(answer, "__iter__") and not hasattr(answer, "ndim"):
                 answer = list(answer)
-        ids = np.unique(self._checked(answer, iteration)).astype(np.int32)
-        if self._drop:
+            ids = np.unique(self._checked(answer, iteration)).astype(np.int32)
+        if self._drop and not self._outages:
             links = np.random.default_rng([self._seed, iteration, 1])
             ids = ids[links.random(len(ids)) >= self._drop]
         return ids

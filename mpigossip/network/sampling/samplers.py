@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import _mpigossip as core
 import numpy as np
 
+from mpigossip.network.sampling.outages import LastingOutages
 from mpigossip.options.checks import fraction
 from mpigossip.options.table import Settings
 from mpigossip.problem.graphs.graph import Graph
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # Builds a sampler when called. It holds only what that sampler needs, and can be sent to a rank.
 SamplerFactory = Callable[[], core.Sampler]
+RunSamplerFactory = Callable[[], core.Sampler | LastingOutages]
 _NEGLIGIBLE = 1e-15  # no run is long enough to draw an edge that is this unlikely
 
 
@@ -166,14 +168,18 @@ def make_sampler(graph: Graph, name: str, tau: int, seed: int, drop: float = 0.0
     return sampler_factory(graph, name, tau, seed, drop)()
 
 
-def run_sampler(problem: "Problem", settings: Settings) -> SamplerFactory | None:
+def run_sampler(problem: "Problem", settings: Settings) -> RunSamplerFactory | None:
     """What draws the edges of a run with resolved settings. None if no built-in sampler does."""
     graph, name, seed, drop = problem.graph, settings.sampler, settings.seed, settings.drop
+    if name is None and settings.record:  # with no sampler, only pushes can be recorded
+        pushes = graph.size if len(graph.edges) else 0
+        factory = partial(core.PushSampler, graph.edges, *_arcs_out(graph), pushes, seed, 0)
+        return partial(LastingOutages, factory, settings) if drop else factory
+    if settings.drop_length > 1:
+        plain = run_sampler(problem, replace(settings, drop=0.0, drop_length=1))
+        return plain and partial(LastingOutages, cast(SamplerFactory, plain), settings)
     if problem.replay is not None:
         return partial(core.ReplaySampler, *problem.replay, seed, drop)
-    if settings.method == "push-sum" and settings.record:  # the nodes draw for themselves
-        pushes = graph.size if len(graph.edges) else 0
-        return partial(core.PushSampler, graph.edges, *_arcs_out(graph), pushes, seed, 0)
     if name is None or settings.tau is None:
         return None
     if has_probabilities(name) and len(graph.edges):

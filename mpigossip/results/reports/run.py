@@ -15,7 +15,6 @@ def summarise(run: dict[str, Any]) -> str:
     iterations = run["iterations"]
     outcome = {"tolerance": "converged in", "iterations": "ran"}.get(run["reason"], "stopped after")
     each = f", {format_seconds(run['seconds'] / iterations)} each" if iterations else ""
-    average = ", ".join(f"{number:.12g}" for number in run["average"][:_NUMBERS_SHOWN])
     lines = {
         "graph": describe_graph(run["graph"]),
         "ranks": _describe_ranks(run["ranks"], run["partition"]),
@@ -24,10 +23,17 @@ def summarise(run: dict[str, Any]) -> str:
         f"{format_seconds(run['seconds'])}{each}",
         "error": f"{run['relative_error']:.3g} of the initial (tolerance {run['tol']:g}), "
         f"mass drift {run['mass_drift']:.1g}",
-        "average": average
-        + (f", … ({run['dim']:,} in all)" if run["dim"] > _NUMBERS_SHOWN else ""),
+        "average": _describe_row(run["average"]),
     }
-    if run["method"] == "async":
+    if "target" in run:
+        lines["target"] = _describe_target(run["target"], "objective" in run)
+    if "ignore" in run:
+        lines["ignored"] = f"{plural(len(run['ignore']), 'node')}, in the error and the average"
+    if "bias" in run:
+        lines["bias"] = f"{run['bias']:.6g} from the nodes' mean to that average"
+    if "objective" in run:
+        del lines["average"]
+    if not is_repeatable(run):
         lines["note"] = (
             "iterations are edge updates, and the timing decides them: the seed cannot "
             "repeat this run"
@@ -43,6 +49,22 @@ def summarise(run: dict[str, Any]) -> str:
         )
     head = "\n".join(f"{name:8} {text}" for name, text in lines.items())
     return f"{head}\n\n{_cost_table(run)}" if iterations else head
+
+
+def _describe_row(row: list[float]) -> str:
+    shown = ", ".join(f"{number:.12g}" for number in row[:_NUMBERS_SHOWN])
+    return shown + (f", … ({len(row):,} in all)" if len(row) > _NUMBERS_SHOWN else "")
+
+
+def _describe_target(target: str | list[float], is_solution: bool) -> str:
+    if isinstance(target, str):
+        return "agreement: the error is measured from the nodes' current mean"
+    return "the solution, " * is_solution + _describe_row(target)
+
+
+def is_repeatable(run: dict[str, Any]) -> bool:
+    """An older result does not say, but only an asynchronous one has no window."""
+    return bool(run.get("repeatable", run["window"] is not None))
 
 
 def _name_ranks(ranks: list[int]) -> str:
@@ -93,6 +115,8 @@ def _describe_method(run: dict[str, Any]) -> str:
         run["ignores_graph"] and "ignores the graph",
         run["sampler"] and _describe_sampler(run["sampler"], run["tau"]),
         run["drop"] and f"drop {run['drop']:g}",
+        run.get("drop_length", 1) > 1 and f"outages of {run['drop_length']:,} iterations",
+        run.get("batch") and f"batch {run['batch']:,}",
         *(
             f"rank {rank} sleeps {format_seconds(pause)}"
             for rank, pause in (run["slow"] or {}).items()
@@ -196,13 +220,25 @@ def explain_stop(run: dict[str, Any], checkpoint: str | None = None) -> str:
     resume = f"continue with {resume_command(checkpoint)}" if checkpoint else None
     above = f"the error at {error:.3g}, above the tolerance {tol:g}"
     remedy = "momentum" if run["momentum"] else "params" if run.get("params") else None
+    give_up = f"or give {option('iterations', 'K')}"
+    if run.get("shortfall"):
+        unfallen = f"{run['shortfall']}, {give_up}"
+    elif "target" in run:
+        unfallen = f"check that the method leads to the {option('target')}, {give_up}"
+    else:
+        unfallen = (
+            f"check that the method keeps the mean and reaches every node, {give_up}. If it "
+            f"need not keep the mean, give {option('target', 'agreement')}"
+        )
+    advice = f"add {option('checkpoint', 'DIR')} to be able to continue such a run"
+    if run["window"] is None or "links" in run:  # neither takes a checkpoint
+        advice = "such a run cannot be continued"
     reasons = {
         "max-iterations": f"{option('max_iterations')} was reached with {above}; "
         f"{resume or 'raise it'}",
         "stalled": f"float64 cannot reach the tolerance {tol:g} with these values: rounding "
         f"holds the error at about {error:.1g}; raise {option('tol')} above that",
-        "no-progress": f"the error has long stopped falling, which leaves {above}; check that the "
-        f"method keeps the mean and reaches every node, or give {option('iterations', 'K')}",
+        "no-progress": f"the error has long stopped falling, which leaves {above}; {unfallen}",
         "diverged": f"the iteration diverged, to {error:.1g} times the initial error"
         + (f"; lower {option(remedy)}" if remedy else ""),
         "schedule-ended": f"the {option('replay')} schedule ended with {above}; give a longer "
@@ -211,7 +247,6 @@ def explain_stop(run: dict[str, Any], checkpoint: str | None = None) -> str:
             f"the survivors are disconnected, in {_name_parts(run.get('parts', []))}, and cannot "
             "agree; use a graph with more edges"
         ),
-        "signal": "a signal asked the job to stop; "
-        + (resume or f"add {option('checkpoint', 'DIR')} to be able to continue such a run"),
+        "signal": f"a signal asked the job to stop; {resume or advice}",
     }
     return f"stopped at iteration {run['iterations']:,}: {reasons[run['reason']]}"

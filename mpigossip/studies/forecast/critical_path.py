@@ -1,27 +1,27 @@
 """Follows a run's own schedule, window by window, with a clock for each rank."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import _mpigossip as core
 import numpy as np
 
 from mpigossip.engine.job import Job
-from mpigossip.engine.loop import shared_length
+from mpigossip.engine.scheduled import monitored_numbers
 from mpigossip.engine.windows import MOST_EDGES, Windows
 from mpigossip.exchange.communicators import SLOTS
-from mpigossip.exchange.interface import exchange_class
+from mpigossip.exchange.interface import exchange_class, make_exchange
 from mpigossip.exchange.meter import AVERAGE, MONITOR, SCHEDULE
-from mpigossip.methods.block import Block
-from mpigossip.methods.registry import method_for
-from mpigossip.network.plan import Planner, edges_per_rank, joins_in_silence
-from mpigossip.network.sampling.samplers import run_sampler
-from mpigossip.network.topology import Call
+from mpigossip.links.messages import RECEIVER, SENDER, SIZE
+from mpigossip.methods.registry import spec_for
+from mpigossip.network.plan import Planner, edges_per_rank, knows_all_components
+from mpigossip.network.primitives.average import Average
+from mpigossip.network.primitives.base import Call
 from mpigossip.options.table import Settings
 from mpigossip.problem.graphs.partition import partition
 from mpigossip.problem.problem import Problem
 from mpigossip.studies.forecast.network import Link
 from mpigossip.studies.forecast.workload import Speed, Workload
-from mpigossip.support.arrays import Array, Indices, Offsets
+from mpigossip.support.arrays import Array, Indices
 
 _EDGES_A_CALL = 200  # pricing a call from Python takes as long as planning so many
 _PYTHON_STEP_SECONDS = 2e-5  # that a step in Python takes on a shard of any size
@@ -43,21 +43,6 @@ class Cluster:
         self.shard_edges = int(edges.max())
         self.shard_rows = int((edges + np.bincount(self.owner, minlength=ranks)).max())
 
-    def messages(self, senders: Array, receivers: Array) -> Offsets:
-        """For rows that go between these nodes: (sender, receiver, rows) for each pair of ranks."""
-        first, second = self.owner[senders].astype(np.int64), self.owner[receivers]
-        pairs, rows = np.unique((first * self.ranks + second)[first != second], return_counts=True)
-        return np.column_stack((*np.divmod(pairs, self.ranks), rows))
-
-    def halo(self, edges: Indices) -> Offsets:
-        """A node crosses to a rank once, however many neighbours it has there."""
-        arcs = np.concatenate((edges, edges[:, ::-1]))
-        arcs = arcs[self.owner[arcs[:, 0]] != self.owner[arcs[:, 1]]]
-        once = np.unique(
-            arcs[:, 0].astype(np.int64) * self.ranks + self.owner[arcs[:, 1]], return_index=True
-        )[1]
-        return self.messages(*arcs[once].T)
-
 
 @dataclass(frozen=True, eq=False)
 class Cost:
@@ -73,13 +58,13 @@ class _Walk:
     def __init__(
         self, job: Job, settings: Settings, work: Workload, cluster: Cluster, budget: int
     ) -> None:
-        problem, method, ranks = job.problem, method_for(settings), cluster.ranks
+        problem, method, ranks = job.problem, spec_for(settings), cluster.ranks
         assert problem is not None
         graph, dim, weights = problem.graph, problem.dim, problem.weights
         self._graph, self._work, self._cluster = graph, work, cluster
         self._link, self._with_duals, self._schedule = (
             cluster.links[cluster.several_hosts],
-            method.has_duals,
+            method.dual is not None,
             settings.schedule,
         )
         self.iteration = self.windows = self.held = sampled = 0
@@ -90,11 +75,11 @@ class _Walk:
             self.held = edges_per_rank(
                 self._sampler, self._schedule, len(graph.edges), cluster.shard_edges, node_per_rank
             )
-        operations = method.operations(cluster.shard_rows, self.held) * dim
+        operations = (self.held if method.sparse else cluster.shard_rows) * dim
         self._windows = Windows.choose(
             settings.window, len(graph.edges), sampled, self.held, operations, ranks
         )
-        self._only_averages = work.calls == [[Call("average", 8 * dim)]]
+        self._only_averages = work.calls == [[Call(Average, 8 * dim)]]
         # The work of following one iteration, in sampled edges.
         self.effort = (
             sampled
@@ -119,26 +104,27 @@ class _Walk:
         )
         if work.uses("average"):
             self._planner = Planner(
-                core.AllShards(graph.edges, cluster.owner, weights, method.has_duals),
+                core.AllShards(graph.edges, cluster.owner, weights, method.dual is not None),
                 exchange_class(settings.exchange, ranks),
                 ranks,
                 self.forecast,
-                (graph.edges, weights) if joins_in_silence(self._schedule, node_per_rank) else None,
+                (graph.edges, weights)
+                if knows_all_components(self._schedule, node_per_rank)
+                else None,
             )
             if self._schedule == "scatter":
                 self._splitter = core.SampleSplitter(cluster.owner[graph.edges], ranks)
-        if work.uses("mix"):
-            self._halo = cluster.halo(graph.edges)
-        if work.uses("push"):
-            pushes = run_sampler(problem, replace(settings, method="push-sum", record=True))
-            assert pushes is not None
-            self._pushes, self.effort = pushes(), self.effort + 5 * graph.size
+        self._whole = job.topology(make_exchange(job.world, None), settings)
+        self._tables: dict[Call, Array] = {}
+        self._varies = bool(settings.drop) or work.uses("push") or work.uses("send")
+        if self._varies:
+            self.effort += 5 * graph.size
         if work.uses("shift"):
             self.effort += 3 * graph.size
 
     def run_past(self, iteration: int, last: int) -> None:
         while self.iteration < iteration:
-            count = min(self._windows.after(self.iteration), last - self.iteration)
+            count = len(self._windows.at(self.iteration, last))
             if count > self._longest_window:
                 count, self.shortened = self._longest_window, True
             if self._work.uses("average"):
@@ -148,7 +134,7 @@ class _Walk:
             for k in range(0 if self._only_averages else count):
                 for call in self._work.calls[(self.iteration + k) % len(self._work.calls)]:
                     self._price(call, k)
-            self._monitor(8 * shared_length(count, self._with_duals))
+            self._monitor(8 * monitored_numbers(count, self._with_duals))
             self.iteration, self.windows = self.iteration + count, self.windows + 1
 
     def _plan(self, count: int) -> None:
@@ -161,23 +147,17 @@ class _Walk:
         self._planner.plan(ids, offsets)
 
     def _price(self, call: Call, k: int) -> None:
-        if call.primitive == "average":
+        if call.primitive.name == "average":
             self.forecast.follow_one(self._planner.routes, k, call.row_bytes)
-        elif call.primitive == "total":
+        elif call.primitive.name == "total":
             self._charge(AVERAGE, call.row_bytes, passes=2)
             self.forecast.time_world_allreduce(call.row_bytes)
-        elif call.primitive == "mix":
-            self.forecast.exchange(self._halo, call.row_bytes)
         else:
-            nodes = np.arange(self._graph.size)
-            if call.primitive == "shift":
-                targets = (nodes + call.hop) % len(nodes)
-            else:
-                targets = (
-                    self._graph.edges[self._pushes.draw(self.iteration + k, 1)[0]].sum(axis=1)
-                    - nodes
-                )
-            self.forecast.exchange(self._cluster.messages(nodes, targets), call.row_bytes)
+            if self._varies or call not in self._tables:
+                when = range(self.iteration + k, self.iteration + k + 1)
+                table = self._whole[call.primitive].between_ranks(call, when, self._cluster.owner)
+                self._tables[call] = np.ascontiguousarray(table[:, [SENDER, RECEIVER, SIZE]])
+            self.forecast.exchange(self._tables[call], 1)
 
     def _charge(self, phase: int, size: int, passes: int) -> None:
         self.forecast.charge_collective(phase, self._cluster.ranks, 1, size, passes)
@@ -225,10 +205,10 @@ def computing(
     speed: Speed,
 ) -> float:
     """The busiest rank's seconds outside MPI."""
-    kind, shard = method_for(settings), int(np.bincount(cluster.owner).max())
+    kind, shard = spec_for(settings), int(np.bincount(cluster.owner).max())
     rows = (
         min(shard, 2 * cost.planned_edges)
-        if issubclass(kind, Block)
+        if kind.sparse
         else 2 * shard
         if work.uses("average")
         else cluster.shard_rows

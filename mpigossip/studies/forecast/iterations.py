@@ -9,9 +9,8 @@ import numpy as np
 
 from mpigossip.engine.job import Job
 from mpigossip.methods.base import BuiltIn
-from mpigossip.methods.block import Block
-from mpigossip.methods.registry import method_for
-from mpigossip.options.table import Settings
+from mpigossip.methods.registry import built_in, spec_for
+from mpigossip.options.table import DEFAULT_METHOD, Settings
 from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
 from mpigossip.results.reports.run import explain_stop
 from mpigossip.results.result import Result
@@ -19,7 +18,6 @@ from mpigossip.studies.forecast.diffusion import Diffusion
 from mpigossip.studies.forecast.sketch import COLUMNS, sketch
 from mpigossip.support.errors import InputError, option
 
-_DIFFUSIVE = ("rbk", "metropolis", "linear", "push-sum")
 _SKETCH_ERROR = 1.1  # a sketch's error norm is within this factor of the real one
 
 
@@ -49,9 +47,11 @@ class Counter:
         if run.iterations is not None:
             return Count(run.iterations, "given")
         # The dual method has the same iterates, and would only take longer.
-        run = replace(run, method="rbk" if run.method == "rnm" else run.method, window=None)
+        run = replace(
+            run, method=DEFAULT_METHOD if spec_for(run).sparse else run.method, window=None
+        )
         dim = self._problem.dim
-        if dim > COLUMNS and method_for(run).affine:
+        if dim > COLUMNS and spec_for(run).affine:
             rough = self._run(self._narrow_job, run, budget, "sketch")
             if rough.iterations * self._seconds_each(run, dim) > budget / 4:
                 return rough
@@ -59,11 +59,11 @@ class Counter:
 
     def _seconds_each(self, run: Settings, dim: int) -> float:
         """A fixed guess, so that a forecast does not depend on this machine's load."""
-        kind, graph = method_for(run), self._problem.graph
-        rows = 0 if issubclass(kind, Block) else graph.size
-        rows += len(graph.edges) if {"mix", "push"} & set(kind.primitives) else 0
+        spec, graph = spec_for(run), self._problem.graph
+        rows = 0 if spec.sparse else graph.size
+        rows += len(graph.edges) if {"mix", "push"} & {each.name for each in spec.primitives} else 0
         nanoseconds = (run.tau or 0) * (20 + 3 * dim) + rows * (2 + 2 * dim)
-        in_python = kind.fast_path is BuiltIn.fast_path
+        in_python = (built_in(run) or BuiltIn).fast_path is BuiltIn.fast_path
         return 1e-9 * (20_000 + 3 * nanoseconds if in_python else max(nanoseconds, 20))
 
     def _run(self, job: Job, run: Settings, budget: float, source: str) -> Count:
@@ -82,7 +82,7 @@ class Counter:
         named = f"with τ = {run.tau}" if run.tau else f"with {run.method}"
         if result.reason != "max-iterations":
             raise InputError(f"{named}, a run would be {explain_stop(result.to_dict())}")
-        diffuses = run.method in _DIFFUSIVE
+        diffuses = spec_for(run).diffuses
         extrapolate = self._by_diffusion if diffuses else _by_trend
         # The same forecast from half the run shows how steady it is.
         count, earlier = (

@@ -9,15 +9,16 @@ from _mpigossip import PHASES
 
 from mpigossip.engine.assemble import describe_run
 from mpigossip.engine.job import Job
+from mpigossip.engine.loading import load_problem
 from mpigossip.exchange.meter import AVERAGE, BYTES, DUAL, MESSAGES, MONITOR
 from mpigossip.exchange.world import World
 from mpigossip.methods.contenders import contenders
+from mpigossip.methods.registry import spec_for
 from mpigossip.network.sampling.taus import default_taus, has_tau, parse_taus
 from mpigossip.options.checks import positive_number, whole_number
-from mpigossip.options.table import Settings
+from mpigossip.options.table import Inputs, Settings
 from mpigossip.options.user_code import UserCode
 from mpigossip.problem.files import Writer, claim_folder, csv_writer, json_writer
-from mpigossip.problem.problem import load_problem
 from mpigossip.results.cost import describe_counts, describe_wire
 from mpigossip.results.study import Study, study_columns
 from mpigossip.studies.forecast.critical_path import Cluster, Cost, computing, follow
@@ -47,7 +48,7 @@ def predict(
     links, speed = _links(options)
     asked = options.get("ranks")
     ranks = None if asked is None else whole_number("ranks", asked, 2, MOST_RANKS)
-    problem = load_problem(options, settings.seed, ranks or 1)
+    problem = load_problem(Inputs.of(options), settings.seed, ranks or 1)
     ranks = ranks or min(max(2, problem.graph.size), MOST_RANKS)
     per_host, near, far = _place(options, links, ranks)
     job = Job(alone, problem, "auto", options)
@@ -105,12 +106,12 @@ def _runs(
     for label, own in (
         {str(asked.method): asked} if listed is None else contenders(listed, asked, options)
     ).items():
-        if own.method == "async":
+        if not (spec := spec_for(own)).scheduled:
             raise InputError(
-                "predict follows a schedule, and async has none; measure it with `compare`"
+                f"predict follows a schedule, and {label} has none; measure it with `compare`"
             )
         sampler, taus = own.sampler or "uniform", list[int | None]([own.tau])
-        if own.tau is None and (listed is None or own.takes("tau")):
+        if own.tau is None and (listed is None or spec.takes("tau")):
             if "tau" in options:
                 taus = [
                     *parse_taus(
@@ -119,7 +120,7 @@ def _runs(
                         "uniform" if isinstance(sampler, UserCode) else sampler,
                     )
                 ]
-            elif listed is None and own.takes("tau") and has_tau(sampler):
+            elif listed is None and spec.takes("tau") and has_tau(sampler):
                 taus = [*default_taus(graph, sampler)]
         resolved = [job.resolve(replace(own, tau=tau, out=None)) for tau in taus]
         work = probe(job, resolved[0])
@@ -160,6 +161,7 @@ def _row(
         "iterations_from": count.source,
         "exact_counts": cost.followed
         and seen
+        and not work.uses("send")
         and not cost.lacks_solves
         and count.source in ("given", "run")
         and run.exchange == "p2p",

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
+import _mpigossip as core
 import numpy as np
 
 from mpigossip.engine.job import Job
+from mpigossip.engine.loading import load_problem
 from mpigossip.engine.stepping import MethodCaller
 from mpigossip.exchange.interface import open_exchange
 from mpigossip.exchange.world import World
 from mpigossip.methods.base import BuiltIn
-from mpigossip.methods.registry import method_for
-from mpigossip.network.topology import Call
-from mpigossip.options.table import Settings
-from mpigossip.problem.problem import load_problem
+from mpigossip.network.primitives.base import Call
+from mpigossip.options.table import Inputs, Settings
 
 _MOST_STEPS, _MOST_VALUES = 60, 2**24  # of a probe
 
@@ -26,27 +26,28 @@ class Workload:
     python_seconds: float | None  # of a step on the whole graph, if it has no compiled form
 
     def uses(self, primitive: str) -> bool:
-        return any(call.primitive == primitive for step in self.calls for call in step)
+        return any(call.primitive.name == primitive for step in self.calls for call in step)
 
 
 def probe(job: Job, run: Settings) -> Workload:
     assert job.problem is not None
-    kind, values = method_for(run), job.problem.initial
-    if kind.fast_path is not BuiltIn.fast_path:  # these send one row, and push-sum a weight too
-        width = values.shape[1] + (kind.primitives == ("push",))
-        return Workload([[Call(kind.primitives[0], 8 * width)]], None)
-    calls, seconds = [], []
+    values, calls, seconds = job.problem.initial, [], []
     with open_exchange(job.world, run.exchange) as exchange:
         topology = job.topology(exchange, run)
-        caller = MethodCaller(job.method(run), {"x": values.copy()}, topology)
+        method, state = job.method(run), {"x": values.copy()}
+        caller = MethodCaller(method, state, topology)
         with caller.calling(), np.errstate(all="ignore"):
             caller.start()
+            if isinstance(method, BuiltIn):
+                tracker = core.Tracker(state["x"], values[0], values[0])
+                if path := method.fast_path(state, topology, tracker):
+                    return Workload([[Call(caller.spec.primitives[0], path.row_bytes)]], None)
             for iteration in range(max(2, min(_MOST_STEPS, _MOST_VALUES // values.size))):
                 topology.begin_window(iteration, 1)
-                topology.calls, began = [], perf_counter()
+                topology.log, began = [], perf_counter()
                 caller.step(iteration)
                 seconds.append(perf_counter() - began)
-                calls.append(topology.calls)
+                calls.append([call for call, _ in topology.log])
     return Workload(calls, statistics.median(seconds))
 
 
@@ -61,9 +62,7 @@ class Speed:
 
 def measure_speed(alone: World) -> Speed:
     def seconds(graph: str, dim: int, **options: Any) -> float:
-        job = Job(
-            alone, load_problem({"graph": graph, "values": "random", "dim": dim}, 0, 1), "auto"
-        )
+        job = Job(alone, load_problem(Inputs(graph, values="random", dim=dim), 0, 1), "auto")
         run = job.resolve(Settings(iterations=40, **options))
         return statistics.median(job.solve(run).seconds for _ in range(3)) / 40
 

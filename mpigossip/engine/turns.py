@@ -1,4 +1,4 @@
-"""The asynchronous loop of one set of ranks, and the monitor that watches it without a pause.
+"""The turns that the ranks of an asynchronous run take, and a monitor that needs no pause.
 
 Any flows that the owners hold make a state with the exact mean. So the monitor asks each rank to
 copy its flows and go on. The ranks trade their copies' cut flows, and report the copies' errors.
@@ -42,13 +42,13 @@ _FRUITLESS_SNAPSHOTS = 20  # before a run may be called stalled
 
 @dataclass
 class Member:
-    """What a rank keeps while others come to grief."""
+    """A rank's own part of the run, which it keeps when the survivors regroup."""
 
     rank: int  # at the start
     shard: DualShard
     should_stop: Callable[[], bool]
     after_snapshot: Callable[[int, float], None]
-    trace: list[list[float]]  # rows of iteration, error, seconds and bytes
+    trace: list[list[float]]  # rows of iteration, error, seconds, bytes and node bytes
     began: float = field(default_factory=perf_counter)
     failed: bool = False  # by the `fail` option. It still answers the monitor, with no nodes.
 
@@ -91,7 +91,7 @@ class Leader:
         self._reports.append(report)
         if len(self._reports) < len(self._members):
             return
-        squared, updates, sent, failed, stop, _ = np.sum(self._reports, axis=0)
+        squared, updates, sent, node_bytes, failed, stop, _ = np.sum(self._reports, axis=0)
         seconds, trace = max(report[-1] for report in self._reports), self._member.trace
         self._reports = []
         if self._lost_updates is None:  # a dead rank takes its count with it
@@ -108,7 +108,8 @@ class Leader:
         )
         self._order = LOSS if failed else self._verdict or verdict
         if not failed:
-            trace.append([iteration, monitor.error, seconds, max(sent, trace[-1][3])])
+            counts = np.maximum((sent, node_bytes), trace[-1][3:]).tolist()
+            trace.append([iteration, monitor.error, seconds, *counts])
         # Ever longer pauses keep the monitor's share small, and the overshoot within a sixteenth.
         now, shortest = perf_counter(), _SHORTEST_PAUSE_A_RANK * (len(self._members) - 1)
         pause = min(max(shortest, (now - self._since) / 16), self._longest_pause)
@@ -122,7 +123,7 @@ class Leader:
                 mailbox.send(MONITOR, rank, _ORDER, order)
 
 
-class AsynchronousLoop:
+class Turns:
     """`members` names the world's ranks by their first ranks. Only the lowest has a leader."""
 
     def __init__(
@@ -149,14 +150,14 @@ class AsynchronousLoop:
             mailbox.listen(peer, _GOSSIP, shard.message_length(peer))
             if len(link.foreign):
                 mailbox.listen(peer, _FLOWS, shard.flows[link.foreign].size)
-        mailbox.listen(members[0], _ORDER, 5)
+        mailbox.listen(members[0], _ORDER, 6)
         for rank in members if leader else ():
-            mailbox.listen(rank, _REPORT, 6)
+            mailbox.listen(rank, _REPORT, 7)
         self._owners = sum(len(link.foreign) > 0 for link in shard.links.values())
         self._due = dict.fromkeys(shard.links, 0.0)  # when each peer is next sent a message
         self._snapshot: _Snapshot | None = None
         self._their_flows: dict[int, Floats] = {}
-        self._counted = shard.updates
+        self._counted = shard.updates - shard.dropped
 
     def run(self) -> str:
         """Collective. Returns why it ended. Unless that is LOSS, the shard holds the result."""
@@ -178,7 +179,8 @@ class AsynchronousLoop:
     def _end_window(self) -> None:
         meter, shard = self._exchange.meter, self._member.shard
         # Between two machines, an update takes an offer and a flow.
-        messages, self._counted = 2 * (shard.updates - self._counted), shard.updates
+        done = shard.updates - shard.dropped
+        messages, self._counted = 2 * (done - self._counted), done
         meter.node_traffic += (messages, messages * 8 * shard.x.shape[1])
         meter.end_window()
 
@@ -200,7 +202,7 @@ class AsynchronousLoop:
         if order is not None and (reason := self._note(order)):
             return reason
         if not member.failed:
-            member.shard.step_inside()
+            member.shard.step_inside(self._drop)
             self._send(news)
         if order is not None:
             self._take_snapshot()
@@ -255,6 +257,7 @@ class AsynchronousLoop:
             core.squared_error(x, reference.origins, reference.targets, reference.scale),
             snapshot.updates,
             meter.counts[:MONITOR, BYTES].sum(),
+            meter.node_traffic[1],
             member.failed and self._was_in,
             bool(member.should_stop()),
             meter.seconds[LOOP],

@@ -1,0 +1,212 @@
+"""From a request's inputs to its problem, on rank 0."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpigossip.methods.registry import names_where
+from mpigossip.options.rows import FILE, Keywords
+from mpigossip.options.table import AN_OBJECT, INPUTS, OPTIONS, Inputs
+from mpigossip.options.user_code import UserCode, name_or_code
+from mpigossip.problem.graph import connected_part, open_graph
+from mpigossip.problem.graphs.graph import Graph
+from mpigossip.problem.problem import COPIES_OF_VALUES, Problem, default_graph
+from mpigossip.problem.streaming import Streaming, normal_values
+from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.errors import InputError, option
+from mpigossip.support.memory import require_memory
+from mpigossip.support.streams import counting
+
+if TYPE_CHECKING:
+    from mpigossip.links.description import Description
+    from mpigossip.problem.objectives.objective import Objective
+
+
+def streamed_graph(keywords: Keywords, streaming: Streaming | None) -> Graph | None:
+    """The graph with its edges as a stream, if the run can do without the whole of it."""
+    given = (name for name, value in keywords.items() if value is not None and value is not False)
+    needs_whole = keywords.get("method") in names_where("needs_whole_graph") or any(
+        OPTIONS[name].whole_graph for name in given if name in OPTIONS
+    )
+    return streaming.graph(keywords) if streaming and not needs_whole else None
+
+
+def load_problem(inputs: Inputs, seed: int, ranks: int, streamed: Graph | None = None) -> Problem:
+    """`ranks` only chooses the default graph. A `streamed` graph stands for that of the inputs."""
+    links = None
+    if inputs.links is not None:
+        from mpigossip.links.description import read_links
+
+        links = read_links(inputs.links, inputs.link_units, inputs.encoding)
+    whole = streamed or _open_graph(inputs, links, seed, ranks)
+    graph, kept = (whole, None) if streamed else connected_part(whole, inputs.largest_component)
+    notes = list(graph.notes)
+
+    def node_table(name: str) -> Floats:
+        table, more = _read_node_table(name, inputs, whole, kept)
+        notes.extend(more)
+        return table
+
+    if inputs.objective is None:
+        initial = _generated_values(inputs, graph, seed)
+        problem = Problem(graph, node_table("values") if initial is None else initial, notes=notes)
+        if inputs.dim not in (None, problem.dim):
+            raise InputError(
+                f"{option('dim', inputs.dim)} sets the length of random values, but these values "
+                f"have length {problem.dim}; add {option('values', 'random')}, or leave it out"
+            )
+    else:
+        problem = _posed(inputs, graph, seed, notes)
+    if inputs.weights is not None:
+        problem = replace(problem, weights=_checked_weights(node_table("weights"), graph))
+    if inputs.replay is not None:
+        from mpigossip.problem.replay import read_samples
+
+        problem = replace(problem, replay=read_samples(inputs.replay, graph))
+    if links is not None:
+        from mpigossip.links.placing import place_nodes
+
+        rest = inputs.access, inputs.compute
+        placed = place_nodes(links, graph, *rest, whole=whole, kept=kept, encoding=inputs.encoding)
+        notes.extend(placed.notes)
+        problem = replace(problem, links=placed)
+    matrix = inputs.mixing_source
+    if matrix is not None and (not isinstance(matrix, str) or inputs.encoding):
+        problem.mixing(OPTIONS["mixing"].kind.check("mixing", matrix), matrix, inputs.encoding)
+    return _with_goal(problem, inputs)
+
+
+def _open_graph(inputs: Inputs, links: Description | None, seed: int, ranks: int) -> Graph:
+    source = inputs.graph
+    if source is None and links is not None:
+        from mpigossip.links.overlay import overlay_graph
+
+        source = overlay_graph(links, inputs.overlay)
+    elif inputs.overlay is not None:
+        raise InputError(
+            f"{option('overlay')} and {option('graph')} both choose the edges; give one of them"
+        )
+    return open_graph(
+        default_graph(ranks) if source is None else source,
+        seed=seed,
+        format=inputs.format,
+        radius=inputs.radius,
+        encoding=inputs.encoding,
+        directed=inputs.directed,
+    )
+
+
+def _with_goal(problem: Problem, inputs: Inputs) -> Problem:
+    problem = replace(problem, metrics=inputs.metrics or {})
+    if inputs.target is None and inputs.ignore is None:
+        return problem
+    from mpigossip.problem.goal import counted_nodes, read_target
+
+    if inputs.target is not None:
+        problem = replace(problem, target=read_target(inputs.target, problem.dim, inputs.encoding))
+    if inputs.ignore is not None:
+        problem = replace(problem, counted=counted_nodes(inputs.ignore, problem.graph))
+    return problem
+
+
+def open_objective(inputs: Inputs, nodes: int, seed: int) -> tuple[Objective, UserCode | None]:
+    """The objective and, if it is a user's own, the way for the other ranks to find it."""
+    from mpigossip.engine.own_code import imported
+    from mpigossip.problem.objectives.loading import ObjectiveOptions, load_objective
+    from mpigossip.problem.objectives.regression import Regression
+
+    given = inputs.objective
+    code = name_or_code("objective", given, {})
+    if isinstance(code, UserCode) and code.spec:
+        given = imported("objective", code, 0)
+    described = inputs.data, inputs.label, inputs.l2, inputs.split, inputs.intercept, inputs.dim
+    objective = load_objective(ObjectiveOptions(given, *described, inputs.encoding), nodes, seed)
+    is_own = isinstance(code, UserCode) and not isinstance(objective, Regression)
+    return objective, code if is_own and isinstance(code, UserCode) else None
+
+
+def _posed(inputs: Inputs, graph: Graph, seed: int, notes: list[str]) -> Problem:
+    from mpigossip.problem.objectives.posed import pose
+
+    for name in ("values", "values_layout", "weights"):
+        if getattr(inputs, name) is not None:
+            raise InputError(
+                f"{option(name)} makes no sense with {option('objective')}, where every node "
+                "starts at 0 and has its share of the samples; leave it out"
+            )
+    objective, code = open_objective(inputs, graph.size, seed)
+    notes.extend(getattr(objective, "notes", ()) if code is None else ())
+    posed = pose(objective, graph.size, seed)
+    initial = np.zeros((graph.size, posed.dim))
+    return Problem(graph, initial, notes=notes, objective=posed, objective_code=code)
+
+
+def describe_inputs(keywords: Keywords) -> dict[str, str]:
+    """Those that were given, as text: enough to tell a resume whether it was given the same."""
+    described = {}
+    for name in INPUTS:
+        value = keywords.get(name)
+        if value is None or value is False or name == "metrics":
+            continue
+        is_path = isinstance(value, str | os.PathLike)
+        described[name] = str(value) if is_path or isinstance(value, int | float) else AN_OBJECT
+        if is_path and OPTIONS[name].kind is FILE and os.path.isfile(value):
+            with contextlib.suppress(OSError):
+                described[f"{name}.sha256"] = file_digest(value)
+    return described
+
+
+def file_digest(path: str | os.PathLike[str]) -> str:
+    digest = hashlib.sha256()
+    with open(path, "rb") as stream:
+        while block := stream.read(2**20):
+            digest.update(block)
+    return digest.hexdigest()
+
+
+def _generated_values(inputs: Inputs, graph: Graph, seed: int) -> Any:
+    name, nodes = "index" if inputs.values is None else inputs.values, graph.size
+    if not isinstance(name, str) or name not in ("index", "random"):
+        return None
+    dim = 1 if name == "index" else inputs.dim or 1
+    values = counting(nodes, np.float64, 1) if name == "index" else normal_values(nodes, dim, seed)
+    if graph.is_streamed:
+        return values
+    what = f"{nodes:,} vectors of {dim:,} values"
+    require_memory(COPIES_OF_VALUES * 8 * nodes * dim, what, f"lower {option('dim')}")
+    return values[:]
+
+
+def _read_node_table(
+    name: str, inputs: Inputs, whole: Graph, kept: Array | None
+) -> tuple[Floats, tuple[str, ...]]:
+    from mpigossip.problem.readers.values import read_value_object, read_values
+
+    source = getattr(inputs, name)
+    if not isinstance(source, str | os.PathLike):
+        return read_value_object(source, whole, kept=kept, option=name)
+    return read_values(
+        source, whole, kept=kept, layout=inputs.values_layout, encoding=inputs.encoding, option=name
+    )
+
+
+def _checked_weights(table: Floats, graph: Graph) -> Floats:
+    if table.shape[1] != 1:
+        raise InputError(
+            f"{option('weights')} has {table.shape[1]} numbers for each node; give it one"
+        )
+    weights = table[:, 0]
+    lightest = weights.argmin()
+    if not weights[lightest] > 1e-100 * weights.max():
+        raise InputError(
+            f"{option('weights')} gives node {graph.node_labels()[lightest]} the weight "
+            f"{weights[lightest]:g}; every weight must be positive, and at least 1e-100 of "
+            "the largest"
+        )
+    return weights

@@ -1,0 +1,101 @@
+"""`average`: each connected component of the sampled edges takes its mean."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import _mpigossip as core
+import numpy as np
+
+from mpigossip.exchange.interface import PointToPoint
+from mpigossip.exchange.meter import MONITOR
+from mpigossip.exchange.world import raise_on_every_rank
+from mpigossip.network.plan import Plan, Planner
+from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, flat
+from mpigossip.network.sampling.own import OwnSampler
+from mpigossip.support.arrays import Array, Floats, Offsets
+from mpigossip.support.errors import InputError, users_fault
+
+if TYPE_CHECKING:
+    from mpigossip.network.topology import Topology
+
+
+class Average(Primitive):
+    name = "average"
+    options = ("tau", "sampler", "exchange", "schedule", "weights", "replay", "record", *OUTAGES)
+
+    def __init__(self, topology: Topology) -> None:
+        super().__init__(topology)
+        supplies, schedule = topology.supplies, topology.settings.schedule
+        sampler = supplies.sampler
+        self._own_sampler = sampler if isinstance(sampler, OwnSampler) else None
+        if self._own_sampler and schedule != "seeded" and not topology.world.is_root:
+            sampler = None
+        weights = topology.node_weights
+        self.plan = Plan(topology.exchange, self.layout, sampler, schedule, weights, supplies.duals)
+        topology.sampled_edges = self.plan.schedule.max_edges
+        topology.edges_per_rank = self.plan.edges_per_rank
+        self._planned: range | None = None
+
+    def check(self) -> None:
+        self.require_undirected()
+
+    def planned(self) -> core.Averaging:
+        """Collective at the first call in a window, which draws and plans its samples."""
+        if (window := self.topology.window) is not self._planned:
+            if self._own_sampler:
+                self._draw_own_samples(self._own_sampler, window)
+            self.plan.prepare(window.start, len(window))
+            self._planned = window
+        return self.plan.averaging
+
+    def takes_part(self) -> bool:
+        return self.planned().takes_part(self.topology.place)
+
+    def run(self, rows: Floats) -> Floats:
+        averaged = rows.copy()
+        core.average_rows(self.planned(), self.topology.place, flat(averaged))
+        return averaged
+
+    def _draw_own_samples(self, sampler: OwnSampler, window: range) -> None:
+        """Before the plan, so that no rank is left waiting inside it for a sampler that failed."""
+        topology = self.topology
+        world, exchange = topology.world, topology.exchange
+        if topology.settings.schedule == "seeded":
+            digest = sampler.draw_ahead(window.start, len(window))
+            if not topology.confirm_samples(digest):
+                fault = f"the sampler {sampler.name} gave different edges on different ranks"
+                raise_on_every_rank(InputError(f"{fault}; draw only from the rng that it is given"))
+            return
+        failure = None
+        try:
+            if world.is_root:
+                sampler.draw_ahead(window.start, len(window))
+        except InputError as error:
+            failure = str(error)
+        if not exchange.all_agree(failure is None, MONITOR) or failure:
+            raise_on_every_rank(users_fault(InputError(world.share(failure))))
+
+    def most_messages(self) -> int:
+        return 2 * self.topology.sampled_edges
+
+    def between_nodes(self, call: Call, iterations: range) -> Offsets:
+        """A component's sum goes up a spanning tree to its centre, and the mean comes down."""
+        return self._along_trees(self._node_planner, call, iterations)
+
+    def between_ranks(self, call: Call, iterations: range, owner: Array) -> Offsets:
+        """Those of the exchange p2p, without the messages that join the components."""
+        shards = core.AllShards(self.layout.ends, owner.astype(np.int32), None, False)
+        planner = Planner(shards, PointToPoint, int(owner.max()) + 1, core.InnerCourier(), None)
+        return self._along_trees(planner, call, iterations)
+
+    @cached_property
+    def _node_planner(self) -> Planner:
+        edges, nodes = self.layout.ends, self.layout.nodes
+        shards = core.AllShards(edges, np.arange(nodes, dtype=np.int32), None, False)
+        return Planner(shards, PointToPoint, nodes, core.InnerCourier(), (edges, None))
+
+    def _along_trees(self, planner: Planner, call: Call, iterations: range) -> Offsets:
+        planner.plan(*self.plan.schedule.samples(iterations.start, len(iterations)))
+        return core.tree_messages(planner.routes, iterations.start, call.row_bytes)

@@ -1,0 +1,79 @@
+"""`mix`: each node takes a weighted mean with all its neighbours."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import _mpigossip as core
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, flat, row_bytes
+from mpigossip.support.arrays import Array, Floats, Offsets
+from mpigossip.support.errors import InputError, option
+
+if TYPE_CHECKING:
+    from mpigossip.network.topology import Topology
+
+
+class Mix(Primitive):
+    name = "mix"
+    options = ("mixing", *OUTAGES)
+
+    def __init__(self, topology: Topology) -> None:
+        super().__init__(topology)
+        self._neighbours = topology.neighbours
+
+    def check(self) -> None:
+        if self.topology.node_weights is not None:
+            raise InputError(
+                "network.mix keeps the plain mean, so it cannot find the one that "
+                f"{option('weights')} asks for; use network.average, or leave the weights out"
+            )
+        self.require_undirected()
+
+    @cached_property
+    def mixing(self) -> core.Mixing:
+        layout, cut = self.layout, self._neighbours.cut
+        # A node crosses to a rank once, however many neighbours it has there.
+        sends = np.column_stack((cut.peers, layout.node_ids[cut.near_rows], cut.near_rows))
+        sends, send_of = np.unique(sends, axis=0, return_inverse=True)
+        ghosts, first, ghost_of = np.unique(cut.far_nodes, return_index=True, return_inverse=True)
+        receives = np.column_stack((cut.peers[first], ghosts, np.arange(len(ghosts))))
+        crossings = np.column_stack((cut.edges, send_of.ravel(), ghost_of))
+        ends = layout.ends.copy()
+        ends[cut.edges, cut.far_sides] = -1 - ghost_of
+        weights, outages = self._neighbours.mixing_weights(), self.topology.outages
+        transport = self.topology.exchange.transport
+        return core.Mixing(transport, sends, receives, crossings, ends, weights, outages)
+
+    def ghosts_of(self, rows: Array) -> Array:
+        """Collective. The rows of the neighbours on other ranks, or zeros if no link works."""
+        ghosts = np.zeros((self.mixing.ghosts, *rows.shape[1:]), rows.dtype)
+        self.mixing.fill_ghosts(self.topology.iteration, row_bytes(rows), row_bytes(ghosts))
+        return ghosts
+
+    def run(self, rows: Array, unpack: Callable[[Array], ArrayLike] | None) -> Floats:
+        if unpack is None:
+            return self.mixing.mix(self.topology.iteration, rows)
+        both = np.concatenate((rows, self.ghosts_of(rows)))
+        unpacked = np.ascontiguousarray(unpack(both), np.float64)
+        if len(unpacked) != len(both):
+            raise InputError(
+                f"unpack turned {len(both)} rows into the shape {unpacked.shape}; return a row "
+                "for each row"
+            )
+        own, ghosts = unpacked[: len(rows)], unpacked[len(rows) :]
+        return self.mixing.multiply(flat(own), flat(ghosts)).reshape(own.shape)
+
+    def pairs(self, call: Call, iteration: int) -> tuple[Array, Array]:
+        edges, outages = self.layout.ends, self.topology.outages
+        working = edges if outages is None else edges[outages.up(iteration)]
+        return working.ravel(), working[:, ::-1].ravel()
+
+    def crossing(self, senders: Array, receivers: Array, owner: Offsets) -> tuple[Array, Array]:
+        apart = owner[senders] != owner[receivers]
+        once = np.unique(senders[apart].astype(np.int64) << 32 | owner[receivers[apart]])
+        return owner[once >> 32], once % 2**32

@@ -1,0 +1,96 @@
+"""`send`: a row of its own along each arc."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import _mpigossip as core
+import numpy as np
+
+from mpigossip.exchange.meter import SCHEDULE
+from mpigossip.network.arcs import Arcs, ArcTable
+from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, row_bytes
+from mpigossip.support.arrays import Array
+
+if TYPE_CHECKING:
+    from mpigossip.network.topology import Topology
+
+
+class Send(Primitive):
+    name = "send"
+    options = ("mixing", "directed", *OUTAGES)
+
+    def __init__(self, topology: Topology) -> None:
+        super().__init__(topology)
+        self._neighbours = topology.neighbours
+
+    def honours(self) -> tuple[str, ...]:
+        return ("directed", *OUTAGES)  # `mixing` matters only if the method reads the weights
+
+    @cached_property
+    def table(self) -> ArcTable:
+        return ArcTable(self.layout, self._neighbours)
+
+    @cached_property
+    def arcs(self) -> Arcs:
+        return Arcs(self.table, self.topology)
+
+    def _usable(self, iteration: int, way: Array | None) -> Array | None:
+        """The arcs whose link works, of those that go this way. None stands for all."""
+        if (outages := self.topology.outages) is None:
+            return way
+        return _both(outages.up(iteration)[self.table.edge_rows], way)
+
+    def run(self, rows: Array, where: Array | None) -> tuple[Array, Array]:
+        table, iteration = self.table, self.topology.iteration
+        leaving = _both(self._usable(iteration, table.outgoing), where)
+        got = rows.take(table.reverse, axis=0)
+        if leaving is None:
+            self._along_all_arcs.copy(row_bytes(rows), row_bytes(got))
+            return got, np.ones(len(got), bool)
+
+        arrived, expected = leaving[table.reverse], self._usable(iteration, table.incoming)
+        arrived[table.cut] = True if expected is None else expected[table.cut]
+        if where is not None:
+            self._trade_masks(where, self._usable(iteration, table.outgoing), arrived)
+        route = self._route(leaving[table.cut], arrived[table.cut], int(np.count_nonzero(leaving)))
+        route.copy(row_bytes(rows), row_bytes(got))
+        row_bytes(got)[~arrived] = 0
+        return got, arrived
+
+    def _trade_masks(self, where: Array, usable: Array | None, arrived: Array) -> None:
+        """Tells each peer which of the rows that could come to it do so, with a bit for each."""
+        outgoing, incoming = {}, {}
+        for peer, arcs in self.table.cut_by_peer.items():
+            if len(could_leave := arcs if usable is None else arcs[usable[arcs]]):
+                outgoing[peer] = np.packbits(where[could_leave]).tobytes()
+            if len(could_come := arcs[arrived[arcs]]):
+                incoming[peer] = could_come
+        if outgoing or incoming:
+            masks = self.topology.exchange.trade(SCHEDULE, outgoing, incoming)
+            for arcs, mask in zip(incoming.values(), masks, strict=True):
+                arrived[arcs] = unpack_mask(mask, len(arcs))
+
+    @cached_property
+    def _along_all_arcs(self) -> core.RowCopy:
+        return self._route(slice(None), slice(None), len(self.table))
+
+    def _route(self, leaving: Array | slice, coming: Array | slice, messages: int) -> core.RowCopy:
+        crossings, transport = self.table.crossings, self.topology.exchange.transport
+        return core.RowCopy(transport, crossings[leaving], crossings[coming], messages)
+
+    def pairs(self, call: Call, iteration: int) -> tuple[Array, Array]:
+        table = self.table
+        where = None if call.where is None else unpack_mask(call.where, len(table))
+        leaving = _both(self._usable(iteration, table.outgoing), where)
+        chosen = slice(None) if leaving is None else leaving
+        return table.rows[chosen], table.neighbours[chosen]
+
+
+def unpack_mask(bits: bytes, count: int) -> Array:
+    return np.unpackbits(np.frombuffer(bits, np.uint8), count=count).view(bool)
+
+
+def _both(first: Array | None, second: Array | None) -> Array | None:
+    return second if first is None else first if second is None else first & second

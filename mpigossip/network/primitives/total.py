@@ -1,0 +1,28 @@
+"""`total`: the sum over all nodes, by one allreduce."""
+
+from functools import cached_property
+
+import _mpigossip as core
+
+from mpigossip.network.primitives.base import Call, Listener, Primitive, flat
+from mpigossip.support.arrays import Floats
+
+
+class Total(Primitive):
+    """It has no messages of its own: a listener chooses the algorithm of the allreduce."""
+
+    name = "total"
+    follows_edges, ignores_graph = False, True
+
+    @cached_property
+    def summing(self) -> core.Summing:
+        # Along a spanning tree and back, every node but one sends a message and gets one.
+        messages = 2 * (self.layout.nodes - self.topology.world.is_root)
+        return core.Summing(self.topology.exchange.transport, messages)
+
+    def run(self, rows: Floats) -> Floats:
+        return self.summing.total(flat(rows)).reshape(rows.shape[1:])
+
+    def tell(self, listener: Listener, call: Call, iterations: range) -> None:
+        for iteration in iterations:
+            listener.allreduce(iteration, call.row_bytes)

@@ -1,0 +1,105 @@
+"""What a table of options is made of: a dataclass, each of whose fields is one option's row."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cache, partial
+from typing import Any
+
+from mpigossip.options.checks import (
+    LARGEST_COUNT,
+    folder_name,
+    fraction,
+    one_of,
+    positive_number,
+    whole_number,
+)
+from mpigossip.support.errors import InputError, option
+
+# The options as a caller wrote them, by keyword, before any check.
+Keywords = Mapping[str, Any]
+
+# The commands, in the sets that share options.
+MEASURING = ("run", "sweep", "compare")
+ON_A_PROBLEM = (*MEASURING, "predict")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What an option takes. On the command line, a `list` is a flag that can be repeated."""
+
+    type: type | None  # None if only Python can give it
+    check: Callable[[str, Any], Any] = lambda _, value: value
+
+
+def whole(least: int, most: int = LARGEST_COUNT) -> Kind:
+    return Kind(int, partial(whole_number, least=least, most=most))
+
+
+def choice(choices: Sequence[str]) -> Kind:
+    return Kind(str, partial(one_of, choices=choices))
+
+
+TEXT, FILE, FOLDER = Kind(str), Kind(os.PathLike), Kind(str, folder_name)
+SWITCH = Kind(bool, lambda _, value: bool(value))
+POSITIVE, FRACTION = Kind(float, positive_number), Kind(float, fraction)
+
+
+@dataclass(frozen=True)
+class Option:
+    kind: Kind
+    metavar: str
+    help: str
+    group: str
+    commands: Sequence[str]  # that take it
+    default: Any = None
+    keywords: Sequence[str] = ()  # its names, if they are not just that of its field
+    selective: bool = False  # only the methods whose spec lists it take it
+    needs: str | None = None  # the option that it has no effect without
+    condition: bool = False  # it makes the task harder, so a method that ran without it is no rival
+    whole_graph: bool = False  # rank 0 must then hold the whole graph
+    reported: bool = False  # a key of the result's JSON
+    fixed: bool = False  # it fixes the iterates, so a resume cannot change it
+    stored: bool = True  # a resume takes it over from the checkpoint
+
+
+def group(title: str, commands: Sequence[str], **shared: Any) -> Callable[..., Any]:
+    """Makes the rows of one group of options, with the traits that most of them share."""
+
+    def row(kind: Kind, metavar: str, help: str, **traits: Any) -> Any:
+        traits = {"commands": commands, **shared, **traits}
+        entry = Option(kind, metavar, help, title, **traits)
+        return field(default=entry.default, metadata={"option": entry})
+
+    return row
+
+
+@cache
+def rows_of(table: type) -> dict[str, Option]:
+    return {each.name: each.metadata["option"] for each in fields(table) if each.metadata}
+
+
+def checked_fields(table: type, keywords: Keywords, command: str | None = None) -> dict[str, Any]:
+    """The table's fields that the keywords give, of those that the command takes."""
+    found = {}
+    for name, row in rows_of(table).items():
+        given = [key for key in row.keywords or (name,) if keywords.get(key) is not None]
+        if not given or (command and command not in row.commands):
+            continue
+        if len(given) > 1:
+            raise InputError(f"{' and '.join(given)} are one option; give one of them")
+        found[name] = row.kind.check((row.keywords or given)[0], keywords[given[0]])
+    return found
+
+
+def require_needs(table: type, given: Keywords) -> None:
+    """Refuses an option that has no effect without another."""
+    rows = rows_of(table)
+    for name, value in given.items():
+        needs = rows[name].needs
+        if needs and needs not in given and value is not rows[name].default:
+            if rows[needs].kind is FOLDER:
+                fault = f"needs a folder to write to; add {option(needs, 'DIR')}"
+            else:
+                fault = f"has no effect without {option(needs)}; add that, or leave it out"
+            raise InputError(f"{option(name)} {fault}")
