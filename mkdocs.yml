@@ -12,6 +12,7 @@ nav:
       - own-methods.md
       - asynchronous.md
       - training.md
+      - links.md
       - studies.md
       - forecasts.md
       - python.md

@@ -194,7 +194,7 @@ def _execute(
 
         assert problem is not None
         settings = resolve(asked, problem)
-        claim_folders(settings, new_checkpoint_folder)
+        claim_folders(settings, problem, new_checkpoint_folder)
         return settings
 
     with caller.stage("making the shards", asked.timeout):

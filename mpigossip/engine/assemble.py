@@ -17,6 +17,7 @@ from mpigossip.options.checks import OBJECTIVE_CURVES
 from mpigossip.options.table import Settings
 from mpigossip.problem.problem import Problem
 from mpigossip.results import cost
+from mpigossip.results.links import link_summary, link_table
 from mpigossip.results.result import FORMAT, Result, make_result
 from mpigossip.results.timeline import timeline_table
 from mpigossip.support.arrays import Array, Floats
@@ -100,6 +101,7 @@ def assemble(ending: Ending, readings: list[cost.Reading], tracks: dict[int, Tra
         per_rank=cost.rank_table(readings, hosts, whole.node_counts),
         traffic=traffic,
         timeline=timeline_table(tracks) if tracks else None,
+        links=ending.priced and link_table(ending.priced.timing),
         _timing=ending.priced and ending.priced.timing,
     )
 
@@ -136,8 +138,6 @@ def describe_goal(
 def describe_model(priced: Priced | None) -> dict[str, object]:
     if priced is None:
         return {}
-    from mpigossip.results.links import link_summary
-
     return {"model_seconds": priced.timing.seconds, "links": link_summary(priced.timing)}
 
 

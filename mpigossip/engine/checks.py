@@ -160,11 +160,11 @@ def _check_replay(settings: Settings, problem: Problem) -> None:
         )
 
 
-def claim_folders(settings: Settings, new_checkpoint_folder: bool) -> None:
+def claim_folders(settings: Settings, problem: Problem, new_checkpoint_folder: bool) -> None:
     if settings.out:
         from mpigossip.results.folder import claim_run_folder
 
-        claim_run_folder(settings.out)
+        claim_run_folder(settings.out, problem.links is not None)
     if settings.checkpoint:
         from mpigossip.results.checkpoint import claim_checkpoint_folder
 

@@ -12,6 +12,7 @@ from mpigossip.network.primitives.mix import Mix
 from mpigossip.options.table import DEFAULT_MIXING, Settings
 from mpigossip.problem.problem import Problem
 from mpigossip.support.arrays import Array
+from mpigossip.support.errors import option
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,8 @@ class Root:
         if idle := self._overview.partition["idle_ranks"]:
             notes.append(f"there are more ranks than nodes, so {idle} of them own none")
         if self._environment.description["oversubscribed"]:
-            notes.append(OVERSUBSCRIBED)
+            model = "so does the model of {}" if self.problem.links else "{} can model the seconds"
+            notes.append(f"{OVERSUBSCRIBED}, and {model.format(option('links'))}")
         return notes
 
     def scene(self) -> Scene:

@@ -43,10 +43,12 @@ NAMES = (
     "envelope.csv",
     *plot_names("error", "cost", "traffic", "timeline"),
 )
+# A description may well be called links.csv too, so only a run with links claims these.
+_LINK_NAMES = ("links.csv", *plot_names("links"))
 
 
-def claim_run_folder(folder: str) -> None:
-    claim_folder(folder, NAMES, "out")
+def claim_run_folder(folder: str, has_links: bool) -> None:
+    claim_folder(folder, NAMES + _LINK_NAMES * has_links, "out")
 
 
 def clear_unfinished(folder: str, settings: Settings) -> bool:
@@ -98,6 +100,8 @@ def save_run(
     }
     if result.metrics:
         writers["metrics.csv"] = csv_writer(result.metrics)
+    if result.links:
+        writers["links.csv"] = csv_writer(result.links)
     if result.timeline is not None:
         writers["timeline.json"] = timeline_writer(result.timeline, summary["timeline_cut_ranks"])
     if problem is not None:
@@ -142,6 +146,10 @@ def _plots(result: Result, problem: Problem | None, settings: Settings) -> dict[
             )(path)
 
     plots = run_plots(run, trace, result.traffic, result.timeline, find_gap)
+    if result._timing:
+        from mpigossip.results.plots.links import links_plot
+
+        plots = {"links": links_plot(result._timing)} | plots
     return plot_files(caption(run), plots, settings.plot_format) | {"envelope.csv": write_envelope}
 
 

@@ -55,7 +55,7 @@ def described_links(links: LinkMap) -> DescribedLinks:
     return {
         "name": links.name,
         "places": len(links.places),
-        "routers": len(links.places) - len(links.place_of),
+        "routers": len(links.places) - len(links.place_of) - links.is_switch,
         "links": len(links.ends),
         # A switch was described by the latency between two nodes, which is that of two links.
         "latency": _span(links.latency * (2 if links.is_switch else 1)),

@@ -104,11 +104,19 @@ def _result(folder: Path, summary: dict[str, Any]) -> Result:
         "metrics": read_columns(metrics) if (metrics := folder / "metrics.csv").exists() else None,
         "per_rank": {name: column.tolist() for name, column in per_rank.items()},
         "traffic": traffic,
+        "links": _link_table(folder, summary["links"]["links"]) if "links" in summary else None,
         "timeline": read_timeline(folder / "timeline.json")
         if "timeline_cut_ranks" in summary
         else None,
     }
     return make_result(summary, **arrays)
+
+
+def _link_table(folder: Path, rows: int) -> dict[str, Array]:
+    table = read_columns(folder / "links.csv", ("source", "target"))
+    if len(table["bytes"]) < rows:
+        raise cut_short(folder / "links.csv")
+    return table
 
 
 def _study(path: Path, summary: dict[str, Any]) -> Study:

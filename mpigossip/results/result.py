@@ -48,6 +48,7 @@ class Result:
         metrics: With `metrics` or an `objective`, their columns by name, and `iteration`.
         bias: With `target` or `ignore`, the distance of the nodes' mean from the true average.
         model_seconds: With `links`, the time that the model gives the run on that network.
+        links: With `links`, the columns of links.csv.
 
     Example:
         ```python
@@ -78,6 +79,7 @@ class Result:
     metrics: dict[str, Array] | None = None
     bias: float | None = None
     model_seconds: float | None = None
+    links: dict[str, Array] | None = None
     _timing: ModelTiming | None = None
 
     @property
@@ -124,7 +126,10 @@ class Result:
 
     def __repr__(self) -> str:
         outcome = f"{plural(self.iterations, 'iteration')}, error {self.relative_error:.3g}"
-        return f"<Result of {self._title()}: {outcome}, {format_seconds(self.seconds)}>"
+        times = format_seconds(self.seconds)
+        if self.model_seconds is not None:
+            times += f" here, {format_seconds(self.model_seconds)} in the model"
+        return f"<Result of {self._title()}: {outcome}, {times}>"
 
     def _repr_html_(self) -> str:
         keys = ("calls", "wire_messages", "bytes", "seconds")
@@ -138,4 +143,5 @@ class Result:
 def make_result(summary: dict[str, Any], **arrays: Any) -> Result:
     figures = {f.name: summary[f.name] for f in fields(Result) if f.name in summary}
     figures["average"] = np.array(summary["average"], float)
+    figures.pop("links", None)  # the summary's entry is no table
     return Result(**figures, _summary=summary, **arrays)

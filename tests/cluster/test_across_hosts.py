@@ -112,6 +112,63 @@ def test_links_are_no_faster_than_asked():
     assert ping["bytes_per_second"] <= 200e6 / 8
 
 
+PINGS = """
+import json, time
+from mpi4py import MPI
+
+world, times = MPI.COMM_WORLD, []
+for other, there, back in [(1, 1, 1), (2, 1, 1), (1, 50_000, 1), (1, 1, 50_000)]:
+    for _ in range(2):  # the first may open the connection
+        start = time.perf_counter()
+        if world.rank == 0:
+            world.Send(bytes(there), other)
+            world.Recv(bytearray(back), other)
+        elif world.rank == other:
+            world.Recv(bytearray(there), 0)
+            world.Send(bytes(back), 0)
+    times.append(time.perf_counter() - start)
+if world.rank == 0:
+    print(json.dumps(times))
+"""
+
+
+def test_described_links_are_routed_and_no_faster_than_described(tmp_path):
+    """A reaches B through the router R, and C by its own link, though R is the quicker way."""
+    rows = "a,b,delay_ms,mbit A,R,5,2 R,A,5,1 R,B,10,8 R,C,5,8 A,C,60,8 A,X,3000,8 X,B,3000,8"
+    (tmp_path / "links.csv").write_text(rows.replace(" ", "\n"))
+    (tmp_path / "graph.txt").write_text("A B\nB C\n")
+    (tmp_path / "pings.py").write_text(PINGS)
+    job = ("--script", "pings.py", "--graph", "graph.txt")
+    routed, direct, out, back = across_hosts_json(*job, links="links.csv", cwd=tmp_path)
+    assert 0.03 <= routed < 3
+    assert direct >= 0.12
+    assert out >= 0.2
+    assert back >= 0.4
+
+
+def test_a_run_on_described_links_has_the_model_beside_its_seconds(tmp_path):
+    (tmp_path / "links.txt").write_text("0 20 0\n20 0 40\n0 40 0\n")
+    job = ("--method", "metropolis", "--exchange", "p2p", "--iterations", 10)
+    result = across_hosts_json(*job, links=tmp_path / "links.txt", link_units="rtt_ms")
+    assert len(result["environment"]["hosts"]) == 3
+    assert result["model_seconds"] == pytest.approx(10 * 0.02)
+    assert result["seconds"] >= 0.9 * result["model_seconds"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "phrase"),
+    [
+        ({"links": "switch:1ms", "hosts": 9}, "8 hosts at most"),
+        ({"links": "switch:1ms", "delay": 1}, "leave out --delay"),
+        ({"links": "missing.csv"}, "no file"),
+    ],
+)
+def test_links_that_cannot_be_built_are_refused(shape, phrase):
+    done = across_hosts(**shape)
+    assert (done.returncode, done.stderr.count("error:")) == (2, 1), done.stderr
+    assert phrase in done.stderr
+
+
 def test_a_cut_link_ends_the_job_and_the_checkpoint_resumes(tmp_path):
     saved = tmp_path / "saved"
     command = cluster_command(*ENDLESS, "--timeout", 5, "--checkpoint", saved, hosts=3)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
-from matplotlib.ticker import EngFormatter, Formatter, PercentFormatter
+from matplotlib.ticker import EngFormatter, Formatter, MaxNLocator, PercentFormatter
 from matplotlib.transforms import Bbox
 from scipy.sparse import coo_array, csgraph
 
@@ -73,7 +73,13 @@ def draw_links(axes: Axes, timing: ModelTiming) -> str:
     axes.margins(0.08)
     axes.set_axis_off()
     axes.figure.colorbar(
-        lines, ax=axes, label=f"{name} (model)", format=ticks, location="bottom", shrink=0.8
+        lines,
+        ax=axes,
+        label=f"{name} (model)",
+        ticks=MaxNLocator(4),
+        format=ticks,
+        location="bottom",
+        shrink=0.8,
     )
     where = "are not to scale" if links.coordinates is None else "follow longitude and latitude"
     return (

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from mpigossip.results.reports.links import link_lines
 from mpigossip.results.reports.text import format_count, format_seconds, plural, table
 from mpigossip.support.errors import option, resume_command
 from mpigossip.support.memory import format_bytes
@@ -47,6 +48,8 @@ def summarise(run: dict[str, Any]) -> str:
         lines["dual"] = (
             f"objective {run['dual_objective']:.10g}, gap to the optimum {run['dual_gap']:.3g}"
         )
+    if "links" in run:
+        lines |= link_lines(run["links"], run["model_seconds"])
     head = "\n".join(f"{name:8} {text}" for name, text in lines.items())
     return f"{head}\n\n{_cost_table(run)}" if iterations else head
 
