@@ -152,7 +152,7 @@ class StateKeeper:
             views = described[0].get(group)
             if views is None or any(each.get(group) != views for each in described):
                 self._refuse(
-                    f"state[{group[0]!r}] and state[{group[1]!r}] share memory in a way that "
+                    f"state[{group[0]!r}] and state[{group[-1]!r}] share memory in a way that "
                     "depends on the ranks",
                     "keep a copy in one of them",
                 )
