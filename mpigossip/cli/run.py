@@ -51,7 +51,7 @@ def _show(result: Result, as_json: bool, checkpoint: str | None) -> None:
     from mpigossip.problem.files import strict_json
     from mpigossip.results.reports.run import explain_stop, summarise
 
-    summary = result.to_dict()
+    summary = result._summary
     print(strict_json(summary) if as_json else summarise(summary), flush=True)
     if result.stopped_short:
         tell(explain_stop(summary, checkpoint))

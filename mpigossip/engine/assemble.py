@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from mpigossip.problem.problem import Problem
 from mpigossip.results import cost
 from mpigossip.results.links import link_summary, link_table
 from mpigossip.results.result import FORMAT, Result, make_result
+from mpigossip.results.summary import Extras, Part, Reported, RunSummary, TaskSummary
 from mpigossip.results.timeline import timeline_table
 from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import option
@@ -49,7 +50,7 @@ class Ending:
     metrics: dict[str, Array] | None = None
     priced: Priced | None = None
     lost_ranks: list[int] = field(default_factory=list)
-    parts: list[dict[str, Any]] | None = None  # of the survivors, if they are disconnected
+    parts: list[Part] | None = None  # of the survivors, if they are disconnected
 
 
 def assemble(ending: Ending, readings: list[cost.Reading], tracks: dict[int, Track]) -> Result:
@@ -59,7 +60,21 @@ def assemble(ending: Ending, readings: list[cost.Reading], tracks: dict[int, Tra
     x, y = ending.state["x"], ending.state[spec.dual] if spec.dual else None
     traffic, totals = cost.traffic_table(readings, hosts), cost.add_up(readings, ending.carried)
     enough = settings.tol if units.reference.initial_error else units.reference.standstill
-    summary = {
+    extras = describe_goal(problem, units, x, totals)
+    if y is not None:
+        extras |= describe_duals(problem, units, x, y)
+    if ending.priced:
+        timing = ending.priced.timing
+        extras |= {"model_seconds": timing.seconds, "links": link_summary(timing)}
+    if spec.shortfall:
+        extras["shortfall"] = spec.shortfall
+    if not spec.scheduled:
+        extras["lost_nodes"] = whole.nodes - problem.graph.size
+    if ending.parts is not None:
+        extras["parts"] = ending.parts
+    if tracks:
+        extras["timeline_cut_ranks"] = [rank for rank, track in tracks.items() if track.cut]
+    summary: RunSummary = {
         "format": FORMAT,
         **describe_run(problem, settings),
         "graph": problem.graph.summary() | {"nodes": whole.nodes, "edges": whole.edges},
@@ -67,28 +82,21 @@ def assemble(ending: Ending, readings: list[cost.Reading], tracks: dict[int, Tra
         "window": ending.window,
         "ranks": len(hosts),
         "lost_ranks": ending.lost_ranks,
-        **({} if spec.scheduled else {"lost_nodes": whole.nodes - problem.graph.size}),
-        **({} if ending.parts is None else {"parts": ending.parts}),
         "partition": whole.partition,
         "iterations": ending.iterations,
         "resumed_at": ending.resumed_at,
         "repeatable": spec.scheduled or ending.priced is not None,
         "converged": ending.error <= enough and ending.parts is None,
         "reason": ending.reason,
-        **({"shortfall": spec.shortfall} if spec.shortfall else {}),
         "relative_error": ending.error,
         "average": units.leave(units.average).tolist(),
         "mass_drift": mass_drift(units, ending.state[spec.conserved]),
-        **describe_goal(problem, units, x, totals),
-        **({} if y is None else describe_duals(problem, units, x, y)),
+        **extras,
         **cost.describe_cost(totals),
         "traffic_by_link": cost.traffic_by_link(traffic),
-        **describe_model(ending.priced),
         "environment": scene.environment.description,
         "notes": [*scene.notes, *_late_notes(ending)],
     }
-    if tracks:
-        summary["timeline_cut_ranks"] = [rank for rank, track in tracks.items() if track.cut]
     return make_result(
         summary,
         nodes=problem.graph.node_labels(),
@@ -116,11 +124,9 @@ def _late_notes(ending: Ending) -> list[str]:
     return notes + list(ending.priced.timing.notes if ending.priced else ())
 
 
-def describe_goal(
-    problem: Problem, units: Units, x: Floats, totals: dict[str, Array]
-) -> dict[str, object]:
+def describe_goal(problem: Problem, units: Units, x: Floats, totals: dict[str, Array]) -> Extras:
     """The entries of a run that measures its error otherwise than from the average of all."""
-    found: dict[str, object] = {}
+    found: Extras = {}
     if (goal := problem.goal) is not None:
         found["target"] = goal if isinstance(goal, str) else goal.tolist()
     if (counted := problem.counted) is not None:
@@ -135,20 +141,14 @@ def describe_goal(
     return found
 
 
-def describe_model(priced: Priced | None) -> dict[str, object]:
-    if priced is None:
-        return {}
-    return {"model_seconds": priced.timing.seconds, "links": link_summary(priced.timing)}
-
-
-def describe_run(problem: Problem, settings: Settings) -> dict[str, Any]:
+def describe_run(problem: Problem, settings: Settings) -> TaskSummary:
     graph = problem.graph
     return {
         "graph": graph.summary(),
         "dim": problem.dim,
         "weighted": problem.weights is not None,
         "directed": graph.arcs is not None,
-        **settings.select("reported"),
+        **cast(Reported, settings.select("reported")),
         "ignores_graph": spec_for(settings).ignores_graph,
     }
 
@@ -162,7 +162,7 @@ def mass_drift(units: Units, conserved: Floats) -> float:
     return float(np.ldexp(float(moved) / fraction, -units.exponent - exponent))
 
 
-def describe_duals(problem: Problem, units: Units, x: Floats, y: Floats) -> dict[str, float]:
+def describe_duals(problem: Problem, units: Units, x: Floats, y: Floats) -> Extras:
     """From the dual weights themselves, so that a fault in them would show."""
     edges, targets = problem.graph.edges, units.mean
     weights = np.ones((1, 1)) if units.weights is None else units.weights[:, None]

@@ -23,6 +23,7 @@ from mpigossip.methods.asynchronous import DualShard
 from mpigossip.network.neighbours import Neighbours
 from mpigossip.options.table import Settings
 from mpigossip.results.cost import Reading
+from mpigossip.results.summary import Part
 from mpigossip.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ class AsynchronousLoop(Loop):
         far_degrees = neighbours.degrees_at_ends()[:, 1]
         shard = DualShard(initial, self._layout.ends, far_degrees, [settings.seed, world.rank])
         self._lost: list[int] = []
-        self._parts: list[dict[str, Any]] = []
+        self._parts: list[Part] = []
         self._gathered: dict[str, Any] = {}
         error = float(self.reference.initial_error > 0)
         self.report(0, error)
@@ -185,7 +186,7 @@ class AsynchronousLoop(Loop):
         )
 
 
-def _join_parts(shards: list[tuple[int, Array, Array, Array]]) -> list[dict[str, Any]]:
+def _join_parts(shards: list[tuple[int, Array, Array, Array]]) -> list[Part]:
     """The survivors' connected parts: the lowest `node` of each, its size and its ranks."""
     if not shards:
         return []

@@ -22,6 +22,7 @@ from mpigossip.exchange.meter import (
     SLEEP,
     Meter,
 )
+from mpigossip.results.summary import CostSummary, Figures
 from mpigossip.support.arrays import Array, Floats
 
 PARTS = (*PHASES, "compute", "sleep")
@@ -90,10 +91,10 @@ def _idle_seconds(readings: list[Reading]) -> float:
     return max(0.0, float(np.mean([reading.seconds[MONITOR] for reading in readings]) - own))
 
 
-def add_up(readings: list[Reading], carried: dict[str, Any] | None = None) -> dict[str, Array]:
+def add_up(readings: list[Reading], carried: dict[str, Array] | None = None) -> dict[str, Array]:
     """The job's totals, on top of those that a checkpoint carried from earlier jobs."""
     seconds = np.array([reading.seconds for reading in readings])
-    totals = {
+    totals: dict[str, Any] = {
         name: np.sum([getattr(reading, name) for reading in readings], axis=0)
         for name in ("counts", "wire", "node_traffic", "gradients")
     } | {
@@ -118,7 +119,7 @@ def totals_from_format_1(stored: dict[str, Array]) -> dict[str, Array]:
     }
 
 
-def describe_counts(row: Array) -> dict[str, int | None]:
+def describe_counts(row: Array) -> Figures:
     return {
         "calls": int(row[CALLS]),
         "messages": None if row[COLLECTIVES] else int(row[MESSAGES]),
@@ -126,14 +127,16 @@ def describe_counts(row: Array) -> dict[str, int | None]:
     }
 
 
-def describe_wire(row: Array) -> dict[str, int]:
-    return dict(zip(_WIRE, map(int, row), strict=True))
+def describe_wire(row: Array) -> Figures:
+    return {"wire_messages": int(row[0]), "wire_bytes": int(row[1])}
 
 
-def describe_cost(totals: dict[str, Array]) -> dict[str, Any]:
+def describe_cost(totals: dict[str, Array]) -> CostSummary:
     """The entries of a result that come from the meter."""
-    names = ("seconds", "seconds_min", "seconds_max")
-    times = [dict(zip(names, part, strict=True)) for part in totals["seconds"].T.tolist()]
+    times: list[Figures] = [
+        {"seconds": mean, "seconds_min": least, "seconds_max": most}
+        for mean, least, most in totals["seconds"].T.tolist()
+    ]
     undone, measured = totals["undone_counts"].tolist(), not totals["unaudited_jobs"]
     wire = totals["wire"][:, 2:] if measured else totals["wire"][:, :2]
     between_nodes = [None if np.isnan(count) else int(count) for count in totals["node_traffic"]]
@@ -157,7 +160,7 @@ def describe_cost(totals: dict[str, Array]) -> dict[str, Any]:
     }
 
 
-def describe_meter(meter: Meter) -> dict[str, dict[str, Any]]:
+def describe_meter(meter: Meter) -> dict[str, Figures]:
     """One rank's own cost, by phase."""
     wire = _least_wire(meter)
     return {
@@ -171,15 +174,17 @@ def describe_meter(meter: Meter) -> dict[str, dict[str, Any]]:
 def rank_table(readings: list[Reading], hosts: list[str], nodes: Array) -> dict[str, list[Any]]:
     """A row for each rank and part of the loop. `hosts` and `nodes` go by rank."""
     parts = PARTS if any(reading.seconds[SLEEP] for reading in readings) else PARTS[:SLEEP]
-    rows: list[dict[str, Any]] = []
+    rows: list[dict[str, object]] = []
     for reading in readings:
         rank, wire = reading.rank, reading.wire[:, 2:] if reading.audited else reading.wire[:, :2]
         counts, wire = (np.pad(table, ((0, 2), (0, 0))) for table in (reading.counts, wire))
         rows += (
-            {"rank": rank, "host": hosts[rank], "nodes": int(nodes[rank]), "phase": part}
-            | describe_counts(counts[i])
-            | {"seconds": float(reading.seconds[i])}
-            | describe_wire(wire[i])
+            {
+                **{"rank": rank, "host": hosts[rank], "nodes": int(nodes[rank]), "phase": part},
+                **describe_counts(counts[i]),
+                "seconds": float(reading.seconds[i]),
+                **describe_wire(wire[i]),
+            }
             for i, part in enumerate(parts)
         )
     return {name: [row[name] for row in rows] for name in rows[0]}

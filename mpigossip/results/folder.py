@@ -145,7 +145,7 @@ def _plots(result: Result, problem: Problem | None, settings: Settings) -> dict[
                 {"iteration": trace["iteration"], "bound": envelope(trace["iteration"], gap)}
             )(path)
 
-    plots = run_plots(run, trace, result.traffic, result.timeline, find_gap)
+    plots = run_plots(result._summary, trace, result.traffic, result.timeline, find_gap)
     if result._timing:
         from mpigossip.results.plots.links import links_plot
 

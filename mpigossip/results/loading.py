@@ -11,6 +11,7 @@ from mpigossip.problem.files import UNFINISHED, read_npz
 from mpigossip.problem.graphs.labels import unpack_labels
 from mpigossip.results.result import FORMAT, Result, make_result
 from mpigossip.results.study import Study
+from mpigossip.results.summary import RunSummary
 from mpigossip.results.tables import RESTORE, cut_short, read_columns, warn_if_cut_short
 from mpigossip.results.timeline import read_timeline
 from mpigossip.support.arrays import Array
@@ -79,7 +80,7 @@ def _summary_path(given: Path) -> Path:
     return found[0]
 
 
-def _result(folder: Path, summary: dict[str, Any]) -> Result:
+def _result(folder: Path, summary: RunSummary) -> Result:
     state = read_npz(folder / "state.npz", "the state", RESTORE)
     trace = read_columns(folder / "trace.csv")
     per_rank = read_columns(folder / "ranks.csv", ("host", "phase"))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpigossip.results.reports.text import format_seconds, html_table, plural
+from mpigossip.results.summary import Figures, RunSummary
 from mpigossip.support.arrays import Array, Floats, Indices
 from mpigossip.support.errors import InputError
 
@@ -64,8 +65,8 @@ class Result:
     average: Floats
     mass_drift: float
     seconds: float
-    cost: dict[str, dict[str, Any]]
-    _summary: dict[str, Any] = field()
+    cost: dict[str, Figures]
+    _summary: RunSummary = field()
 
     nodes: Array | None = None
     edges: Indices | None = None
@@ -94,7 +95,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        return copy.deepcopy(self._summary)
+        return copy.deepcopy(dict(self._summary))
 
     def to_frame(self) -> Any:
         """The trace as a pandas DataFrame, with the columns of trace.csv."""
@@ -140,8 +141,9 @@ class Result:
         return html_table(repr(self)[1:-1], rows)
 
 
-def make_result(summary: dict[str, Any], **arrays: Any) -> Result:
-    figures = {f.name: summary[f.name] for f in fields(Result) if f.name in summary}
+def make_result(summary: RunSummary, **arrays: Any) -> Result:
+    names = {each.name for each in fields(Result)}
+    figures: dict[str, Any] = {name: value for name, value in summary.items() if name in names}
     figures["average"] = np.array(summary["average"], float)
     figures.pop("links", None)  # the summary's entry is no table
     return Result(**figures, _summary=summary, **arrays)

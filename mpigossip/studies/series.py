@@ -52,7 +52,7 @@ class Series:
                 **{f"node_{key}": count for key, count in run["node_traffic"].items()},
             }
         )
-        self.costs.append({**result.cost, "compute": run["compute"]})
+        self.costs.append({**run["cost"], "compute": run["compute"]})
         self.traffic = self.traffic or result.traffic
         if keep_trace and result.trace is not None:
             trace = _thinned(result.trace)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpigossip.options.table import DEFAULT_METHOD
 from mpigossip.results.cost import describe_meter
+from mpigossip.results.summary import Figures
 from mpigossip.support.errors import InputError, InputWarning
 from mpigossip.training.arrays import Arrays
 from mpigossip.training.attendance import ITERATIONS, STEPS, CountingWorld
@@ -165,7 +166,7 @@ class Gossip:
         return self._channel.course.done
 
     @property
-    def cost(self) -> dict[str, dict[str, Any]]:
+    def cost(self) -> dict[str, Figures]:
         """This rank's calls, messages, bytes and seconds so far, by phase. Reading it is free."""
         return describe_meter(self._channel.meter)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,13 +20,14 @@ from mpigossip.results.plots.errors import (
 from mpigossip.results.plots.timeline import draw_timeline
 from mpigossip.results.plots.traffic import traffic_plot
 from mpigossip.results.reports.run import timed_parts
+from mpigossip.results.summary import RunSummary
 from mpigossip.support.arrays import Array
 
 Table = Mapping[str, Array]
 
 
 def run_plots(
-    run: dict[str, Any],
+    run: RunSummary,
     trace: Table,
     traffic: Table,
     timeline: Table | None,

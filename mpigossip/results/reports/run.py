@@ -1,10 +1,12 @@
 """The summary of a run."""
 
 from collections.abc import Iterator
-from typing import Any
 
+from mpigossip.network.layout import PartitionSummary
+from mpigossip.problem.graphs.graph import GraphSummary
 from mpigossip.results.reports.links import link_lines
 from mpigossip.results.reports.text import format_count, format_seconds, plural, table
+from mpigossip.results.summary import Figures, Part, RunSummary
 from mpigossip.support.errors import option, resume_command
 from mpigossip.support.memory import format_bytes
 
@@ -12,7 +14,7 @@ GOSSIP, BOOKKEEPING = ("average", "dual"), ("schedule", "communicators")
 _NUMBERS_SHOWN, _PARTS_SHOWN = 4, 8
 
 
-def summarise(run: dict[str, Any]) -> str:
+def summarise(run: RunSummary) -> str:
     iterations = run["iterations"]
     outcome = {"tolerance": "converged in", "iterations": "ran"}.get(run["reason"], "stopped after")
     each = f", {format_seconds(run['seconds'] / iterations)} each" if iterations else ""
@@ -65,7 +67,7 @@ def _describe_target(target: str | list[float], is_solution: bool) -> str:
     return "the solution, " * is_solution + _describe_row(target)
 
 
-def is_repeatable(run: dict[str, Any]) -> bool:
+def is_repeatable(run: RunSummary) -> bool:
     """An older result does not say, but only an asynchronous one has no window."""
     return bool(run.get("repeatable", run["window"] is not None))
 
@@ -74,7 +76,7 @@ def _name_ranks(ranks: list[int]) -> str:
     return f"rank{'s' * (len(ranks) > 1)} {', '.join(map(str, ranks))}"
 
 
-def _name_parts(parts: list[dict[str, Any]]) -> str:
+def _name_parts(parts: list[Part]) -> str:
     named = [
         f"{plural(part['nodes'], 'node')} with node {part['node']}, on {_name_ranks(part['ranks'])}"
         for part in parts[:_PARTS_SHOWN]
@@ -82,11 +84,11 @@ def _name_parts(parts: list[dict[str, Any]]) -> str:
     return f"{plural(len(parts), 'part')} ({'; '.join(named)}{'; …' * (len(parts) > _PARTS_SHOWN)})"
 
 
-def describe_graph(graph: dict[str, Any]) -> str:
+def describe_graph(graph: GraphSummary) -> str:
     return f"{graph['name']}, {plural(graph['nodes'], 'node')}, {plural(graph['edges'], 'edge')}"
 
 
-def _describe_ranks(ranks: int, partition: dict[str, Any]) -> str:
+def _describe_ranks(ranks: int, partition: PartitionSummary) -> str:
     if ranks == 1:
         return "1, so nothing is sent; launch with mpiexec to measure communication"
     if partition["method"] == "nodes":
@@ -106,7 +108,7 @@ def _describe_sampler(name: str, tau: int | None) -> str:
     return f"sampler {name}" if tau is None else f"τ = {tau:,} ({name})"
 
 
-def _describe_method(run: dict[str, Any]) -> str:
+def _describe_method(run: RunSummary) -> str:
     parts = [
         run["method"],
         run["weighted"] and "weighted",
@@ -131,21 +133,25 @@ def _describe_method(run: dict[str, Any]) -> str:
     return ", ".join(part for part in parts if part)
 
 
-def timed_parts(run: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def timed_parts(run: RunSummary) -> dict[str, Figures]:
     """The phases and the rest of the loop's time, with the wait taken out of the monitor's."""
-    idle = run.get("idle", {"seconds": 0.0})
-    own = {key: value for key, value in run["cost"]["monitor"].items() if "seconds_" not in key}
+    idle, own = run.get("idle", {"seconds": 0.0}), run["cost"]["monitor"].copy()
     own["seconds"] -= idle["seconds"]
+    del own["seconds_min"], own["seconds_max"]
     slept = {"sleep": run["sleep"]} if run.get("slow") else {}
     return {**run["cost"], "monitor": own, "idle": idle, "compute": run["compute"], **slept}
 
 
-def _cost_table(run: dict[str, Any]) -> str:
-    iterations, parts = run["iterations"], timed_parts(run)
-    keys = ("calls", "wire_messages", "wire_bytes", "seconds")
-    total = {key: sum(part.get(key, 0) for part in parts.values()) for key in keys}
-    collectives = any(part["messages"] is None for part in run["cost"].values())
-    parts["total"] = total | {"messages": None if collectives else 0}
+def _cost_table(run: RunSummary) -> str:
+    iterations, parts, phases = run["iterations"], timed_parts(run), run["cost"].values()
+    collectives = any(phase["messages"] is None for phase in phases)
+    parts["total"] = {
+        "calls": sum(phase["calls"] for phase in phases),
+        "messages": None if collectives else 0,
+        "wire_messages": sum(phase["wire_messages"] for phase in phases),
+        "wire_bytes": sum(phase["wire_bytes"] for phase in phases),
+        "seconds": sum(part["seconds"] for part in parts.values()),
+    }
     rows = []
     for name, part in parts.items():
         counts, each = ["", "", ""], ""
@@ -159,9 +165,11 @@ def _cost_table(run: dict[str, Any]) -> str:
                 [format_count(part["calls"]), *sent],
                 mark + format_bytes(part["wire_bytes"] / iterations),
             )
-        ends = [format_seconds(part[key]) for key in ("seconds_min", "seconds_max") if key in part]
+        ends = [part["seconds_min"], part["seconds_max"]] if "seconds_min" in part else []
         times = format_seconds(part["seconds"]), format_seconds(part["seconds"] / iterations)
-        rows.append([name, *counts, times[0], each, times[1], " … ".join(ends)])
+        rows.append(
+            [name, *counts, times[0], each, times[1], " … ".join(map(format_seconds, ends))]
+        )
     headings = (
         "phase",
         "calls",
@@ -176,7 +184,7 @@ def _cost_table(run: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _cost_remarks(run: dict[str, Any], collectives: bool) -> Iterator[str]:
+def _cost_remarks(run: RunSummary, collectives: bool) -> Iterator[str]:
     yield (
         "Counts are summed over the ranks, and times are their mean. Idle is the wait for other "
         "ranks."
@@ -189,7 +197,7 @@ def _cost_remarks(run: dict[str, Any], collectives: bool) -> Iterator[str]:
             "measures it."
         )
     between = run["node_traffic"]
-    if between["messages"] is not None:
+    if between["messages"] is not None and between["bytes"] is not None:
         yield (
             "If each node were a machine, the method would send "
             f"{plural(between['messages'], 'message')} "
@@ -199,7 +207,9 @@ def _cost_remarks(run: dict[str, Any], collectives: bool) -> Iterator[str]:
         sum(run["cost"][phase]["bytes"] for phase in phases) for phases in (GOSSIP, BOOKKEEPING)
     )
     lean = {"exchange": "p2p", "schedule": "seeded"}
-    cures = [option(name, value) for name, value in lean.items() if run[name] not in (value, None)]
+    cures = [
+        option(name, value) for name, value in lean.items() if run.get(name) not in (value, None)
+    ]
     if bookkeeping > gossip:
         cure = (
             f"{' '.join(cures)} avoids most of it" if cures else "it joins components across shards"
@@ -218,7 +228,7 @@ def _cost_remarks(run: dict[str, Any], collectives: bool) -> Iterator[str]:
         )
 
 
-def explain_stop(run: dict[str, Any], checkpoint: str | None = None) -> str:
+def explain_stop(run: RunSummary, checkpoint: str | None = None) -> str:
     error, tol = run["relative_error"], run["tol"]
     resume = f"continue with {resume_command(checkpoint)}" if checkpoint else None
     above = f"the error at {error:.3g}, above the tolerance {tol:g}"

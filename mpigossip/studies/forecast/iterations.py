@@ -81,7 +81,7 @@ class Counter:
             )
         named = f"with τ = {run.tau}" if run.tau else f"with {run.method}"
         if result.reason != "max-iterations":
-            raise InputError(f"{named}, a run would be {explain_stop(result.to_dict())}")
+            raise InputError(f"{named}, a run would be {explain_stop(result._summary)}")
         diffuses = spec_for(run).diffuses
         extrapolate = self._by_diffusion if diffuses else _by_trend
         # The same forecast from half the run shows how steady it is.
