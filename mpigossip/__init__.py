@@ -10,7 +10,7 @@ from mpigossip.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mpigossip.api.runs import resume, run
-    from mpigossip.api.studies import compare, predict, sweep
+    from mpigossip.api.studies import compare, predict, study, sweep
     from mpigossip.methods.base import Method
     from mpigossip.network.arcs import Arcs
     from mpigossip.network.interface import Network
@@ -36,6 +36,7 @@ __all__ = [
     "predict",
     "resume",
     "run",
+    "study",
     "sweep",
 ]
 
@@ -53,6 +54,7 @@ _HOMES = {
     "compare": "api.studies",
     "load": "results.loading",
     "predict": "api.studies",
+    "study": "api.studies",
     "sweep": "api.studies",
     "resume": "api.runs",
     "run": "api.runs",

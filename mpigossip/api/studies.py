@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from mpigossip.api.runs import open_job
 from mpigossip.options.request import require_known
+from mpigossip.options.rows import Keywords
 from mpigossip.options.user_code import require_not_importing
-from mpigossip.problem.files import write_files
 from mpigossip.results.study import Study
-from mpigossip.studies import compare as comparing
-from mpigossip.studies import sweep as sweeping
-from mpigossip.studies.bench import Findings, Request
-from mpigossip.support.errors import InputError
+from mpigossip.studies.conducting import conduct, deliver
+from mpigossip.studies.experiment import Call, Findings
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -45,8 +44,7 @@ def sweep(
         print(study.to_dict()["cheapest"])
         ```
     """
-    options = _given("sweep", options, graph, values)
-    return conduct(sweeping.sweep, options, comm, verbose, should_stop)
+    return _measure("sweep", _given("sweep", options, graph, values), comm, verbose, should_stop)
 
 
 def compare(
@@ -68,7 +66,7 @@ def compare(
         should_stop: As for `sweep`.
         **options: Those of the `compare` command. `methods` is a list of names, of your own
             methods, or of dicts that have a `method` and its settings. `repeats` is the number of
-            runs of each.
+            runs of each. `vary` and `tune` map keys to lists, as in `vary={"n": [20, 80]}`.
 
     Example:
         ```python
@@ -76,8 +74,35 @@ def compare(
         print(mpigossip.compare("ring:12", methods=methods, repeats=1).to_frame())
         ```
     """
-    options = _given("compare", options, graph, values)
-    return conduct(comparing.compare, options, comm, verbose, should_stop)
+    given = _given("compare", options, graph, values)
+    return _measure("compare", given, comm, verbose, should_stop)
+
+
+def study(
+    file: str | os.PathLike[str],
+    *,
+    comm: Intracomm | None = None,
+    verbose: bool = False,
+    should_stop: Callable[[], bool] | None = None,
+    **options: Any,
+) -> Study:
+    """Runs the comparison or the sweep that a file describes. Every rank of `comm` must call it.
+
+    Args:
+        file: The study.toml that `out` wrote, or one of your own.
+        comm: As for `run`.
+        verbose: As for `run`.
+        should_stop: As for `sweep`.
+        **options: Those of the `study` command, such as `out` and `spread`. `allow` lists the files
+            whose code the study may run.
+
+    Example:
+        ```python
+        mpigossip.compare("ring:12", methods=["metropolis"], out="first")
+        print(mpigossip.study("first/study.toml").to_frame())
+        ```
+    """
+    return _measure("study", _given("study", options), comm, verbose, should_stop, file)
 
 
 def predict(
@@ -105,43 +130,33 @@ def predict(
         print(forecast.to_dict()["seconds_interval"])
         ```
     """
+    given = _given("predict", options, graph, values)
 
-    def forecast(request: Request) -> Findings | None:
-        def work() -> Findings:
-            from mpigossip.studies.forecast.prediction import predict
+    def forecast() -> Findings:
+        from mpigossip.studies.forecast.prediction import predict
 
-            return Findings(*predict(request.options, request.world.of_this_rank(), verbose))
+        return Findings(*predict(given, world.of_this_rank(), verbose))
 
-        return request.world.on_root(work)
-
-    options = _given("predict", options, graph, values)
-    return conduct(forecast, options, comm, verbose, None)
+    with open_job(comm, given) as world:
+        return deliver(world, world.on_root(forecast), given.get("out"))
 
 
-def _given(function: str, options: dict[str, Any], graph: object, values: object) -> dict[str, Any]:
-    require_known(function, options)
+def _given(
+    command: str, options: Keywords, graph: object = None, values: object = None
+) -> Keywords:
+    require_known(command, options)
     require_not_importing()
-    given = options | {"graph": graph, "values": values}
+    given = {**options, "graph": graph, "values": values}
     return {name: value for name, value in given.items() if value is not None}
 
 
-def conduct(
-    measure: Callable[[Request], Findings | None],
-    options: dict[str, Any],
-    comm: Any,
+def _measure(
+    command: str,
+    given: Keywords,
+    comm: Intracomm | None,
     verbose: bool,
     should_stop: Callable[[], bool] | None,
+    file: str | os.PathLike[str] | None = None,
 ) -> Study:
-    with open_job(comm, options) as world:
-        findings = measure(Request(world, options, verbose, should_stop or (lambda: False)))
-        study = world.share(findings.study if findings else None)
-        try:
-            world.on_root(
-                lambda: (
-                    findings and "out" in options and write_files(options["out"], findings.files)
-                )
-            )
-        except InputError as error:  # a full disk must not cost the user the figures
-            error.result = study
-            raise
-        return study
+    with open_job(comm, given) as world:
+        return conduct(Call(command, world, given, verbose, should_stop or bool), file)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from mpigossip.api.studies import compare
-from mpigossip.cli.study import measuring, present, trials_help
+from mpigossip.cli.presenting import measuring, present, trials_help
 from mpigossip.exchange.world import World
 from mpigossip.methods.contenders import usual_methods
 from mpigossip.results.reports.compare import compare_shortfalls, summarise

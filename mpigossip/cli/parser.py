@@ -16,6 +16,7 @@ COMMANDS = {
     "sweep": "iterations and cost over a range of τ",
     "paper": "the paper's experiments and figures",
     "compare": "rival methods and exchanges on one problem",
+    "study": "run the comparison or the sweep that a file describes",
     "calibrate": "measure latency and bandwidth, within and between hosts",
     "predict": "forecast the cost on a rank count that you do not have",
     "doctor": "check the MPI library, the launcher and the hosts",

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from mpigossip.api.studies import predict
-from mpigossip.cli.study import present
+from mpigossip.cli.presenting import present
 from mpigossip.exchange.world import World
 from mpigossip.results.reports.forecast import summarise_prediction
 

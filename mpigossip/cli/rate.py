@@ -9,6 +9,8 @@ from mpigossip.exchange.world import World
 if TYPE_CHECKING:
     from argparse import ArgumentParser
 
+    from mpigossip.results.reports.rate import RateSummary
+
 EXAMPLES = (
     "python -m mpigossip rate --graph ring:30 --tau 10",
     "python -m mpigossip rate --graph torus:30x30 --tau 200 --drop 0.1 --precision 0.05 --json",
@@ -26,7 +28,7 @@ def describe(parser: "ArgumentParser") -> None:
 
 
 def main(options: dict[str, Any], world: World) -> int:
-    def find() -> dict[str, Any]:
+    def find() -> "RateSummary":
         from mpigossip.studies.rate import find_rate
 
         return find_rate(options, world.size)

@@ -1,56 +1,38 @@
-"""What the commands that run many trials share."""
+"""The `study` command."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mpigossip.cli import signals
-from mpigossip.cli.entry import DONE, STOPPED_SHORT
-from mpigossip.exchange.library import HOW_TO_GET_MPI
+from mpigossip.api.studies import study
+from mpigossip.cli.presenting import measuring, present
 from mpigossip.exchange.world import World
-from mpigossip.problem.files import strict_json
-from mpigossip.results.study import Study
-from mpigossip.support.errors import InputError, tell
+from mpigossip.results.reports import compare, sweep
+from mpigossip.results.study_summary import StudySummary
 
-Summary = dict[str, Any]
+if TYPE_CHECKING:
+    from argparse import ArgumentParser
 
-
-def trials_help(default: object) -> str:
-    return f"runs of each setting, with seeds S, S + 1, … (default: {default})"
-
-
-def present(
-    call: Callable[..., Study],
-    options: dict[str, Any],
-    world: World,
-    summarise: Callable[[Summary], str],
-    shortfalls: Callable[[Summary], list[str]] = lambda _: [],
-) -> int:
-    """Runs a study as Python would call it, prints it, and returns the exit status."""
-    as_json = options.pop("json", False)
-
-    def show(study: Study) -> int:
-        summary = study.to_dict()
-        lines = shortfalls(summary)
-        if summary.get("interrupted"):
-            lines.append(
-                "a signal asked the job to stop; these figures are of the trials that had finished"
-            )
-        if world.is_root:
-            print(strict_json(summary) if as_json else summarise(summary), flush=True)
-            for line in lines:
-                tell(line)
-        return STOPPED_SHORT if lines else DONE
-
-    try:
-        return show(call(comm=world, verbose=True, **options))
-    except InputError as error:
-        if error.result is not None:
-            show(error.result)
-        raise
+EXAMPLES = (
+    "python -m mpigossip study scaling/study.toml",
+    "mpiexec -n 8 python -m mpigossip study scaling/study.toml --spread --out again",
+)
 
 
-def measuring(options: dict[str, Any], world: World) -> dict[str, Any]:
-    """The options of a study that runs trials."""
-    if world.mpi is None:
-        tell(f"note: there is no MPI library, so this runs as one process; {HOW_TO_GET_MPI}")
-    return options | {"should_stop": signals.warned}
+def describe(parser: "ArgumentParser") -> None:
+    from mpigossip.cli.options import add_options
+
+    parser.usage = "%(prog)s FILE [OPTIONS]"
+    parser.add_argument("file", metavar="FILE", help="the study.toml of --out, or your own")
+    add_options(parser, "study", EXAMPLES)
+
+
+def _summarise(summary: StudySummary) -> str:
+    return sweep.summarise(summary) if "baseline_tau" in summary else compare.summarise(summary)
+
+
+def _shortfalls(summary: StudySummary) -> list[str]:
+    is_sweep = "baseline_tau" in summary
+    return sweep.sweep_shortfalls(summary) if is_sweep else compare.compare_shortfalls(summary)
+
+
+def main(options: dict[str, Any], world: World) -> int:
+    return present(study, measuring(options, world), world, _summarise, _shortfalls)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from mpigossip.api.studies import sweep
-from mpigossip.cli.study import measuring, present, trials_help
+from mpigossip.cli.presenting import measuring, present, trials_help
 from mpigossip.exchange.world import World
 from mpigossip.results.reports.sweep import summarise, sweep_shortfalls
 from mpigossip.studies.sweep import TRIALS

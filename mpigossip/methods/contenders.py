@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Collection, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpigossip.methods.registry import METHODS, spec_for
@@ -18,14 +18,47 @@ PER_METHOD = (
     *("tau", "sampler", "drop", "drop_length", "momentum", "exchange", "schedule", "window"),
     *("mixing", "compress", "batch", "params"),
 )
+_IN_BRACKETS = (*PER_METHOD, "iterations", "label")
 _ENTRY = re.compile(r"([^\[\]]+?)\s*(?:\[([^\[\]]*)\])?")
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[]*\])")
-_WAY = re.compile(r"/(subcomm|p2p)(/seeded)?$")
 
 
-def label_of(name: str) -> str:
-    """A setting's name, without the exchange and the schedule that `compare` adds."""
-    return _WAY.sub("", name)
+@dataclass(frozen=True)
+class Contender:
+    """One entry of the list."""
+
+    label: str
+    method: str
+    preset: Mapping[str, float]  # the options that its name stands for
+    own: Parameters  # the options and parameters in its brackets
+    asked: Settings  # for all the methods
+
+    def settings(self, values: Keywords | None = None) -> Settings:
+        """`values` are options or parameters, which count as if they had been given for all."""
+        values, own = values or {}, self.own
+        shared = {key: values.get(key, getattr(self.asked, key)) for key in PER_METHOD}
+        # An option that a name presets goes to that name alone.
+        shared |= {key: None for key in _preset_keys() if key not in self.preset}
+        for key, value in self.preset.items():
+            shared[key] = values.get(key, shared[key] or value)
+        given = {key: own[key] for key in own if key in OPTIONS} | {"method": self.method}
+        spec = spec_for(Settings.of(shared | given))
+        shared = {key: value for key, value in shared.items() if spec.takes(key)}
+        named = {key: value for key, value in {**values, **own}.items() if key not in OPTIONS}
+        params = (shared.get("params") or {}) | named
+        checked = Settings.of(shared | {"params": params or None} | given)
+        changed = ("method", *PER_METHOD, *("iterations", "max_iterations") * ("iterations" in own))
+        return replace(self.asked, **{key: getattr(checked, key) for key in changed})
+
+    def leaves_open(self, key: str, parameters_of: Callable[[UserCode], Collection[str]]) -> bool:
+        """Whether it takes this option or parameter, and has no value of its own for it."""
+        if key in self.own or key in _preset_keys():
+            return key not in self.own and key in self.preset
+        if key in OPTIONS:
+            return spec_for(self.settings()).takes(key)
+        if isinstance(self.method, UserCode):
+            return key in parameters_of(self.method)
+        return key in spec_for(self.settings()).parameters
 
 
 def named_methods() -> dict[str, tuple[str, Mapping[str, float]]]:
@@ -35,6 +68,10 @@ def named_methods() -> dict[str, tuple[str, Mapping[str, float]]]:
         found[method] = method, {}
         found |= {name: (method, preset) for name, preset in kind.spec.presets.items()}
     return found
+
+
+def _preset_keys() -> set[str]:
+    return {key for _, preset in named_methods().values() for key in preset}
 
 
 def usual_methods(inputs: Collection[str]) -> list[str]:
@@ -49,47 +86,67 @@ def usual_methods(inputs: Collection[str]) -> list[str]:
 
 def contenders(listed: Any, asked: Settings, options: Keywords) -> dict[str, Settings]:
     """The settings by label. `asked` has the options that were given for all the methods."""
-    entries = _COMMA_OUTSIDE_BRACKETS.split(listed) if isinstance(listed, str) else listed
-    if not isinstance(entries, list | tuple) or not entries:
-        raise InputError(f"{option('methods')} takes a list of one method or more, not {listed!r}")
-    parsed, names = [_parse(entry, options) for entry in entries], named_methods()
-    # An option that a name presets goes to that name alone, which joins its plain method.
-    reserved = {key: OPTIONS[key].default for _, preset in names.values() for key in preset}
-    for name, (method, preset) in names.items():
-        if any(getattr(asked, key) for key in preset) and (method, {}) in parsed:
-            parsed.insert(parsed.index((method, {})) + 1, (name, {}))
-    # Built-in methods have parameters named beta and gamma too, so a user's own come first.
-    own_class = any(isinstance(m, UserCode) and m.instance_params is None for m, _ in parsed)
-    found: dict[str, Settings] = {}
-    for name, own in parsed:
-        method, preset = (name, {}) if isinstance(name, UserCode) else names[name]
-        shared = {key: getattr(asked, key) for key in PER_METHOD} | reserved
-        shared |= {key: getattr(asked, key) or value for key, value in preset.items()}
-        made = getattr(method, "instance_params", None)
-        if made is not None or (own_class and not isinstance(method, UserCode)):
-            shared["params"] = None
-        given = {k: v for k, v in own.items() if k in PER_METHOD} | {"method": method}
-        spec = spec_for(Settings.of(shared | given))
-        shared = {key: value for key, value in shared.items() if spec.takes(key)}
-        params = (shared.get("params") or {}) | {k: v for k, v in own.items() if k not in OPTIONS}
-        checked = Settings.of(shared | {"params": params or None} | given)
-        settings = replace(asked, **{key: getattr(checked, key) for key in ("method", *PER_METHOD)})
-        twins = [other for other, _ in parsed if other == name]
-        shown = own or (made if made and len(twins) > 1 else {})
-        label = str(name) + (f"[{','.join(f'{k}={v}' for k, v in shown.items())}]" if shown else "")
-        while isinstance(method, UserCode) and label in found:
-            label += "'"
-        found[label] = settings
-    _refuse_unused(found, asked)
+    found = {each.label: each.settings() for each in lineup(listed, asked, options)}
+    refuse_unused(list(found.items()), asked)
     return found
 
 
-def _parse(entry: Any, options: Keywords) -> tuple[str, Parameters]:
+def lineup(
+    listed: Any, asked: Settings, options: Keywords, keys: Collection[str] = ()
+) -> list[Contender]:
+    """`keys` are those that a study has lists of values for."""
+    entries, names = entries_of(listed), named_methods()
+    parsed = [(_method(name, options), own) for name, own in map(parse_entry, entries)]
+    labelled = list(zip(labels_of(entries), parsed, strict=True))
+    for name, (method, preset) in names.items():  # if its option is given, it joins its method
+        is_wanted = any(getattr(asked, key) or key in keys for key in preset)
+        plain = method, (method, Parameters())
+        if is_wanted and plain in labelled and name not in dict(parsed):
+            labelled.insert(labelled.index(plain) + 1, (name, (name, {})))
+    # Built-in methods have parameters named beta and gamma too, so a user's own come first.
+    own_class = any(isinstance(m, UserCode) and m.instance_params is None for m, _ in parsed)
+    found = {}
+    for label, (name, own) in labelled:
+        is_own = isinstance(name, UserCode)
+        method, preset = (name, {}) if is_own else names[name]
+        is_made = getattr(name, "instance_params", None) is not None
+        shared = replace(asked, params=None) if is_made or (own_class and not is_own) else asked
+        own = {key: value for key, value in own.items() if key != "label"}
+        found[label] = Contender(label, method, preset, own, shared)
+    return list(found.values())
+
+
+def entries_of(listed: Any) -> Sequence[object]:
+    entries = _COMMA_OUTSIDE_BRACKETS.split(listed) if isinstance(listed, str) else listed
+    if not isinstance(entries, list | tuple) or not entries:
+        raise InputError(f"{option('methods')} takes a list of one method or more, not {listed!r}")
+    return entries
+
+
+def labels_of(entries: Sequence[object]) -> list[str]:
+    """An entry with no `label` is named by its method and its settings."""
+    parsed = [(_method(name, {}), own) for name, own in map(parse_entry, entries)]
+    labels: list[str] = []
+    for name, own in parsed:
+        has_twin = sum(other == name for other, _ in parsed) > 1
+        shown = own or (has_twin and getattr(name, "instance_params", None))
+        settings = f"[{','.join(f'{k}={v}' for k, v in shown.items())}]" if shown else ""
+        label = own.get("label", f"{name}{settings}")
+        while isinstance(name, UserCode) and label in labels and "label" not in own:
+            label += "'"
+        if label in labels and (name, own) != parsed[labels.index(label)]:
+            raise InputError(f"two of the {option('methods')} are labelled {label}; rename one")
+        labels.append(label)
+    return labels
+
+
+def parse_entry(entry: object) -> tuple[object, Parameters]:
     """An entry is a method, a mapping with `method`, or a text such as choco[compress=sign]."""
     own: Parameters = {}
     if isinstance(entry, Mapping):
-        own = dict(entry)
-        entry, own = own.pop("method", None), dict(own.pop("params", None) or {}) | own
+        own = {key: value for key, value in entry.items() if key not in ("method", "params")}
+        own = OPTIONS["params"].kind.check("params", entry.get("params") or {}) | own
+        entry = entry.get("method")
     elif isinstance(entry, str):
         match = _ENTRY.fullmatch(entry.strip())
         pairs = [pair.partition("=") for pair in match[2].split(",")] if match and match[2] else []
@@ -98,35 +155,42 @@ def _parse(entry: Any, options: Keywords) -> tuple[str, Parameters]:
                 f"{option('methods')} cannot take {entry!r}; write a name, or a name with its "
                 "settings, as in choco[compress=top:0.1,gamma=0.3]"
             )
-        entry, own = match[1], {key.strip(): plain_value(text.strip()) for key, _, text in pairs}
+        texts = {key.strip().replace("-", "_"): text.strip() for key, _, text in pairs}
+        own = {key: text if key == "label" else plain_value(text) for key, text in texts.items()}
+        entry = match[1]
     for key in own.keys() & OPTIONS.keys():
-        if key not in PER_METHOD or (
+        if key not in _IN_BRACKETS or (
             key in ("mixing", "sampler") and not isinstance(own[key], str | os.PathLike)
         ):
             raise InputError(
                 f"this {key} cannot be set for one of the methods alone; give {option(key)} for all"
             )
+    if not (isinstance(label := own.get("label", "none"), str) and label and label.isprintable()):
+        raise InputError(f"a method's label cannot be {label!r}; give a line of text")
+    return entry, own
+
+
+def _method(entry: object, options: Keywords) -> str:
     method = name_or_code("method", entry, options)
-    return method if isinstance(method, UserCode) else one_of(
-        "methods", method, named_methods()
-    ), own
+    return method if isinstance(method, UserCode) else one_of("methods", method, named_methods())
 
 
-def _refuse_unused(found: dict[str, Settings], asked: Settings) -> None:
+def refuse_unused(found: Sequence[tuple[str, Settings]], asked: Settings) -> None:
+    """`found` has all the settings that will run, with their labels."""
     for key in PER_METHOD:
         value = getattr(asked, key)
         if value == OPTIONS[key].default:
             continue
         takers = [name for name, (_, preset) in named_methods().items() if key in preset]
         if takers:
-            used = any(getattr(each, key) for each in found.values())
+            used = any(getattr(each, key) for _, each in found)
         else:
-            specs = map(spec_for, found.values())
+            specs = (spec_for(each) for _, each in found)
             used = any(spec.takes(key) or spec.imposed.get(key) == value for spec in specs)
             takers = [name for name, kind in METHODS.items() if kind.spec.takes(key)]
         if not used:
             raise InputError(
                 f"{option(key, value)} applies to none of "
-                f"{option('methods', ','.join(found))}; leave it "
+                f"{option('methods', ','.join(dict(found)))}; leave it "
                 f"out, or add one of {', '.join(takers)}"
             )

@@ -24,17 +24,23 @@ class Request:
     def parse(cls, command: str, keywords: Keywords) -> "Request":
         settings = Settings.of(keywords, command)
         # In a comparison, each method or point may have a `drop` of its own.
-        if settings.drop_length > 1 and not settings.drop and command in ("run", "predict"):
-            raise InputError(
-                f"{option('drop_length')} has no effect without {option('drop')}; add that, or "
-                "leave it out"
-            )
+        if not settings.drop and command != "compare":
+            require_drop(settings.drop_length)
         return cls(
             Inputs.of(keywords),
             settings,
             StudyOptions(**checked_fields(StudyOptions, keywords, command)),
             ClusterOptions(**checked_fields(ClusterOptions, keywords, command)),
             frozenset(name for name, value in keywords.items() if value is not None),
+        )
+
+
+def require_drop(drop_length: int) -> None:
+    """For settings in which no link fails."""
+    if drop_length > 1:
+        raise InputError(
+            f"{option('drop_length')} has no effect without {option('drop')}; add that, or leave "
+            "it out"
         )
 
 

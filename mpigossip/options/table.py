@@ -264,7 +264,10 @@ class Settings:
     )
 
     out: str | None = _output(
-        FOLDER, "DIR", "write the results there; none is ever replaced", commands=_WITH_PAPER
+        FOLDER,
+        "DIR",
+        "write the results there; none is ever replaced",
+        commands=(*_WITH_PAPER, "study"),
     )
     record: bool = _output(
         SWITCH,
@@ -282,7 +285,7 @@ class Settings:
         "|".join(PLOT_FORMATS),
         "of the plots",
         default="png",
-        commands=_TRIALS,
+        commands=(*_TRIALS, "study"),
     )
     audit: bool = _output(
         SWITCH,
@@ -290,6 +293,7 @@ class Settings:
         "measure the messages inside collectives (Open MPI)",
         default=False,
         stored=False,
+        commands=(*MEASURING, "study"),
     )
     timeline: bool = _output(
         SWITCH,

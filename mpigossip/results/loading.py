@@ -3,14 +3,11 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from mpigossip.problem.files import UNFINISHED, read_npz
 from mpigossip.problem.graphs.labels import unpack_labels
 from mpigossip.results.result import FORMAT, Result, make_result
-from mpigossip.results.study import Study
+from mpigossip.results.study import Study, read_study
 from mpigossip.results.summary import RunSummary
 from mpigossip.results.tables import RESTORE, cut_short, read_columns, warn_if_cut_short
 from mpigossip.results.timeline import read_timeline
@@ -46,7 +43,9 @@ def load(folder: str | os.PathLike[str]) -> Result | Study:
                 f"{path} has format {summary['format']!r}, and this mpigossip reads format "
                 f"{FORMAT}; upgrade mpigossip"
             )
-        opened = _result(path.parent, summary) if path.stem == "result" else _study(path, summary)
+        opened = (
+            _result(path.parent, summary) if path.stem == "result" else read_study(path, summary)
+        )
         repr(opened)  # which needs the main entries
     except InputError:
         raise
@@ -118,16 +117,3 @@ def _link_table(folder: Path, rows: int) -> dict[str, Array]:
     if len(table["bytes"]) < rows:
         raise cut_short(folder / "links.csv")
     return table
-
-
-def _study(path: Path, summary: dict[str, Any]) -> Study:
-    curves: dict[Any, dict[str, Array]] = {}
-    key = {"sweep": "tau", "compare": "name"}.get(path.stem)
-    if key and (file := path.with_name("curves.csv")).exists():
-        columns = read_columns(file, ("name",))
-        settings = columns.pop(key, np.empty(0))
-        for setting in dict.fromkeys(settings.tolist()):
-            curves[setting] = {
-                name: column[settings == setting] for name, column in columns.items()
-            }
-    return Study(path.stem, summary, curves)

@@ -103,19 +103,22 @@ class Result:
 
         return data_frame(self._trace())
 
-    def plot(self, ax: Axes | None = None) -> Figure:
-        """Draws the error against the iteration.
+    def plot(self, ax: Axes | None = None, *, x: str | None = None, y: str | None = None) -> Figure:
+        """Draws the error, or a metric, against the iteration or a cost.
 
         Args:
             ax: The matplotlib axes to draw on. By default there is a new figure.
+            x: A column of the trace, such as "node_bytes". The default is "iteration".
+            y: The same, or the name of a metric. The default is "relative_error".
 
         Returns:
             The figure.
         """
         from mpigossip.results.plots.canvas import figure_of
-        from mpigossip.results.plots.run import draw_error
+        from mpigossip.results.plots.run import draw_run
 
-        return figure_of(lambda axes: draw_error(axes, self._trace(), self._summary["tol"]), ax)
+        trace, tol = self._trace(), self._summary["tol"]
+        return figure_of(lambda axes: draw_run(axes, trace, self.metrics, tol, x, y), ax)
 
     def _trace(self) -> dict[str, Array]:
         if self.trace is None:

@@ -1,187 +1,125 @@
-"""Runs a list of settings on one problem, over and over, so that their costs can be compared."""
+"""One problem on the ranks, with the settings that a study measures on it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from mpigossip.engine.job import Job
 from mpigossip.engine.loading import load_problem
 from mpigossip.engine.watchdog import watch_set_up
 from mpigossip.exchange.world import World, raise_on_every_rank
-from mpigossip.methods.contenders import label_of
-from mpigossip.options.checks import whole_number
-from mpigossip.options.table import Inputs, Settings
-from mpigossip.problem.files import Writer, csv_writer, json_writer
+from mpigossip.options.request import Request
+from mpigossip.options.rows import Keywords
+from mpigossip.options.table import Settings
+from mpigossip.options.user_code import UserCode
 from mpigossip.problem.problem import Problem
-from mpigossip.results.result import FORMAT
-from mpigossip.results.study import Study, study_columns
-from mpigossip.results.tables import columns_of
-from mpigossip.studies.progress import StudyProgress
-from mpigossip.studies.series import Series
-from mpigossip.support.errors import InputError, announce
+from mpigossip.results.study_summary import FAILED, Point
+from mpigossip.studies.points import keywords_at
+from mpigossip.studies.redrawing import random_parts, redrawn
+from mpigossip.studies.series import Candidate, Series
+from mpigossip.studies.spreading import Interrupted
+from mpigossip.studies.trial import Trial
+from mpigossip.support.errors import InputError, is_users_fault
 
-# Enough to load the code, and to open the connections that MPI makes on first use. The settings
-# share both, so they share these iterations too.
-_WARM_UP_ITERATIONS = 256
-_MOST_TRACES = 2000  # of up to 30 kB each
-
-Plan = Callable[[Settings, Problem], Mapping[str, Settings]]
-
-
-@dataclass(frozen=True)
-class Findings:
-    """What a study gives back, on rank 0."""
-
-    study: Study
-    files: dict[str, Writer] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Request:
-    """A call of a study. Only rank 0's options are read, except to find a user's own code."""
-
-    world: World
-    options: Mapping[str, Any]
-    verbose: bool
-    should_stop: Callable[[], bool]
+# Names the settings to measure at one point. It runs on rank 0.
+Plan = Callable[[Request, Point, Problem], list[Series]]
 
 
 class Bench:
-    """Building one is collective, and refuses bad input. So is `measure`.
+    """Building one is collective, and refuses bad input. So is `run`.
 
-    `plan` runs on rank 0, and names the settings to measure. `trials` is their default number.
+    The `points` differ only in the methods' settings. Only rank 0's `keywords` are read, except to
+    find a user's own code.
     """
 
-    def __init__(self, request: Request, trials: int, plan: Plan) -> None:
-        world, options = request.world, request.options
+    def __init__(
+        self, world: World, command: str, keywords: Keywords, points: Sequence[Point], plan: Plan
+    ) -> None:
+        self._world, self._keywords, self._size = world, keywords, world.size
+        self.points = points
+        self._request = request = world.on_root(
+            lambda: Request.parse(command, keywords_at(points[0], keywords))
+        )
+        self.asked, self._redraw = world.share(
+            (request.settings, request.study.redraw) if request else None
+        )
 
-        def check() -> tuple[Settings, int]:
-            given = [
-                options[name] for name in ("trials", "repeats") if options.get(name) is not None
-            ]
-            if len(given) > 1:
-                raise InputError("trials and repeats are one option; give one of them")
-            return Settings.of(options), whole_number("trials", given[0] if given else trials, 1)
+        def load() -> Problem:
+            assert request
+            if self._redraw:
+                return redrawn(request.inputs, self.asked.seed, world.size)
+            return load_problem(request.inputs, self.asked.seed, world.size)
 
-        def resolve_all() -> list[Series]:
-            from mpigossip.engine.checks import resolve
+        def plan_all() -> list[Series]:
+            assert request and problem
+            return [series for point in points for series in plan(request, point, problem)]
 
-            assert problem is not None
-            planned = plan(asked, problem)
-            return [Series(name, resolve(each, problem)) for name, each in planned.items()]
+        with watch_set_up(world, self.asked.timeout):
+            problem = world.on_root(load)
+            self.series = world.from_root(plan_all)
+            self.job = Job(world, problem, self.asked.partition, keywords)
 
-        self.world, self._request, self.interrupted = world, request, False
-        asked, self.trials = world.from_root(check)
-        self.asked = asked
-        with watch_set_up(world, asked.timeout):
-            problem = world.on_root(
-                lambda: load_problem(Inputs.of(options), asked.seed, world.size)
-            )
-            self.series = world.from_root(resolve_all)
-            self.job = Job(world, problem, asked.partition, options)
+    @property
+    def problem(self) -> Problem:
+        """On rank 0."""
+        return self.job.root.problem
 
-    def claim(self, names: Sequence[str]) -> None:
-        from mpigossip.problem.files import claim_folder
+    def random_parts(self) -> list[str]:
+        """On rank 0."""
+        assert self._request
+        return random_parts(self._request.inputs, self.problem)
 
-        if folder := self.asked.out:
-            self.world.on_root(lambda: claim_folder(folder, names, "out"))
+    def job_for(self, seed: int) -> Job:
+        if not self._redraw or seed == self.asked.seed:
+            return self.job
 
-    def announce(self, *more: str) -> None:
-        if self.world.is_root:
-            announce((*self.job.root.notes(), *more), self._request.verbose)
+        def draw() -> Problem:
+            assert self._request
+            return redrawn(self._request.inputs, seed, self._size, self.problem)
 
-    def measure(self) -> None:
-        """Fills `series` on rank 0. A signal ends it early, and the finished trials are kept."""
-        world, problem, size = self.world, self.job.problem, self.world.size
-        verbose, should_stop = self._request.verbose, self._request.should_stop
-        progress = StudyProgress(problem.graph.name, self.trials) if problem and verbose else None
+        with watch_set_up(self._world, self.asked.timeout):
+            return Job(self._world, self._world.on_root(draw), self.asked.partition, self._keywords)
 
-        def between_windows() -> bool:
-            if progress:
-                progress.update()
-            return should_stop()
-
-        for trial in range(-1, self.trials):
-            # There and back again, so that a drift in the machine's speed favours no setting.
-            for series in self.series[:: -1 if trial % 2 else 1]:
-                if progress:
-                    progress.begin(trial, series.name)
-                # A run of one window ends before it can heed a signal.
-                self.interrupted = any(world.collect_everywhere(should_stop()))
-                if self.interrupted:
-                    return
-                result = self.job.solve(
-                    self._for_trial(series.settings, trial),
-                    progress=verbose and trial == 0 and series is self.series[0],
-                    should_stop=between_windows,
-                )
-                self.interrupted = result.reason == "signal"
-                if self.interrupted:
-                    return
-                if world.size < size:
-                    raise_on_every_rank(
-                        InputError(
-                            "a rank has died, so the trials can no longer be compared; start "
-                            "the study again"
-                        )
-                    )
-                if trial < 0:
-                    series.used = result.to_dict()
-                elif world.is_root:
-                    series.add(result, keep_trace=trial * len(self.series) < _MOST_TRACES)
-            if trial < 0:
-                self._drop_needless_ways()
-
-    def _drop_needless_ways(self) -> None:
-        """Only running shows that a user's method samples nothing, and so has one way to talk."""
-        kept: dict[str, Series] = {}
-        for series in self.series:
-            if series.settings.sampler and not series.used["sampler"]:
-                series.name = label_of(series.name)
-            kept.setdefault(series.name, series)
-        self.series = list(kept.values())
-
-    def describe(self) -> dict[str, Any]:
-        """The entries that every study's summary starts with, on rank 0."""
-        job, problem = self.job, self.job.problem
-        assert problem is not None
-        graph = problem.graph
-        return {
-            "format": FORMAT,
-            "graph": {"name": graph.name, "nodes": graph.size, "edges": len(graph.edges)},
-            "dim": problem.initial.shape[1],
-            "weighted": problem.weights is not None,
-            "seed": self.asked.seed,
-            "tol": self.asked.tol,
-            "trials": self.trials,
-            "interrupted": self.interrupted,
-            "ranks": self.world.size,
-            "partition": job.layout.overview.partition,
-            "environment": job.environment.description,
-            "notes": job.root.scene().notes,
-            "wire": "measured" if self.asked.audit else "least",
-            "slow": self.asked.select("reported")["slow"],
-        }
-
-    def _for_trial(self, settings: Settings, trial: int) -> Settings:
-        """Trial −1 is the warm-up."""
-        if trial >= 0:
-            return replace(settings, seed=(settings.seed + trial) % 2**64)
-        share, limit = -(-_WARM_UP_ITERATIONS // len(self.series)), settings.max_iterations
-        return replace(settings, max_iterations=share if limit is None else min(limit, share))
+    def run(
+        self,
+        job: Job,
+        candidate: Candidate,
+        changes: Keywords,
+        should_stop: Callable[[], bool],
+        keep: Sequence[str] = (),
+    ) -> Trial:
+        """`changes` has the seed, and any limit. `keep` names tables of the Trial, for rank 0."""
+        world, seed = self._world, changes["seed"]
+        # A run of one window ends before it can heed a signal.
+        if any(world.collect_everywhere(should_stop())):
+            raise Interrupted
+        try:
+            settings = candidate.settings if job is self.job else job.resolve(candidate.asked)
+        except InputError as error:  # such as a τ above the edges of the graph that was drawn
+            return Trial(seed, FAILED, failure=str(error))
+        settings = replace(settings, **changes)
+        try:
+            if not world.alone and _has_users_code(settings):
+                # A rank that raised alone would leave the others waiting in MPI. Checking each call
+                # prevents that but costs time, so an untimed run goes first.
+                job.solve(settings, should_stop=should_stop, checked=True)
+            result = job.solve(settings, should_stop=should_stop)
+        except Exception as error:
+            if not is_users_fault(error):
+                raise
+            world.end_job_unless_all_have(error)
+            return Trial(seed, FAILED, failure=_describe(error))
+        if result.reason == "signal":
+            raise Interrupted
+        if world.size < self._size:
+            lost = "a rank has died, so the trials can no longer be compared; resume the study"
+            raise_on_every_rank(InputError(lost))
+        trial = Trial.of(result, "curve" in keep, "traffic" in keep)
+        return trial if world.alone else replace(trial, figures=world.share(trial.figures))
 
 
-def study_files(study: Study, key: str, named: Mapping[Any, Series]) -> dict[str, Writer]:
-    """The tables of a sweep or a comparison. `key` heads the column that names the settings."""
-    trials = [{key: name, **trial} for name, series in named.items() for trial in series.trials]
-    points = [
-        dict(zip((key, *curve), (name, *point), strict=True))
-        for name, curve in study.curves.items()
-        for point in zip(*(column.tolist() for column in curve.values()), strict=True)
-    ]
-    return {
-        f"{study.kind}.json": json_writer(study.to_dict()),
-        f"{study.kind}.csv": csv_writer(study_columns(study)),
-        "trials.csv": csv_writer(columns_of(trials)),
-        "curves.csv": csv_writer(columns_of(points)),
-    }
+def _has_users_code(settings: Settings) -> bool:
+    return isinstance(settings.method, UserCode) or isinstance(settings.sampler, UserCode)
+
+
+def _describe(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

@@ -1,19 +1,21 @@
 """The experiments of Loizou and Richtárik's paper."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from mpigossip.exchange.environment import survey
 from mpigossip.methods.registry import names_where
 from mpigossip.options.checks import one_of
+from mpigossip.options.rows import Keywords
 from mpigossip.options.table import DEFAULT_METHOD, plot_names
-from mpigossip.problem.files import Writer, csv_writer, json_writer
+from mpigossip.problem.files import Writer, claim_folder, csv_writer, json_writer
+from mpigossip.results.result import FORMAT
 from mpigossip.results.study import Study
+from mpigossip.results.study_summary import PaperSummary
 from mpigossip.results.tables import columns_of
-from mpigossip.studies.bench import Bench, Findings, Request
+from mpigossip.studies import sweep
+from mpigossip.studies.conducting import deliver
+from mpigossip.studies.experiment import Call, Experiment, Findings
 from mpigossip.studies.one_iteration import Iteration, first_iteration
-from mpigossip.studies.sweep import sweep_bench
 from mpigossip.support.errors import InputError
 
 # On ranks, a trial takes far longer.
@@ -36,57 +38,66 @@ _FILES = (
 )
 
 
-def paper(request: Request) -> Findings | None:
+def paper(call: Call) -> Study:
     """Collective."""
-    world, options = request.world, request.options
-    world.on_root(lambda: _check(options))
+    world, keywords = call.world, call.keywords
+    world.on_root(lambda: _check(keywords))
     crowded = world.size > _MOST_RANKS_TO_A_CORE * world.share(survey(world).description["cores"])
     usual = TRIALS_ALONE if world.alone else 1 if crowded else TRIALS_ON_RANKS
-    benches = {}
-    for name, experiment in _EXPERIMENTS.items():
-        tau = _TAUS_IF_CROWDED[name] if crowded else experiment["tau"]
-        chosen = {**options, **experiment, "tau": tau}
-        benches[name] = sweep_bench(replace(request, options=chosen), usual)
+    sweeps = {}
+    for name, own in _EXPERIMENTS.items():
+        chosen = {**keywords, **own, "tau": _TAUS_IF_CROWDED[name] if crowded else own["tau"]}
+        sweeps[name] = sweep.prepare(replace(call, command="sweep", keywords=chosen), usual)
     # The rings have the same notes or fewer, as they have more nodes for the ranks.
-    grid = benches["grid4x4"]
-    grid.claim(_FILES)
-    grid.announce(*["with so many ranks to a core, only a few τ are run"] * crowded)
-    pictured = first_iteration(grid.job, replace(grid.series[0].settings, tau=_PICTURED_TAU))
-    for bench in benches.values():
-        bench.measure()
-    return world.on_root(lambda: _conclude(benches, pictured))
+    grid, (bench,) = sweeps["grid4x4"], sweeps["grid4x4"].benches
+    out = str(bench.asked.out)
+    world.on_root(lambda: claim_folder(out, _FILES, "out"))
+    fewer = ["with so many ranks to a core, only a few τ are run"] * crowded
+    world.on_root(lambda: grid.announce(*grid.notes(), *fewer))
+    pictured = first_iteration(bench.job, replace(bench.series[0].settings, tau=_PICTURED_TAU))
+    for experiment in sweeps.values():
+        experiment.measure()
+    return deliver(world, world.on_root(lambda: _conclude(sweeps, pictured)), out)
 
 
-def _check(options: Mapping[str, Any]) -> None:
-    if "out" not in options:
+def _check(keywords: Keywords) -> None:
+    if "out" not in keywords:
         raise InputError("paper needs a folder for its figures; add --out DIR")
-    one_of("method", options.get("method", DEFAULT_METHOD), names_where("sparse"))
+    one_of("method", keywords.get("method", DEFAULT_METHOD), names_where("sparse"))
 
 
-def _conclude(benches: Mapping[str, Bench], pictured: Iteration | None) -> Findings:
+def _conclude(experiments: dict[str, Experiment], pictured: Iteration | None) -> Findings:
     from mpigossip.results.plots.canvas import plot_files
     from mpigossip.results.plots.iteration import iteration_plot
     from mpigossip.results.plots.speedup import speedup_plot
+    from mpigossip.results.reports.study import UNFINISHED
     from mpigossip.studies.speedup import analyse
 
     assert pictured is not None
-    sweeps = {name: analyse(bench, lambda: False) for name, bench in benches.items()}
-    summary = {
-        **{key: sweeps["grid4x4"][key] for key in ("format", "ranks", "trials", "environment")},
-        "interrupted": any(bench.interrupted for bench in benches.values()),
-        "experiments": sweeps,
-    }
+    sweeps = {name: analyse(each, lambda: False) for name, each in experiments.items()}
+    grid = sweeps["grid4x4"]
+    summary = PaperSummary(
+        format=FORMAT,
+        ranks=grid["ranks"],
+        trials=grid["trials"],
+        environment=grid["environment"],
+        interrupted=any(each["interrupted"] for each in sweeps.values()),
+        experiments=sweeps,
+    )
     plots = {name: speedup_plot(each, with_cost=False) for name, each in sweeps.items()}
+    plots |= {
+        name: plots[name].stamped(UNFINISHED) for name in plots if sweeps[name]["interrupted"]
+    }
     edges = pictured.graph.edges
     plots["iteration"] = iteration_plot(
         edges, edges[pictured.sampled], pictured.components, pictured.before, pictured.after, _SIDE
     )
-    files: dict[str, Writer] = {
-        "paper.json": json_writer(summary),
+    tables: dict[str, Writer] = {
         **{f"{name}.csv": csv_writer(columns_of(each["rows"])) for name, each in sweeps.items()},
         "iteration.csv": csv_writer(pictured.node_columns()),
         "iteration_edges.csv": csv_writer(pictured.edge_columns()),
-        **plot_files("The paper's experiment", plots, benches["grid4x4"].asked.plot_format),
     }
-    summary["files"] = list(files)
-    return Findings(Study("paper", summary), files)
+    format = experiments["grid4x4"].benches[0].asked.plot_format
+    figures = plot_files("The paper's experiment", plots, format)
+    summary["files"] = ["paper.json", *tables, *figures]
+    return Findings(Study("paper", summary), tables | {"paper.json": json_writer(summary)}, figures)

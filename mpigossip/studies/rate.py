@@ -1,7 +1,7 @@
 """The rate of the run that some options describe."""
 
 import math
-from typing import Any
+from typing import cast
 
 from mpigossip.engine.checks import refuse_unused, resolve
 from mpigossip.engine.loading import load_problem
@@ -14,6 +14,7 @@ from mpigossip.options.rows import Keywords
 from mpigossip.options.table import Settings
 from mpigossip.problem.graphs.mixing import contraction_gap
 from mpigossip.problem.problem import Problem
+from mpigossip.results.reports.rate import RateSummary
 from mpigossip.results.result import FORMAT
 from mpigossip.studies.verdicts import rate_is_superlinear
 from mpigossip.support.errors import InputError, announce, option
@@ -30,7 +31,7 @@ def methods_with_rates() -> list[str]:
     ]
 
 
-def find_rate(keywords: Keywords, ranks: int) -> dict[str, Any]:
+def find_rate(keywords: Keywords, ranks: int) -> RateSummary:
     """Serial. `ranks` only chooses the default graph, as it does in a run."""
     request = Request.parse("rate", keywords)
     asked, study = request.settings, request.study
@@ -44,10 +45,7 @@ def find_rate(keywords: Keywords, ranks: int) -> dict[str, Any]:
     problem = load_problem(request.inputs, asked.seed, ranks)
     graph = problem.graph
     refuse_unused(asked, problem.given())
-    heading = {
-        "format": FORMAT,
-        "graph": graph.summary(),
-    }
+    heading = RateSummary(format=FORMAT, graph=graph.summary())
     if not spec_for(asked).sparse:
         if asked.drop:
             raise InputError(
@@ -71,14 +69,14 @@ def find_rate(keywords: Keywords, ranks: int) -> dict[str, Any]:
     )
     return {
         **heading,
-        **rates.to_dict(),
+        **cast(RateSummary, rates.to_dict()),
         "superlinear": rate_is_superlinear(rates),
         "seed": asked.seed,
         "notes": list(graph.notes),
     }
 
 
-def _contraction(problem: Problem, asked: Settings) -> dict[str, Any]:
+def _contraction(problem: Problem, asked: Settings) -> RateSummary:
     """‖W − 11ᵀ/n‖₂, and from it a bound on the iterations, for any values."""
     settings = resolve(asked, problem)
     gap = min(1.0, contraction_gap(problem.graph, problem.mixing(settings.mixing)))

@@ -1,115 +1,136 @@
-"""The trials of one setting, and their statistics."""
+"""The trials of one setting at one point of a study, and their statistics."""
 
 from collections import Counter
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mpigossip.options.rows import Keywords
 from mpigossip.options.table import Settings
-from mpigossip.results.reports.run import BOOKKEEPING, GOSSIP
-from mpigossip.results.result import Result
-from mpigossip.support.arrays import Array, Floats
+from mpigossip.options.user_code import UserCode
+from mpigossip.results.study_summary import Cost, Curve, Point, name_point
+from mpigossip.studies.trial import Trial
+from mpigossip.support.arrays import Floats
 
-MEASURES = ("iterations", "seconds", "bytes")
-RANKED = (*MEASURES, "gossip_bytes", "node_messages", "node_bytes")
-_COUNTS = ("messages", "calls", *RANKED[3:], "bookkeeping_bytes", "wire_messages", "wire_bytes")
-_POINTS_KEPT = 400
+# The measures in a row, in the order of the CSV's columns, which scripts may rely on.
+_WITH_RANGE = ("iterations", "seconds", "bytes")
+_COUNTS = (
+    *("messages", "calls", "gossip_bytes", "node_messages", "node_bytes"),
+    *("bookkeeping_bytes", "wire_messages", "wire_bytes"),
+)
+_SAMPLING = ("tau", "sampler", "exchange", "schedule")
+_STATISTICS = ("mean", "std", "min", "median", "max")
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """Settings to run, with the values of the tuned keys that they hold."""
+
+    asked: Settings
+    settings: Settings  # with the open choices made, for the first trial's problem
+    tuned: Point = field(default_factory=dict)
+
+    def changed(self, changes: Keywords) -> "Candidate":
+        return Candidate(
+            replace(self.asked, **changes), replace(self.settings, **changes), self.tuned
+        )
 
 
 @dataclass(eq=False)
 class Series:
-    name: str
-    settings: Settings
-    trials: list[dict[str, Any]] = field(default_factory=list)
-    costs: list[dict[str, dict[str, Any]]] = field(default_factory=list)
-    traces: list[dict[str, Array]] = field(default_factory=list)  # of the first trials
-    traffic: dict[str, Array] | None = None  # of the first trial
-    used: dict[str, Any] = field(default_factory=dict)  # the result of the warm-up
+    name: str  # the label, with the exchange and the schedule where there is a choice
+    label: str
+    candidates: list[Candidate]  # one, unless it is tuned
+    point: Point = field(default_factory=dict)
+    conditions: Sequence[str] = ()  # those that the study sets here, such as "drop"
+    chosen: int = 0
+    warm_up: Trial | None = None
+    trials: list[Trial] = field(default_factory=list)
 
-    def add(self, result: Result, keep_trace: bool) -> None:
-        run = result.to_dict()
-        # The monitor is an observer, so what it sends is not the algorithm's cost.
-        phases = [part for phase, part in result.cost.items() if phase != "monitor"]
-        sends = sum(link["messages"] for link in run["traffic_by_link"].values())
-        hidden = any(part["messages"] is None for part in phases)
-        self.trials.append(
-            {
-                "seed": run["seed"],
-                "reason": result.reason,
-                "relative_error": result.relative_error,
-                "iterations": result.iterations,
-                "seconds": result.seconds,
-                "bytes": sum(part["bytes"] for part in phases),
-                "messages": None if hidden and not sends else sends,
-                "calls": sum(part["calls"] for part in phases),
-                "gossip_bytes": sum(result.cost[phase]["bytes"] for phase in GOSSIP),
-                "bookkeeping_bytes": sum(result.cost[phase]["bytes"] for phase in BOOKKEEPING),
-                **{
-                    key: sum(part[key] for part in phases)
-                    for key in ("wire_messages", "wire_bytes")
-                },
-                **{f"node_{key}": count for key, count in run["node_traffic"].items()},
-            }
-        )
-        self.costs.append({**run["cost"], "compute": run["compute"]})
-        self.traffic = self.traffic or result.traffic
-        if keep_trace and result.trace is not None:
-            trace = _thinned(result.trace)
-            done = trace["iteration"] / max(1, result.iterations)
-            self.traces.append(trace | {"node_bytes": done * run["node_traffic"]["bytes"]})
+    @property
+    def settings(self) -> Settings:
+        return self.candidates[self.chosen].settings
 
-    def median_trace(self, column: str) -> dict[str, Array] | None:
-        """One pause of the machine can spoil any given trial's curve."""
-        ranked = sorted(self.traces, key=lambda trace: trace[column][-1])
-        return ranked[(len(ranked) - 1) // 2] if ranked else None
-
-    def stopped_short(self) -> dict[str, int]:
-        return dict(Counter(t["reason"] for t in self.trials if t["reason"] != "tolerance"))
+    @property
+    def used(self) -> dict[str, object]:
+        """The settings as the first trial ran with them, or failing that the warm-up."""
+        runs = (trial.used for trial in (*self.trials, self.warm_up) if trial and trial.used)
+        asked = dict(self.settings.select("reported"))
+        if isinstance(self.settings.method, UserCode):  # only a run shows whether it samples
+            asked |= dict.fromkeys((*_SAMPLING, "mixing"))
+        return dict(next(runs, asked))
 
     @property
     def complete(self) -> bool:
         """Without this there are no means: the trials that did finish are the lucky ones."""
-        return bool(self.trials) and not self.stopped_short()
+        return bool(self.trials) and all(trial.complete for trial in self.trials)
+
+    def drop_sampling(self) -> None:
+        """For a user's method that samples nothing: it has one way to talk, and no τ to tune."""
+        self.name, kept = self.label, dict[str, Candidate]()
+        for candidate in self.candidates:
+            tuned = {key: value for key, value in candidate.tuned.items() if key not in _SAMPLING}
+            kept.setdefault(name_point(tuned), replace(candidate, tuned=tuned))
+        self.candidates = list(kept.values())
 
     def sample(self, measure: str) -> Floats:
-        return np.array([trial[measure] for trial in self.trials], float)
+        """None is a count that only MPI knows. It counts as 0 only beside counts that are known."""
+        amounts = [trial.figures.get(measure) for trial in self.trials if trial.figures]
+        unknown = None in amounts and not any(amounts)
+        return np.array([] if unknown else [amount or 0 for amount in amounts], float)
 
-    def figures(self) -> dict[str, Any]:
-        row: dict[str, Any] = {"trials": len(self.trials), "stopped_short": self.stopped_short()}
-        for measure in MEASURES:
-            sample = self.sample(measure) if self.complete else np.empty(0)
-            row[f"{measure}_mean"] = float(sample.mean()) if len(sample) else None
-            row[f"{measure}_std"] = float(sample.std(ddof=1)) if len(sample) > 1 else None
-            for name, statistic in (("min", np.min), ("median", np.median), ("max", np.max)):
-                row[f"{measure}_{name}"] = float(statistic(sample)) if len(sample) else None
-        for count in _COUNTS:
-            row[f"{count}_mean"] = _mean([t[count] for t in self.trials]) if self.complete else None
+    def median_curve(self, column: str) -> Curve | None:
+        """One pause of the machine can spoil any given trial's curve."""
+        curves = [trial.curve for trial in self.trials if trial.curve]
+        curves.sort(key=lambda curve: curve[column][-1])
+        return curves[(len(curves) - 1) // 2] if curves else None
+
+    def figures(self) -> dict[str, object]:
+        """The fields that every release has had, but `cost`."""
+        stops = Counter(trial.reason for trial in self.trials if not trial.complete)
         errors = self.sample("relative_error")
-        row["relative_error_max"] = float(errors.max()) if len(errors) else None
-        row["cost"] = self._mean_cost() if self.complete else None
-        return row
-
-    def _mean_cost(self) -> dict[str, dict[str, float | None]]:
         return {
-            phase: {
-                key: _mean([cost[phase][key] for cost in self.costs])
-                for key in ("calls", "messages", "bytes", "seconds", "wire_messages", "wire_bytes")
-                if key in part
-            }
-            for phase, part in self.costs[0].items()
+            "trials": len(self.trials),
+            "stopped_short": dict(stops),
+            **self._statistics(_WITH_RANGE, _STATISTICS),
+            **self._statistics(_COUNTS, ["mean"]),
+            "relative_error_max": float(errors.max()) if len(errors) else None,
+        }
+
+    def further_figures(self, measures: Sequence[str]) -> dict[str, object]:
+        """The rest of a row. `measures` are all that the study has."""
+        others = [
+            name for name in measures if name not in (*_WITH_RANGE, *_COUNTS, "relative_error")
+        ]
+        return {
+            **self._statistics(_COUNTS, ["std"]),
+            **self._statistics(["relative_error"], ["mean", "std"]),
+            **self._statistics(others, _STATISTICS),
+            "failure": next((trial.failure for trial in self.trials if trial.failure), None),
+        }
+
+    def _statistics(self, measures: Sequence[str], names: Sequence[str]) -> dict[str, float | None]:
+        fields: dict[str, float | None] = {}
+        for measure in measures:
+            sample = self.sample(measure) if self.complete else np.empty(0)
+            for name in names:
+                fields[f"{measure}_{name}"] = None
+                if name == "std" and len(sample) > 1:
+                    fields[f"{measure}_{name}"] = float(sample.std(ddof=1))
+                elif name != "std" and len(sample):
+                    fields[f"{measure}_{name}"] = float(getattr(np, name)(sample))
+        return fields
+
+    def mean_cost(self) -> Cost | None:
+        if not self.complete:
+            return None
+        return {
+            phase: {key: _mean([trial.cost[phase][key] for trial in self.trials]) for key in part}
+            for phase, part in self.trials[0].cost.items()
         }
 
 
 def _mean(amounts: list[float | None]) -> float | None:
-    """None is a count that only MPI knows, and must never turn into 0."""
     total = sum(amount or 0 for amount in amounts)
     return None if None in amounts and not total else total / len(amounts)
-
-
-def _thinned(trace: dict[str, Array]) -> dict[str, Array]:
-    """Enough rows for a smooth curve on a linear or a logarithmic axis."""
-    rows = len(trace["iteration"])
-    places = np.r_[np.linspace(1, rows, _POINTS_KEPT), np.geomspace(1, rows, _POINTS_KEPT)]
-    kept = np.unique(places.round().astype(int)) - 1
-    return {name: column[kept] for name, column in trace.items() if name != "dual_objective"}

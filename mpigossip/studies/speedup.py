@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from mpigossip.studies.bench import Bench
+from mpigossip.results.study_summary import StudyRow, StudySummary
+from mpigossip.studies.experiment import Experiment
+from mpigossip.studies.findings import describe
 from mpigossip.studies.series import Series
 from mpigossip.studies.verdicts import Gain, cheapest, measured_gain, theoretical_gain
 from mpigossip.support.arrays import Floats
@@ -27,7 +29,7 @@ _RATE_FIELDS = {
 
 
 @dataclass(frozen=True, eq=False)
-class _Point:
+class _Tau:
     series: Series
     rate: "Rate | None"
 
@@ -36,28 +38,32 @@ class _Point:
         return self.series.settings.tau or 1
 
 
-def analyse(bench: Bench, should_stop: Callable[[], bool]) -> dict[str, Any]:
+def analyse(experiment: Experiment, should_stop: Callable[[], bool]) -> StudySummary:
     """The summary of a measured sweep, on rank 0."""
-    assert bench.job.problem is not None
+    (bench,), summary = experiment.benches, describe(experiment)
     runs = [series.settings for series in bench.series]
-    rates, missing = affordable_rates(
-        bench.job.problem, runs, lambda: bench.interrupted or should_stop()
-    )
-    points = [_Point(*pair) for pair in zip_longest(bench.series, rates)]
+    rates: list[Rate] = []
+    missing: str | None = "ρ is that of one graph, and each trial had its own"
+    if "graph" not in experiment.redrawn:
+        rates, missing = affordable_rates(
+            bench.problem, runs, lambda: experiment.interrupted or should_stop()
+        )
+    points = [_Tau(*pair) for pair in zip_longest(bench.series, rates)]
     # τ = 1 is not added unasked: on a cluster it can cost more than all the rest.
     baseline = next((point for point in points if point.series.complete), points[0])
     shared = ("method", "sampler", "drop", "momentum", "exchange", "schedule", "params")
+    method = cast(StudySummary, {name: runs[0].select("reported")[name] for name in shared})
     return {
-        **bench.describe(),
-        **{name: runs[0].select("reported")[name] for name in shared},
+        **summary,
+        **method,
         "baseline_tau": baseline.tau,
         "averaging_time_trials_needed": trials_needed(bench.asked.tol),
         "theory_missing": missing,
         "rows": [
-            _row(point, previous, baseline)
+            _row(point, previous, baseline, experiment.measures)
             for point, previous in zip(points, [None, *points], strict=False)
         ],
-        "cheapest": cheapest({point.tau: point.series for point in points}),
+        "cheapest": cheapest({point.tau: point.series for point in points}, summary),
     }
 
 
@@ -72,34 +78,35 @@ def averaging_time(iterations: Floats, tol: float) -> int:
     return int(np.sort(iterations)[-1 - spared]) if spared < len(iterations) else 0
 
 
-def _row(point: _Point, previous: _Point | None, baseline: _Point) -> dict[str, Any]:
+def _row(point: _Tau, previous: _Tau | None, baseline: _Tau, measures: list[str]) -> StudyRow:
     series, tol = point.series, point.series.settings.tol
-    figures = series.figures()
-    cost = figures.pop("cost")
+    judges = ["iterations", "seconds", *(name for name in measures if name == "model_seconds")]
     work = baseline.tau * baseline.series.sample("iterations")
-    return {
+    row = {
         "tau": point.tau,
-        **figures,
+        **series.figures(),
         "iterations_linear": float(work.mean()) / point.tau if baseline.series.complete else None,
         **{name: getattr(point.rate, field, None) for name, field in _RATE_FIELDS.items()},
         "averaging_time": (
             averaging_time(series.sample("iterations"), tol) if series.complete else None
         ),
         "averaging_time_enough_trials": len(series.trials) >= trials_needed(tol),
-        **_gains("", baseline if point.tau >= baseline.tau else None, point),
-        **_gains("step_", previous, point),
-        "cost": cost,
+        **_gains("", baseline if point.tau >= baseline.tau else None, point, judges),
+        **_gains("step_", previous, point, judges),
+        "cost": series.mean_cost(),
+        **series.further_figures(measures),
     }
+    return cast(StudyRow, row)
 
 
-def _gains(prefix: str, before: _Point | None, after: _Point) -> dict[str, Any]:
+def _gains(prefix: str, before: _Tau | None, after: _Tau, measures: list[str]) -> dict[str, object]:
     linear = after.tau / before.tau if before else None
-    gains = dict.fromkeys(("theory", "iterations", "seconds"), Gain())
+    gains = dict.fromkeys(("theory", *measures), Gain())
     if before and linear:
         gains["theory"] = theoretical_gain(before.rate, after.rate, linear)
-        for measure in ("iterations", "seconds"):
+        for measure in measures:
             gains[measure] = measured_gain(before.series, after.series, measure, linear)
-    columns: dict[str, Any] = {f"{prefix}speedup_linear": linear}
+    columns: dict[str, object] = {f"{prefix}speedup_linear": linear}
     for name, gain in gains.items():
         columns[f"{prefix}speedup_{name}"] = gain.ratio
         columns[f"{prefix}superlinear_{name}"] = None if before is after else gain.exceeds

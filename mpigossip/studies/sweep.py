@@ -1,83 +1,84 @@
-"""The same problem over a range of τ."""
+"""One method over a range of τ: a study that varies τ alone, and asks about the speedup."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
-from mpigossip.methods.registry import names_where, spec_for
+from mpigossip.methods.registry import spec_for
 from mpigossip.network.sampling.taus import default_taus, has_tau, parse_taus
-from mpigossip.options.table import Settings, plot_names
+from mpigossip.options.request import Request
+from mpigossip.options.rows import Keywords
+from mpigossip.options.table import plot_names
 from mpigossip.options.user_code import UserCode
-from mpigossip.problem.files import csv_writer
+from mpigossip.problem.files import Writer, csv_writer
 from mpigossip.problem.problem import Problem
 from mpigossip.results.study import Study
-from mpigossip.studies.bench import Bench, Findings, Request, study_files
+from mpigossip.results.study_summary import Curve, Point
+from mpigossip.studies.experiment import Call, Design, Experiment, Findings
+from mpigossip.studies.findings import stamped_plots, table_files
+from mpigossip.studies.series import Candidate, Series
 from mpigossip.support.errors import InputError, option
 
 TRIALS = 10
 _FILES = (
-    "sweep.json",
-    "sweep.csv",
-    "trials.csv",
-    "curves.csv",
-    "traffic.csv",
+    *("sweep.json", "sweep.csv", "trials.csv", "curves.csv", "traffic.csv"),
     *plot_names("speedup", "error", "cost", "traffic"),
 )
 
 
-def sweep(request: Request) -> Findings | None:
-    """Collective."""
-    bench = sweep_bench(request, TRIALS)
-    bench.claim(_FILES)
-    bench.announce()
-    bench.measure()
-    return request.world.on_root(lambda: _conclude(bench, request.should_stop))
+def prepare(call: Call, trials: int = TRIALS) -> Experiment:
+    return Experiment(call, trials, _plan)
 
 
-def sweep_bench(request: Request, trials: int) -> Bench:
-    shared = replace(request, options={**request.options, "tau": None})
-    return Bench(shared, trials, partial(_plan, request.options.get("tau")))
+def _plan(request: Request, _: Point, problem: Problem) -> list[Series]:
+    from mpigossip.engine.checks import resolve
+
+    planned = []
+    for tau in _taus(request, problem):
+        asked, name = replace(request.settings, tau=tau), f"τ = {tau:,}"
+        planned.append(Series(name, name, [Candidate(asked, resolve(asked, problem))]))
+    return planned
 
 
-def _plan(listed: object, asked: Settings, problem: Problem) -> dict[str, Settings]:
-    sampler = asked.sampler or "uniform"
-    spec = spec_for(asked)
+def _taus(request: Request, problem: Problem) -> list[int]:
+    asked, listed = request.settings, request.study.taus
+    sampler, spec = asked.sampler or "uniform", spec_for(asked)
     if listed is not None and not isinstance(sampler, UserCode):
-        taus = parse_taus(listed, problem.graph, sampler)
-    elif not spec.takes("tau"):
-        raise InputError(
-            f"{option('method', asked.method)} has no τ to sweep; use "
-            f"{' or '.join(names_where('sparse'))}, or `compare`"
-        )
-    elif has_tau(sampler):
-        taus = default_taus(problem.graph, sampler)
-    else:
-        raise InputError(
-            f"{option('sampler', sampler)} has no τ to sweep; choose another, or use `compare`"
-        )
-    return {f"τ = {tau:,}": replace(asked, tau=tau) for tau in taus}
+        return parse_taus(listed, problem.graph, sampler)
+    if spec.takes("tau") and has_tau(sampler):
+        return default_taus(problem.graph, sampler)
+    without = option("sampler", sampler) if spec.takes("tau") else option("method", asked.method)
+    raise InputError(f"{without} has no τ to sweep; choose another, or use `compare`")
 
 
-def _conclude(bench: Bench, should_stop: Callable[[], bool]) -> Findings:
+def _defaults(experiment: Experiment) -> Keywords:
+    taus = [series.settings.tau for series in experiment.series]
+    return {} if "tau" in experiment.call.keywords else {"tau": taus}
+
+
+def _conclude(experiment: Experiment) -> Findings:
     from mpigossip.studies.speedup import analyse
 
-    summary, named = analyse(bench, should_stop), {each.settings.tau: each for each in bench.series}
-    curves = {
-        tau: trace for tau, each in named.items() if (trace := each.median_trace("iteration"))
+    summary, asked = analyse(experiment, experiment.call.should_stop), experiment.benches[0].asked
+    named = {series.settings.tau or 1: series for series in experiment.series}
+    curves: dict[str | int, Curve] = {
+        tau: curve for tau, series in named.items() if (curve := series.median_curve("iteration"))
     }
     study = Study("sweep", summary, curves)
-    files = study_files(study, "tau", named) if bench.asked.out else {}
-    if bench.asked.plot:
-        from mpigossip.results.plots.canvas import plot_files
-        from mpigossip.results.plots.sweep import sweep_plots
-        from mpigossip.results.reports.study import caption
+    if not asked.out:
+        return Findings(study)
+    starts: dict[str | int, Point] = {tau: {"tau": tau} for tau in named}
+    files = table_files(study, {series: starts[tau] for tau, series in named.items()}, starts)
+    if not asked.plot:
+        return Findings(study, files)
+    from mpigossip.results.plots.sweep import sweep_plots
 
-        middle = bench.series[(len(bench.series) - 1) // 2]
-        if traffic := None if bench.world.alone else middle.traffic:
-            files["traffic.csv"] = csv_writer(
-                {"tau": [middle.settings.tau] * len(traffic["link"]), **traffic}
-            )
-        files |= plot_files(
-            caption(summary), sweep_plots(summary, curves, traffic), bench.asked.plot_format
-        )
-    return Findings(study, files)
+    tau = list(named)[(len(named) - 1) // 2]
+    trials = [] if experiment.team.alone else named[tau].trials
+    plots: dict[str, Writer] = {}
+    if traffic := trials[0].traffic if trials else None:
+        plots["traffic.csv"] = csv_writer({"tau": [tau] * len(traffic["link"]), **traffic})
+    return Findings(
+        study, files, plots | stamped_plots(summary, sweep_plots(summary, curves, traffic), asked)
+    )
+
+
+DESIGN = Design(prepare, _defaults, lambda _: list(_FILES), _conclude)

@@ -3,12 +3,22 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from scipy.special import stdtrit
 
-from mpigossip.results.reports.study import CONFIDENCE, NO, TOO_FEW, UNCLEAR, YES
-from mpigossip.studies.series import RANKED, Series
+from mpigossip.results.study_summary import (
+    CONFIDENCE,
+    MEASURES,
+    NO,
+    TOO_FEW,
+    UNCLEAR,
+    YES,
+    Cheapest,
+    StudySummary,
+    Winner,
+)
+from mpigossip.studies.series import Series
 
 if TYPE_CHECKING:
     from mpigossip.theory import Rate
@@ -76,24 +86,30 @@ def _judge(excess: float, margin: float) -> str:
     return YES if excess > margin else NO if excess <= -margin else UNCLEAR
 
 
-def cheapest(named: Mapping[Any, Series]) -> dict[str, dict[str, Any] | None]:
+def cheapest(named: Mapping[str | int, Series], study: StudySummary) -> Cheapest:
     """For each measure: the lowest mean, and the others that it does not clearly beat."""
     complete = {name: series for name, series in named.items() if series.complete}
 
-    def least(measure: str) -> dict[str, Any] | None:
-        means = {name: float(series.sample(measure).mean()) for name, series in complete.items()}
-        if not any(means.values()):
+    def least(measure: str) -> Winner | None:
+        samples = {name: series.sample(measure) for name, series in complete.items()}
+        means = {name: float(sample.mean()) for name, sample in samples.items() if len(sample)}
+        if not means or not (any(means.values()) or measure == "relative_error"):
             return None
         best = min(means, key=means.__getitem__)
         verdicts = {
-            name: measured_gain(series, complete[best], measure, 1).exceeds
-            for name, series in complete.items()
+            name: measured_gain(complete[name], complete[best], measure, 1).exceeds
+            for name in means
             if name != best
         }
         ties = [name for name, verdict in verdicts.items() if verdict != YES]
         untested = [
             name for name in ties if verdicts[name] == TOO_FEW and means[name] != means[best]
         ]
-        return {"best": best, "ties": ties} | ({"too_few_trials": untested} if untested else {})
+        winner = Winner(best=best, ties=ties)
+        if untested:
+            winner["too_few_trials"] = untested
+        return winner
 
-    return {measure: least(measure) for measure in RANKED}
+    costs = [name for name in study["measures"] if name in MEASURES and name != "relative_error"]
+    ranked = [name for name in costs if MEASURES[name].least]
+    return {measure: least(measure) for measure in dict.fromkeys([*ranked, study["by"]])}

@@ -27,3 +27,10 @@ def read_csv(path):
 
 def pictures(folder):
     return {path.name for path in folder.glob("*.png") if path.read_bytes().startswith(PNG)}
+
+
+def counts(study):
+    """A study's rows, without the times that no seed repeats."""
+    rows = (study if isinstance(study, dict) else study.to_dict())["rows"]
+    timed = [key for key in rows[0] if "seconds" in key and "model" not in key]
+    return [{key: row[key] for key in row if key not in (*timed, "cost")} for row in rows]

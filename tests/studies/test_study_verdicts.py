@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.stats import ttest_ind
 
-from mpigossip.options.table import Settings
 from mpigossip.studies.series import Series
+from mpigossip.studies.trial import Trial
 from mpigossip.studies.verdicts import measured_gain, theoretical_gain
 from mpigossip.theory import rate
 
 
 def series(measure, amounts):
-    return Series("", Settings(), [{"reason": "tolerance", measure: a} for a in amounts])
+    return Series("", "", [], trials=[Trial(0, "tolerance", {measure: a}) for a in amounts])
 
 
 def test_measured_verdicts_are_welchs():

@@ -1,17 +1,27 @@
 """What every figure shares: its look, its captions and how it is saved."""
 
 import io
+import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypedDict, cast
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import (
+    EngFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    StrMethodFormatter,
+)
 
 from mpigossip.problem.files import Writer, atomic
 
@@ -43,12 +53,32 @@ _LOOK: dict[Any, Any] = {
     "legend.fontsize": 7,
     "legend.frameon": False,
     "legend.columnspacing": 1,
-    "legend.handlelength": 2.6,
+    "legend.handlelength": 2.4,
+    "legend.handletextpad": 0.5,
+    "legend.labelspacing": 0.25,
+    "legend.title_fontsize": 7,
     "lines.linewidth": 1.1,
     "lines.markersize": 4,
     "hatch.linewidth": 0.5,
     "pdf.fonttype": 42,  # journals refuse the default, Type 3
 }
+
+
+# The legend's width in characters, and how many of them a curve's sample takes.
+_LEGEND_WIDTH, _SAMPLE_WIDTH = 64, 7
+_MOST_LEGEND_LINES = 4
+
+
+class Look(TypedDict, total=False):
+    """The keywords of one curve."""
+
+    color: str
+    marker: str
+    mfc: str
+    ms: float
+    ls: str
+    lw: float
+    label: str
 
 
 @dataclass(frozen=True)
@@ -59,6 +89,14 @@ class Plot:
     @classmethod
     def of_axes(cls, draw: Callable[[Axes], str], height: float = 2.9) -> "Plot":
         return cls(height, lambda figure: draw(figure.subplots()))
+
+    def stamped(self, text: str) -> "Plot":
+        def draw(figure: Figure) -> str:
+            caption = self.draw(figure)
+            stamp(figure.axes[0], text)
+            return caption
+
+        return Plot(self.height, draw)
 
 
 class _Figure(Figure):
@@ -106,22 +144,68 @@ def plot_files(title: str, plots: Mapping[str, Plot], format: str) -> dict[str, 
     return files | {"captions.txt": write_captions}
 
 
-def look(place: int, label: str) -> dict[str, Any]:
+def as_text(name: str) -> str:
+    """A user's name, without what matplotlib would take for markup."""
+    return name.replace("$", r"\$").lstrip("_")
+
+
+def look(place: int, label: str) -> Look:
     """Of one curve among several."""
-    return {
-        "color": (*COLOURS, GREY)[place % MOST_CURVES],
-        "marker": _MARKERS[place % MOST_CURVES],
-        "ls": _DASHES[place % len(_DASHES)],
-        "label": label.replace("$", r"\$").lstrip("_"),  # which matplotlib would take for markup
-        **({"mfc": "white"} if place % 2 else {}),
-    }
+    colour = (*COLOURS, GREY)[place % MOST_CURVES]
+    return Look(
+        color=colour,
+        marker=_MARKERS[place % MOST_CURVES],
+        mfc="white" if place % 2 else colour,
+        ls=_DASHES[place % len(_DASHES)],
+        label=as_text(label),
+    )
 
 
-def legend_above(axes: Axes, columns: int = 2) -> None:
+def _legend_columns(labels: Sequence[str]) -> int:
+    """As many as fit."""
+    widths = [len(label) + _SAMPLE_WIDTH for label in labels]
+    for columns in range(min(len(widths), 4), 1, -1):
+        if sum(max(column) for column in np.array_split(widths, columns)) <= _LEGEND_WIDTH:
+            return columns
+    return 1
+
+
+def legend_room(labels: Sequence[str]) -> int:
+    """The characters that each label may have, if the legend is to stay low."""
+    needed = -(-len(labels) // _MOST_LEGEND_LINES)
+    fits = 1 < needed <= _legend_columns(labels)
+    return _LEGEND_WIDTH // (1 if fits else max(needed, 1)) - _SAMPLE_WIDTH
+
+
+def legend_above(axes: Axes, title: str = "") -> None:
     """Outside the axes, where it can hide no curve."""
     if labels := axes.get_legend_handles_labels()[1]:
-        columns = 1 if max(map(len, labels)) > 22 else columns
-        axes.legend(loc="lower center", bbox_to_anchor=(0.45, 1), ncols=columns, borderaxespad=0.1)
+        axes.legend(
+            ncols=_legend_columns(labels),
+            title=as_text(textwrap.fill(title, _LEGEND_WIDTH - _SAMPLE_WIDTH)) or None,
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            borderaxespad=0.1,
+        )
+
+
+def label_logarithmic(axis: Axis, unit: str = "") -> None:
+    """Plain numbers, and enough of them however short the axis is."""
+    low, high = axis.get_view_interval()
+    digits = (1,) if high > 40 * low else (1, 2, 5)
+    axis.set_major_locator(
+        LogLocator(subs=digits, numticks=7) if high > 5 * low else MaxNLocator(5)
+    )
+    if unit or (low > 1e-4 and high < 1e6):
+        axis.set_major_formatter(EngFormatter(unit) if unit else StrMethodFormatter("{x:,.10g}"))
+    elif high <= 40 * low:
+        axis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def stamp(axes: Axes, warning: str) -> None:
+    """For what a reader must see even if the caption is lost."""
+    axes.text(0.02, 0.02, warning, transform=axes.transAxes, color=VERMILION, weight="bold")
 
 
 def say_empty(axes: Axes, why: str) -> None:

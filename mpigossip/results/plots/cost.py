@@ -56,8 +56,16 @@ def draw_shares(figure: Figure, names: Sequence[str], costs: Sequence[Cost]) -> 
         shares = amounts / np.where(totals, totals, 1)[:, None]
         starts = shares.cumsum(axis=1) - shares
         for i, phase in enumerate(costs[0]):
-            look: dict[str, Any] = {"color": COLOURS[i], "hatch": _HATCHES[i], "ec": "white"}
-            axes.barh(names, shares[:, i], left=starts[:, i], label=phase, **look)
+            colour, hatch = COLOURS[i], _HATCHES[i]
+            axes.barh(
+                names,
+                shares[:, i],
+                left=starts[:, i],
+                label=phase,
+                color=colour,
+                hatch=hatch,
+                ec="white",
+            )
         axes.set_xlim(0, 1)
         axes.invert_yaxis()
         axes.xaxis.set_major_formatter(PercentFormatter(1))

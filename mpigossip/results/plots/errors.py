@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from mpigossip.results.plots.canvas import GREY
+from mpigossip.results.plots.canvas import GREY, as_text
+from mpigossip.results.study_summary import Curve, measure_called
 from mpigossip.support.arrays import Array, Floats
 
-Curves = Mapping[Any, Mapping[str, Array]]  # the columns of a trace, by the name of its setting
+Curves = Mapping[str | int, Curve]  # the columns of a trace, by the name of its setting
 ENVELOPE = r"theory: $\rho^{k/2}$"
 ENVELOPE_NOTE = (
     "The dashed envelope bounds the root mean square error, so a single run may cross it."
@@ -32,6 +33,21 @@ def error_axis(axes: Axes, curves: Sequence[Array], tol: float) -> float:
     return float(floor)
 
 
+def metric_axis(axes: Axes, curves: Sequence[Array], name: str) -> float:
+    """Logarithmic if the metric spans decades, and falls below 0 by rounding at most.
+
+    Returns the floor, as `error_axis` does.
+    """
+    axes.set_ylabel(as_text(measure_called(name).title))
+    heights = np.concatenate([[0.0], *curves])
+    heights = heights[np.isfinite(heights)]
+    top, positive = heights.max(), heights[heights > 0]
+    if heights.min() < -1e-12 * top or not (positive < top / 100).any():
+        return -np.inf
+    axes.set_yscale("log")
+    return float(positive.min())
+
+
 def floor_note(curves: Sequence[Array], floor: float) -> str:
     below = any((curve < floor).any() for curve in curves)
     note = f" Errors below {floor:.1g} are drawn at that level." if below else ""
@@ -40,10 +56,12 @@ def floor_note(curves: Sequence[Array], floor: float) -> str:
 
 def draw_errors(axes: Axes, along: Array, errors: Array, floor: float, **look: Any) -> None:
     marked = None if len(errors) <= 12 else (0.06, 0.22)
-    (line,) = axes.plot(along, np.maximum(errors, floor), markevery=marked, **look)
+    # A slope would suggest that a single iteration lowers the error while it runs.
+    style = "steps-post" if len(errors) == 2 else "default"
+    (line,) = axes.plot(along, np.maximum(errors, floor), markevery=marked, drawstyle=style, **look)
     # The end is the figure that the tables report.
-    ending: dict[str, Any] = {"color": line.get_color(), "mfc": line.get_markerfacecolor()}
-    axes.plot(along[-1:], np.maximum(errors[-1:], floor), marker=line.get_marker(), **ending)
+    colour, face, marker = line.get_color(), line.get_markerfacecolor(), line.get_marker()
+    axes.plot(along[-1:], np.maximum(errors[-1:], floor), marker=marker, color=colour, mfc=face)
 
 
 def envelope(iterations: Array, gap: float) -> Floats:

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from mpigossip.results.plots.canvas import BLUE, VERMILION, Plot, legend_above
+from mpigossip.options.checks import one_of
+from mpigossip.results.plots.canvas import BLUE, VERMILION, Plot, as_text, legend_above
 from mpigossip.results.plots.cost import draw_cost
 from mpigossip.results.plots.errors import (
     ENVELOPE,
@@ -16,10 +17,12 @@ from mpigossip.results.plots.errors import (
     draw_errors,
     error_axis,
     floor_note,
+    metric_axis,
 )
 from mpigossip.results.plots.timeline import draw_timeline
 from mpigossip.results.plots.traffic import traffic_plot
 from mpigossip.results.reports.run import timed_parts
+from mpigossip.results.study_summary import measure_called, with_metrics
 from mpigossip.results.summary import RunSummary
 from mpigossip.support.arrays import Array
 
@@ -44,6 +47,24 @@ def run_plots(
     return plots | {
         "error": Plot.of_axes(lambda axes: draw_error(axes, trace, run["tol"], find_gap()), 2.6)
     }
+
+
+def draw_run(
+    axes: Axes, trace: Table, metrics: Table | None, tol: float, x: str | None, y: str | None
+) -> str:
+    """Any column of the trace, or any metric, against another."""
+    known = list({**trace, **(metrics or {})})
+    x, y = one_of("x", x or "iteration", known), one_of("y", y or "relative_error", known)
+    if (x, y) == ("iteration", "relative_error"):
+        return draw_error(axes, trace, tol)
+    curve = trace if {x, y} <= trace.keys() else with_metrics(trace, metrics or {})
+    is_error = y == "relative_error"
+    floor = error_axis(axes, [curve[y]], tol) if is_error else metric_axis(axes, [curve[y]], y)
+    draw_errors(axes, curve[x], curve[y], floor, color=BLUE, marker="o")
+    axes.set_xlabel(as_text(measure_called(x).title))
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_formatter(EngFormatter(measure_called(x).unit))
+    return ""
 
 
 def draw_error(axes: Axes, trace: Table, tol: float, gap: float | str = "") -> str:

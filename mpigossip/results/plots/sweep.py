@@ -20,16 +20,18 @@ from mpigossip.results.plots.errors import (
 )
 from mpigossip.results.plots.speedup import speedup_plot
 from mpigossip.results.plots.traffic import traffic_plot
-from mpigossip.results.reports.study import Row
+from mpigossip.results.study_summary import StudySummary
 from mpigossip.support.arrays import Array
 
 T = TypeVar("T")
 _MOST_CURVES, _MOST_BARS = 5, 10  # each curve has its envelope beside it
 
 
-def sweep_plots(sweep: Row, curves: Curves, traffic: Mapping[str, Array] | None) -> dict[str, Plot]:
-    costed = _spread([row for row in sweep["rows"] if row["cost"]], _MOST_BARS)
-    names, costs = [f"τ = {row['tau']:,}" for row in costed], [row["cost"] for row in costed]
+def sweep_plots(
+    sweep: StudySummary, curves: Curves, traffic: Mapping[str, Array] | None
+) -> dict[str, Plot]:
+    costed = _spread([(row, row["cost"]) for row in sweep["rows"] if row["cost"]], _MOST_BARS)
+    names, costs = [f"τ = {row['tau']:,}" for row, _ in costed], [cost for _, cost in costed]
     plots = {
         "speedup": speedup_plot(sweep, with_cost=True),
         "error": Plot.of_axes(partial(_draw_errors, sweep=sweep, curves=curves)),
@@ -42,9 +44,10 @@ def _spread(items: Sequence[T], most: int) -> list[T]:
     return [items[round(i)] for i in np.linspace(0, len(items) - 1, min(most, len(items)))]
 
 
-def _draw_errors(axes: Axes, sweep: Row, curves: Curves) -> str:
+def _draw_errors(axes: Axes, sweep: StudySummary, curves: Curves) -> str:
     shown = _spread(
-        [(row, curves[row["tau"]]) for row in sweep["rows"] if row["tau"] in curves], _MOST_CURVES
+        [(row, curves[tau]) for row in sweep["rows"] if (tau := row["tau"] or 0) in curves],
+        _MOST_CURVES,
     )
     errors = [trace["relative_error"] for _, trace in shown]
     # Linear up to the first iteration, so that k = 0 has a place.
@@ -67,5 +70,5 @@ def _draw_errors(axes: Axes, sweep: Row, curves: Curves) -> str:
         note = ENVELOPE_NOTE
     last = max((trace["iteration"][-1] for _, trace in shown), default=0)
     axes.set(xlabel="iteration k", xlim=(0, 1.4 * max(1, last)))
-    legend_above(axes, 3)
+    legend_above(axes)
     return f"The median trial at each τ. {note}{floor_note(errors, floor)}"

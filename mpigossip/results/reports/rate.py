@@ -1,19 +1,50 @@
 """The summary of a rate."""
 
 import math
+from typing import TypedDict
 
+from mpigossip.problem.graphs.graph import GraphSummary
 from mpigossip.results.reports.run import describe_graph
-from mpigossip.results.reports.study import Row, labelled
-from mpigossip.results.reports.text import format_count, plural
+from mpigossip.results.reports.text import format_count, labelled, plural
 
 _MOST_DECIMALS = 15
+
+
+class RateSummary(TypedDict, total=False):
+    """A method that samples edges has ρ, and one that mixes has a contraction."""
+
+    format: int
+    graph: GraphSummary
+    method: str
+    tol: float
+    gap: float
+    seed: int
+    notes: list[str]
+    environment: object
+
+    tau: int
+    sampler: str
+    drop: float
+    rho: float
+    exact: bool
+    uncertainty: float | None
+    samples: int
+    relaxation_time: float
+    averaging_time_bound: float
+    speedup: float
+    superlinear: str | None
+
+    mixing: str | None
+    contraction: float
+    asymptotic_factor: float
+    iterations_bound: int
 
 
 def format_gap(gap: float, uncertainty: float | None) -> str:
     return f"{gap:.4g}" if uncertainty is None else f"{gap:.3g} ± {uncertainty / gap:.1%}"
 
 
-def _format_rho(rate: Row) -> str:
+def _format_rho(rate: RateSummary) -> str:
     gap, uncertainty = rate["gap"], rate["uncertainty"]
     if gap < 1e-9:  # ρ itself would show little but nines
         return f"1 − {gap:.6g}" if rate["exact"] else f"1 − ({gap:.3g} ± {uncertainty:.2g})"
@@ -23,7 +54,7 @@ def _format_rho(rate: Row) -> str:
     return f"{rate['rho']:.{decimals}f} ± {uncertainty:.{decimals}f}"
 
 
-def summarise(rate: Row) -> str:
+def summarise(rate: RateSummary) -> str:
     if "contraction" in rate:
         return labelled(
             {

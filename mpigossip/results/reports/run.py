@@ -85,7 +85,9 @@ def _name_parts(parts: list[Part]) -> str:
 
 
 def describe_graph(graph: GraphSummary) -> str:
-    return f"{graph['name']}, {plural(graph['nodes'], 'node')}, {plural(graph['edges'], 'edge')}"
+    counts = f"{plural(graph['nodes'], 'node')}, {plural(graph['edges'], 'edge')}"
+    radius = f", radius {graph['radius']:.4g}" if "radius" in graph else ""
+    return f"{graph['name']}, {counts}{radius}"
 
 
 def _describe_ranks(ranks: int, partition: PartitionSummary) -> str:

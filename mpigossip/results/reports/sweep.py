@@ -5,24 +5,28 @@ from itertools import groupby
 
 from mpigossip.results.reports.rate import format_gap
 from mpigossip.results.reports.study import (
-    CONFIDENCE,
-    VERDICTS,
-    Row,
     cheapest_lines,
     cost_table,
     heading,
-    labelled,
     shortfalls,
+    table_remarks,
 )
-from mpigossip.results.reports.text import format_count, table
+from mpigossip.results.reports.text import format_count, labelled, table
+from mpigossip.results.study_summary import CONFIDENCE, VERDICTS, StudyRow, StudySummary, number
 
-_JUDGES = {"theory": "by theory", "iterations": "in iterations", "seconds": "in time"}
+_JUDGES = {
+    "theory": "by theory",
+    "iterations": "in iterations",
+    "seconds": "in time",
+    "model_seconds": "in model time",
+}
 
 
-def summarise(sweep: Row) -> str:
+def summarise(sweep: StudySummary) -> str:
     blocks = [
         heading(sweep),
-        cost_table(sweep, "τ", lambda row: f"{row['tau']:,}"),
+        cost_table(sweep, "τ", {f"{row['tau']:,}": row for row in sweep["rows"]}),
+        table_remarks(sweep),
         _speedup_table(sweep),
         _speedup_notes(sweep),
         conclusions(sweep),
@@ -30,28 +34,26 @@ def summarise(sweep: Row) -> str:
     return "\n\n".join(block for block in blocks if block)
 
 
-def _speedup_table(sweep: Row) -> str:
+def _judges(sweep: StudySummary) -> dict[str, str]:
+    """One process's time says nothing of a network, so the model's takes its place."""
+    unused = "seconds" if sweep["ranks"] == 1 and "model_seconds" in sweep["measures"] else None
+    known = ("theory", *sweep["measures"])
+    return {name: title for name, title in _JUDGES.items() if name in known and name != unused}
+
+
+def _speedup_table(sweep: StudySummary) -> str:
     def cell(amount: float | None, suffix: str = "") -> str:
         return "" if amount is None else format_count(amount) + suffix
 
-    headings = (
-        "τ",
-        "ℓ/τ",
-        "1 − ρ",
-        "linear",
-        "theory",
-        "iterations",
-        "time",
-        "step",
-        "K(ε)",
-        "bound",
-    )
+    judges = _judges(sweep)
+    speedups = (title.partition(" ")[2] for title in judges.values())
+    headings = ("τ", "ℓ/τ", "1 − ρ", "linear", *speedups, "step", "K(ε)", "bound")
     rows = [
         [
             f"{row['tau']:,}",
             cell(row["iterations_linear"]),
             "" if row["gap"] is None else format_gap(row["gap"], row["rho_uncertainty"]),
-            *(cell(row[f"speedup_{name}"], "×") for name in ("linear", *_JUDGES)),
+            *(cell(number(row, f"speedup_{name}"), "×") for name in ("linear", *judges)),
             _step(row),
             cell(row["averaging_time"], "" if row["averaging_time_enough_trials"] else "*"),
             cell(row["averaging_time_bound"]),
@@ -61,13 +63,12 @@ def _speedup_table(sweep: Row) -> str:
     return table(headings, rows)
 
 
-def _step(row: Row) -> str:
-    if row["step_speedup_theory"] is None:
-        return ""
-    return f"{row['step_speedup_theory']:,.4g}× ({row['step_speedup_linear']:,.4g}×)"
+def _step(row: StudyRow) -> str:
+    gain, linear = number(row, "step_speedup_theory"), number(row, "step_speedup_linear")
+    return "" if gain is None else f"{gain:,.4g}× ({linear:,.4g}×)"
 
 
-def _speedup_notes(sweep: Row) -> str:
+def _speedup_notes(sweep: StudySummary) -> str:
     lines = [
         f"Speedups (×) are over τ = {sweep['baseline_tau']:,}, and ℓ/τ is the iterations of a "
         "linear one.",
@@ -85,7 +86,7 @@ def _speedup_notes(sweep: Row) -> str:
     return "\n".join(lines)
 
 
-def conclusions(sweep: Row) -> str:
+def conclusions(sweep: StudySummary) -> str:
     rows, blocks = sweep["rows"], []
     questions = {
         "": f"Is the speedup over τ = {sweep['baseline_tau']:,} superlinear?",
@@ -94,25 +95,27 @@ def conclusions(sweep: Row) -> str:
     for prefix, question in questions.items():
         answers = {
             f"  {title}": answer
-            for judge, title in _JUDGES.items()
+            for judge, title in _judges(sweep).items()
             if (answer := _answer(rows, f"{prefix}superlinear_{judge}"))
         }
         if answers:
             blocks.append(f"{question} ({CONFIDENCE:.0%} confidence)\n{labelled(answers)}")
-    if least := cheapest_lines(sweep, lambda taus: name_taus(taus, rows)):
+    cheapest = sweep["cheapest"]
+    assert not isinstance(cheapest, list)
+    if least := cheapest_lines(sweep, cheapest, lambda taus: name_taus(taus, rows)):
         blocks.append(labelled(least))
     return "\n\n".join(blocks)
 
 
-def _answer(rows: Sequence[Row], column: str) -> str:
+def _answer(rows: Sequence[StudyRow], column: str) -> str:
     return "; ".join(
         f"{verdict} at {name_taus(taus, rows)}"
         for verdict in VERDICTS
-        if (taus := [row["tau"] for row in rows if row[column] == verdict])
+        if (taus := [row["tau"] for row in rows if row.get(column) == verdict])
     )
 
 
-def name_taus(taus: Sequence[int], rows: Sequence[Row]) -> str:
+def name_taus(taus: Sequence[object], rows: Sequence[StudyRow]) -> str:
     """Three or more neighbouring rows are named by their ends."""
     chosen, parts = set(taus), []
     for inside, stretch in groupby((row["tau"] for row in rows), chosen.__contains__):
@@ -122,6 +125,6 @@ def name_taus(taus: Sequence[int], rows: Sequence[Row]) -> str:
     return f"τ = {', '.join(parts)}"
 
 
-def sweep_shortfalls(sweep: Row) -> list[str]:
+def sweep_shortfalls(sweep: StudySummary) -> list[str]:
     rows = sweep["rows"]
     return shortfalls(rows, lambda struck: name_taus([row["tau"] for row in struck], rows))

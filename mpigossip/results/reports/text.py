@@ -1,7 +1,6 @@
 """Numbers and tables that are easy to read."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 
 def format_seconds(seconds: float) -> str:
@@ -24,6 +23,11 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def labelled(lines: Mapping[str, str]) -> str:
+    width = max(map(len, lines))
+    return "\n".join(f"{name:{width}}  {text}" for name, text in lines.items())
+
+
 def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """The first column is set to the left, the others to the right."""
     widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
@@ -33,7 +37,7 @@ def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     )
 
 
-def html_table(title: str, rows: Sequence[Mapping[str, Any]]) -> str:
+def html_table(title: str, rows: Sequence[Mapping[str, object]]) -> str:
     """For a notebook. Every text is escaped."""
     import html
 

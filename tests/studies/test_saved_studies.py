@@ -1,0 +1,206 @@
+"""A study keeps its finished work: through a failing method, a signal, and in study.toml."""
+
+import itertools
+import json
+import shutil
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from launching import TESTS, assert_refused, on_ranks, python_command, started, wait_for
+from studying import command, command_json, counts, read_csv
+
+import mpigossip
+from mpigossip import InputError
+from mpigossip.engine.job import Job
+from mpigossip.problem.objectives.regression import Logistic
+from mpigossip.studies.saved.objects import pack, unpack
+
+pytestmark = pytest.mark.filterwarnings("ignore::mpigossip.InputWarning")
+SCALING = {
+    "graph": "regular:{n},3",
+    "values": "random",
+    "vary": {"n": [8, 12]},
+    "tune": {"tau": [2, 4]},
+    "methods": ["rbk", "chebyshev"],
+    "redraw": True,
+    "repeats": 3,
+}
+FAILING = """
+import numpy as np
+from mpigossip import Method
+
+class Raises(Method):
+    def step(self, state, network):
+        state["x"] = network.mix(state["x"])
+        if network.iteration == 30:
+            raise ZeroDivisionError("mine")
+
+class NaN(Method):
+    def step(self, state, network):
+        state["x"] = network.mix(state["x"]) * (np.nan if network.iteration == 3 else 1)
+"""
+
+
+@pytest.fixture(autouse=True)
+def no_plots(monkeypatch):
+    """They take longer than all the rest."""
+    monkeypatch.setattr("mpigossip.results.plots.canvas.plot_files", lambda *_: {})
+
+
+class Lazy(mpigossip.Method):
+    def __init__(self, share=0.5, unused=None):
+        self.share, self.unused = share, unused
+
+    def step(self, state, network):
+        state["x"] += self.share * (network.mix(state["x"]) - state["x"])
+
+
+def test_a_method_that_fails_does_so_alone(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.py").write_text(FAILING)
+    chosen = ("--graph", "ring:20", "--methods", "mine.py:Raises,metropolis,mine.py:NaN")
+    done = command(capsys, "compare", *chosen, "--repeats", 2, "--out", "kept")
+    assert done.returncode == 3 and "Raises failed: ZeroDivisionError: mine" in done.stdout
+    raises, plain, nan = read_csv(tmp_path / "kept" / "compare.csv")
+    assert "mine" in raises["failure"] and "nan" in nan["failure"] and not plain["failure"]
+    assert (
+        float(plain["iterations_mean"]) == mpigossip.run("ring:20", method="metropolis").iterations
+    )
+
+    assert_refused(command(capsys, "study", "kept/study.toml"), "--allow", "mine.py")
+    assert_refused(command(capsys, "study", "kept", "--allow", "other.py"), "--allow")
+    assert command(capsys, "study", "kept", "--allow", "mine.py").returncode == 3
+    assert_refused(command(capsys, "compare", "--methods", "mine.py:Lost"), "has no Lost")
+
+
+@pytest.mark.parametrize("calls", [2, 30, 110])
+def test_a_stopped_study_goes_on_to_the_same_rows(calls, tmp_path, monkeypatch):
+    unbroken, asked = mpigossip.compare(**SCALING), itertools.count()
+    stopped = mpigossip.compare(**SCALING, out=tmp_path, should_stop=lambda: next(asked) > calls)
+    assert stopped.to_dict()["interrupted"]
+    assert "unfinished study" in [text.get_text() for text in stopped.plot().axes[0].texts]
+    with open(tmp_path / "journal.jsonl", "a") as journal:
+        journal.write('{"key": "cut sh')
+    with pytest.raises(InputError, match="resume"):
+        mpigossip.compare(**SCALING, out=tmp_path)
+    with pytest.raises(InputError, match="not that of the saved study"):
+        mpigossip.compare(resume=tmp_path, tol=0.5)
+    resumed = mpigossip.compare(**SCALING, resume=tmp_path)
+    assert counts(resumed) == counts(unbroken) == counts(mpigossip.load(tmp_path))
+    monkeypatch.setattr(Job, "solve", None)
+    assert mpigossip.compare(resume=tmp_path).to_dict() == resumed.to_dict()
+
+
+def test_a_killed_study_keeps_its_trials(capsys, tmp_path):
+    arguments = ("sweep", "--graph", "ring:12", "--tau", "2,3", "--trials", 150)
+    journal = tmp_path / "journal.jsonl"
+    with started(python_command(None, "-m", "mpigossip", *arguments, "--out", tmp_path)):
+        wait_for(lambda: journal.exists() and journal.read_bytes().count(b"\n") > 20)
+    first = json.loads(journal.read_text().splitlines()[1])
+    assert_refused(command(capsys, "compare", "--resume", tmp_path), "resume it with sweep")
+    assert counts(command_json(capsys, "sweep", "--resume", tmp_path)) == counts(
+        command_json(capsys, *arguments)
+    )
+    assert float(read_csv(tmp_path / "trials.csv")[0]["seconds"]) == first["figures"]["seconds"]
+
+
+def test_pythons_objects_are_saved_beside_the_file(capsys, tmp_path):
+    graph = nx.grid_2d_graph(2, 3)
+    values = {node: [node[0], node[1] ** 2] for node in graph}
+    methods = [Lazy(0.7), {"method": "rbk", "tau": 2, "label": "pairs"}]
+    study = mpigossip.compare(graph, values, methods=methods, repeats=2, out=tmp_path / "first")
+    shutil.move(tmp_path / "first", moved := tmp_path / "moved")
+    assert counts(command_json(capsys, "study", moved, "--allow", __file__)) == counts(study)
+    np.savez(moved / "saved_values.npz", other=[1])
+    assert_refused(
+        command(capsys, "study", moved, "--allow", __file__), "saved_values.npz has changed"
+    )
+
+    mpigossip.compare("ring:4", methods=["metropolis"], metrics={"top": np.max}, out=tmp_path)
+    assert_refused(command(capsys, "study", tmp_path), "metrics that only Python can give")
+
+
+def test_what_is_packed_comes_back():
+    frame = pd.DataFrame({"from": ["a", "b"], "rtt_ms": [1.5, np.nan]}, index=[3, 4])
+    pd.testing.assert_frame_equal(unpack(pack(frame)), frame)
+    pd.testing.assert_series_equal(
+        unpack(pack(pd.Series([1, 2]))), pd.Series([1, 2]), check_index_type=True
+    )
+    matrix = scipy.sparse.random_array((4, 4), density=0.5, rng=0)
+    assert (unpack(pack(matrix)) != matrix).nnz == 0
+    assert nx.utils.graphs_equal(
+        unpack(pack(nx.DiGraph([(2, "a", {"latency": 0.1})]))),
+        nx.DiGraph([(2, "a", {"latency": 0.1})]),
+    )
+    fitted = Logistic(np.eye(3), ["a", "b", "a"], l2=0.1, intercept=True)
+    assert unpack(pack(fitted)).value([1, 2, 3, 4]) == fitted.value([1, 2, 3, 4])
+
+
+def test_a_changed_input_is_named(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for size in (3, 4):
+        nx.write_edgelist(nx.path_graph(size), f"path{size}.txt", data=False)
+    chosen = ("--graph", "path{n}.txt", "--vary", "n=3,4", "--methods", "metropolis")
+    first = command_json(capsys, "compare", *chosen, "--out", "first")
+    monkeypatch.chdir(TESTS)
+    assert counts(command_json(capsys, "study", tmp_path / "first")) == counts(first)
+    (tmp_path / "path4.txt").write_text("0 1\n")
+    assert_refused(command(capsys, "study", tmp_path / "first"), "path4.txt has changed")
+
+
+@pytest.mark.parametrize(
+    ("text", "phrase"),
+    [
+        ("repeets = 2", "unknown key repeets; did you mean repeats?"),
+        ("graph = ring", "not the TOML"),
+        ("graph = 2026-01-01", "not the TOML"),
+        ('redraw = "no"', "true or false"),
+        ("file_format = 2", "upgrade"),
+        ('command = "run"', "compare or sweep"),
+        ('allow = "os"\nmethods = ["os:abort"]', "unknown key allow"),
+        ('methods = ["rbk[sampler=os:abort]"]', "--allow os"),
+        ('tune.sampler = ["os:abort"]', "--allow os"),
+    ],
+)
+def test_a_bad_file_is_refused(capsys, tmp_path, text, phrase):
+    (tmp_path / "study.toml").write_text(text)
+    assert_refused(command(capsys, "study", tmp_path / "study.toml"), phrase)
+
+
+class RaisesOnRank1(mpigossip.Method):
+    def step(self, state, network):
+        from mpi4py import MPI
+
+        if network.iteration == 5 and MPI.COMM_WORLD.rank == 1:
+            raise ZeroDivisionError("mine")
+        state["x"] = network.mix(state["x"])
+
+
+def spread_and_failing(folder):
+    from mpi4py import MPI
+
+    alone = mpigossip.compare(**SCALING, comm=MPI.COMM_SELF)
+    given, asked = SCALING if MPI.COMM_WORLD.rank == 0 else {}, itertools.count()
+    assert counts(mpigossip.compare(**given, spread=True)) == counts(alone)
+
+    def should_stop():
+        return MPI.COMM_WORLD.rank == 1 and next(asked) > 40
+
+    options = {"graph": "ring:8", "tau": [1, 2], "trials": 40}
+    stopped = mpigossip.sweep(**options, spread=True, out=folder, should_stop=should_stop)
+    assert stopped.to_dict()["interrupted"]
+    resumed = mpigossip.sweep(resume=folder)
+    assert counts(resumed) == counts(mpigossip.sweep(**options, comm=MPI.COMM_SELF))
+
+    study = mpigossip.compare("ring:12", methods=[RaisesOnRank1, "metropolis"], repeats=2)
+    failed, plain = study.to_dict()["rows"]
+    assert failed["stopped_short"] == {"failed": 2} and "mine" in failed["failure"]
+    assert plain["iterations_mean"] == mpigossip.run("ring:12", method="metropolis").iterations
+
+
+@pytest.mark.mpi
+def test_on_ranks(tmp_path):
+    on_ranks(3, spread_and_failing, tmp_path)
