@@ -79,6 +79,53 @@ def scipy_components(side, tau, iterations):
     return time.perf_counter() - began
 
 
+def regression(loss):
+    """For each of 100 nodes, 20 samples of 10 features, and W for the 10×10 torus."""
+    generator = np.random.default_rng(0)
+    features = generator.normal(size=(100, 20, 10))
+    labels = features @ generator.normal(size=10) + generator.normal(size=(100, 20))
+    ring = np.roll(np.eye(10), 1, axis=0) + np.roll(np.eye(10), -1, axis=0)
+    mixing = (np.eye(100) + np.kron(ring, np.eye(10)) + np.kron(np.eye(10), ring)) / 5
+    return features, np.sign(labels) if loss == "logistic" else labels, mixing
+
+
+def numpy_tracking(loss, step, l2, iterations):
+    """Gradient tracking with no monitor. Least squares has its Gram matrices made beforehand."""
+    features, labels, mixing = regression(loss)
+    transposed, labels = features.transpose(0, 2, 1) / 20, labels[:, :, None]
+    gram, moment = transposed @ features + l2 * np.eye(10), transposed @ labels
+
+    def gradient(x):
+        if loss == "least-squares":
+            return (gram @ x[:, :, None] - moment)[:, :, 0]
+        slopes = labels / (1 + np.exp(labels * (features @ x[:, :, None])))
+        return l2 * x - (transposed @ slopes)[:, :, 0]
+
+    began, x = time.perf_counter(), np.zeros((100, 10))
+    y = g = gradient(x)
+    for _ in range(iterations):
+        x = mixing @ x - step * y
+        g, before = gradient(x), g
+        y = mixing @ y + g - before
+    return time.perf_counter() - began
+
+
+def tvopt_tracking(step, l2, iterations):
+    """Its gradient tracking is Aug-DGM, which also takes a gradient and two products with W."""
+    from tvopt import costs, distributed_solvers, networks
+
+    features, labels, mixing = regression("least-squares")
+    parts = [
+        costs.Quadratic(a.T @ a / 20 + l2 * np.eye(10), -a.T @ b[:, None] / 20)
+        for a, b in zip(features, labels, strict=True)
+    ]
+    network = networks.Network((mixing > 0) - np.eye(100), mixing)
+    problem = {"f": costs.SeparableCost(parts), "network": network}
+    began = time.perf_counter()
+    distributed_solvers.aug_dgm(problem, step, num_iter=iterations)
+    return time.perf_counter() - began
+
+
 def disropt_consensus(tolerance):
     """Equal weights on a ring. It gets its iteration count for free, and watches no error."""
     from disropt.agents import Agent

@@ -29,6 +29,14 @@ def own_heavy_ball(**options):
     return product(method=example["HeavyBall"](0.3), **options)
 
 
+def tracking(loss, step, l2, iterations):
+    features, labels, _ = baselines.regression(loss)
+    kind = mpigossip.Logistic if loss == "logistic" else mpigossip.LeastSquares
+    objective = kind(features.reshape(-1, 10), labels.ravel(), l2, np.repeat(np.arange(100), 20))
+    options = {"method": "gradient-tracking", "params": {"step": step}, "iterations": iterations}
+    return product(graph="torus:10x10", objective=objective, **options)
+
+
 def bound_steps(sizes, iterations, **options):
     arrays = [np.ones(size, np.float32) for size in sizes]
     with mpigossip.Gossip(**options) as gossip:

@@ -130,6 +130,10 @@ def straggler(faster, slow, **rival):
     )
 
 
+def tracking(name, iterations=5000, **loss):
+    return loop(1, name, step=0.01, l2=0.001, iterations=iterations, **loss)
+
+
 LEAN = {"exchange": "p2p", "schedule": "seeded"}
 # 11 million numbers, as a weight and a bias for each of 30 layers.
 MODEL = [size for layer in range(1, 31) for size in (23_640 * layer, 16 * layer)]
@@ -176,6 +180,18 @@ CASES = {
         )
         for suffix, way in (("", {}), ("-p2p", LEAN))
     },
+    **{
+        f"tracking-{loss}": Case(
+            tracking("tracking", loss=loss), tracking("numpy_tracking", loss=loss), at_most=1.5
+        )
+        for loss in ("least-squares", "logistic")
+    },
+    "tvopt": Case(
+        tracking("tracking", loss="least-squares"),
+        tracking("tvopt_tracking", 200),
+        faster=50,
+        needs="tvopt",
+    ),
     "straggler-rbk": straggler(5, ["5:0.05"], **LEAN),
     "straggler-metropolis": straggler(5, ["5:0.05"], method="metropolis"),
     "no-straggler-rbk": straggler(1, None, **LEAN),

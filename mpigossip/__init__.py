@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from mpigossip.methods.base import Method
     from mpigossip.network.arcs import Arcs
     from mpigossip.network.interface import Network
+    from mpigossip.problem.objectives.objective import Objective
+    from mpigossip.problem.objectives.regression import LeastSquares, Logistic
     from mpigossip.results.loading import load
     from mpigossip.results.result import Result
     from mpigossip.results.study import Study
@@ -27,8 +29,11 @@ __all__ = [
     "Gossip",
     "InputError",
     "InputWarning",
+    "LeastSquares",
+    "Logistic",
     "Method",
     "Network",
+    "Objective",
     "Result",
     "Study",
     "compare",
@@ -47,8 +52,11 @@ _HOMES = {
     "Gossip": "training.gossip",
     "InputError": "support.errors",
     "InputWarning": "support.errors",
+    "LeastSquares": "problem.objectives.regression",
+    "Logistic": "problem.objectives.regression",
     "Method": "methods.base",
     "Network": "network.interface",
+    "Objective": "problem.objectives.objective",
     "Result": "results.result",
     "Study": "results.study",
     "compare": "api.studies",

@@ -28,6 +28,8 @@ from mpigossip.support.streams import mapped
 if TYPE_CHECKING:
     from mpigossip.engine.pricing import Priced
 
+_NOISE = "that is expected, as a constant step leaves the noise of the batches; lower the step"
+
 
 @dataclass(frozen=True, eq=False)
 class Ending:
@@ -66,8 +68,8 @@ def assemble(ending: Ending, readings: list[cost.Reading], tracks: dict[int, Tra
     if ending.priced:
         timing = ending.priced.timing
         extras |= {"model_seconds": timing.seconds, "links": link_summary(timing)}
-    if spec.shortfall:
-        extras["shortfall"] = spec.shortfall
+    if shortfall := _NOISE if settings.batch else spec.shortfall:
+        extras["shortfall"] = shortfall
     if not spec.scheduled:
         extras["lost_nodes"] = whole.nodes - problem.graph.size
     if ending.parts is not None:

@@ -61,6 +61,11 @@ def _require_suitable(settings: Settings, spec: Spec, problem: Problem) -> None:
             f"{method} minimises an objective, and there is none; give one, as in "
             f"{option('objective', 'logistic')}"
         )
+    if settings.batch and problem.objective_code:
+        raise InputError(
+            f"{option('batch')} draws from the samples of least squares or logistic regression, "
+            f"and {problem.objective_code} has none; leave it out"
+        )
     if problem.links and settings.checkpoint:
         raise InputError(
             f"a checkpoint cannot hold the clock of {option('links')}; leave out "

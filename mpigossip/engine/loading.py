@@ -118,15 +118,14 @@ def _with_goal(problem: Problem, inputs: Inputs) -> Problem:
 def open_objective(inputs: Inputs, nodes: int, seed: int) -> tuple[Objective, UserCode | None]:
     """The objective and, if it is a user's own, the way for the other ranks to find it."""
     from mpigossip.engine.own_code import imported
-    from mpigossip.problem.objectives.loading import ObjectiveOptions, load_objective
+    from mpigossip.problem.objectives.loading import load_objective
     from mpigossip.problem.objectives.regression import Regression
 
     given = inputs.objective
     code = name_or_code("objective", given, {})
     if isinstance(code, UserCode) and code.spec:
         given = imported("objective", code, 0)
-    described = inputs.data, inputs.label, inputs.l2, inputs.split, inputs.intercept, inputs.dim
-    objective = load_objective(ObjectiveOptions(given, *described, inputs.encoding), nodes, seed)
+    objective = load_objective(replace(inputs, objective=given), nodes, seed)
     is_own = isinstance(code, UserCode) and not isinstance(objective, Regression)
     return objective, code if is_own and isinstance(code, UserCode) else None
 

@@ -334,4 +334,6 @@ class ScheduledLoop(Loop):
             for name, what in missed.items()
             if name in unused and getattr(settings, name)
         ]
+        if self.setup.outline.objective and "objective" in unused:
+            notes.append(f"{settings.method} never asked for a gradient, so it minimised nothing")
         return replace(settings, **defaults), notes

@@ -146,7 +146,7 @@ class Setup:
         from mpigossip.engine.own_code import own_objective
         from mpigossip.problem.objectives.shares import OwnShare
 
-        return OwnShare(own_objective(world, code, self._keywords), nodes)
+        return OwnShare(own_objective(world, code, self._keywords), nodes, world.rank)
 
 
 def _outline(problem: Problem) -> Outline:

@@ -38,7 +38,7 @@ class MethodCaller:
         self.spec = spec_for(topology.settings)
         names = method.arc_state
         self.on_arcs: tuple[str, ...] = (names,) if isinstance(names, str) else tuple(names)
-        self._network, self._checked = network or Network(topology), checked
+        self._network, self._checked = network or Network(topology), checked and self.spec.own
         self._shape, self._dtype = state["x"].shape, state["x"].dtype
         self._name, self._first_step = type(method).__name__, -1
 

@@ -5,6 +5,7 @@ from mpigossip.methods.base import BuiltIn
 from mpigossip.methods.block import Accelerated, Block, Newton
 from mpigossip.methods.finite_time import Allreduce, Ceca, OnePeer
 from mpigossip.methods.mixing import Chebyshev, Choco, Linear, Metropolis
+from mpigossip.methods.optimisers import Dgd, Extra, Gd, GradientTracking, Nids
 from mpigossip.methods.push_sum import PushSum
 from mpigossip.methods.spec import USERS_SPEC, Spec
 from mpigossip.options.checks import one_of
@@ -24,6 +25,11 @@ METHODS: dict[str, type[BuiltIn]] = {
     "one-peer": OnePeer,
     "ceca": Ceca,
     "allreduce": Allreduce,
+    "dgd": Dgd,
+    "extra": Extra,
+    "nids": Nids,
+    "gradient-tracking": GradientTracking,
+    "gd": Gd,
 }
 
 

@@ -44,6 +44,7 @@ PLOT_FORMATS = ("png", "pdf", "svg")
 AN_OBJECT = "(a Python object)"
 DEFAULT_METHOD = "rbk"
 DEFAULT_MIXING = "metropolis"
+SAMPLED = "sampled"  # as `mixing`, it puts block averaging in the place of W
 
 _RUN = ("run",)
 _WITH_RATE, _WITH_PAPER = (*ON_A_PROBLEM, "rate"), (*ON_A_PROBLEM, "paper")
@@ -193,7 +194,7 @@ class Settings:
     mixing: str | None = _method(
         Kind(str, _label),
         "NAME|FILE",
-        f"the matrix W: one below, or your own (default: {DEFAULT_MIXING})",
+        f"the matrix W: one below, your own, or {SAMPLED} blocks (default: {DEFAULT_MIXING})",
         commands=_WITH_RATE,
     )
     compress: str | None = _method(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mpigossip.options.table import SAMPLED
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.graphs.mixing import (
     MIXINGS,
@@ -34,6 +35,11 @@ def load_mixing(
     """
     if isinstance(source, str) and source in MIXINGS:
         return named_mixing(source, graph)
+    if isinstance(source, str) and source == SAMPLED:
+        raise InputError(
+            f"{option('mixing', SAMPLED)} is no matrix, and this method needs one; leave it out, "
+            "or choose an optimiser that samples blocks"
+        )
     what, matrix = _open("mixing", source, list(MIXINGS), graph, "mixing", encoding)
     given, own = _on_edges(matrix, graph, what), matrix.diagonal()
     rounding = _require_unit_sums(matrix, graph, what)

@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse
 
 from mpigossip import InputError
-from mpigossip.problem.objectives.loading import ObjectiveOptions, load_objective
+from mpigossip.options.table import Inputs
+from mpigossip.problem.objectives.loading import load_objective
 
 X, Y = np.array([[0.5, 0], [0, -2], [3, 4.25]]), np.array([1, -1, 1])
 CSR = scipy.sparse.csr_array(X)
@@ -20,7 +21,7 @@ def load(folder, content, **options):
         np.savez(path, **content)
     else:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return load_objective(ObjectiveOptions("logistic", path, **options), 3, 0)
+    return load_objective(Inputs(objective="logistic", data=path, **options), 3, 0)
 
 
 @pytest.mark.parametrize(

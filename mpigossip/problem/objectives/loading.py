@@ -1,11 +1,10 @@
 """From the options of a run to its objective."""
 
 import os
-from dataclasses import dataclass, fields
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from mpigossip.options.table import Inputs
 from mpigossip.problem.objectives.data_files import Dataset, read_dataset, read_split
 from mpigossip.problem.objectives.objective import Objective
 from mpigossip.problem.objectives.regression import REGRESSIONS, Logistic
@@ -16,19 +15,8 @@ _SYNTHETIC_STREAM = 25  # keeps the synthetic samples apart from what else the s
 _SAMPLES_PER_NODE, _FEWEST_SAMPLES, _UNKNOWNS = 20, 200, 10
 
 
-@dataclass(frozen=True, eq=False)
-class ObjectiveOptions:
-    objective: object  # a name, an Objective, or a subclass of it
-    data: str | os.PathLike[str] | None = None
-    label: str | int | None = None
-    l2: float | None = None
-    split: ArrayLike | os.PathLike[str] | None = None
-    intercept: bool = False
-    dim: int | None = None
-    encoding: str | None = None
-
-
-def load_objective(options: ObjectiveOptions, nodes: int, seed: int) -> Objective:
+def load_objective(options: Inputs, nodes: int, seed: int) -> Objective:
+    """Its `objective` is a name, an Objective, or a subclass of that."""
     name = options.objective
     if not isinstance(name, str):
         return _given_objective(options)
@@ -57,13 +45,13 @@ def _names_file(split: str) -> bool:
     return not is_rule and ("." in split or os.path.exists(split))
 
 
-def _refuse(options: ObjectiveOptions, name: str, reason: str) -> None:
+def _refuse(options: Inputs, name: str, reason: str) -> None:
     value = getattr(options, name)
     if value is not None and value is not False:
         raise InputError(f"{option(name)} {reason}; leave it out")
 
 
-def _given_objective(options: ObjectiveOptions) -> Objective:
+def _given_objective(options: Inputs) -> Objective:
     objective = options.objective
     if isinstance(objective, type) and issubclass(objective, Objective):
         with users_code(0):
@@ -73,10 +61,9 @@ def _given_objective(options: ObjectiveOptions) -> Objective:
             f"{option('objective')} takes a name, a LeastSquares, a Logistic or a subclass of "
             f"mpigossip.Objective, and not {type(objective).__name__}"
         )
-    for row in fields(options):
-        if row.name not in ("objective", "encoding"):
-            reason = f"describes an objective given by name, and {type(objective).__name__} is made"
-            _refuse(options, row.name, reason + " already")
+    reason = f"describes an objective given by name, and {type(objective).__name__} is made already"
+    for name in ("data", "label", "l2", "split", "intercept", "dim"):
+        _refuse(options, name, reason)
     return objective
 
 

@@ -14,8 +14,8 @@ class Objective:
     """The mean of one function fᵢ for each node i. Subclass it, set `dim`, and write `gradient`.
 
     Give it to `run` or `compare` as `objective`, on every rank. Each rank asks for the gradients
-    of its own nodes. Rank 0 also asks for those of all the nodes before the run, if it must find
-    the solution or the smoothness.
+    of its own nodes. Rank 0 also asks for those of all the nodes before the run, unless the class
+    gives both its `solution` and its `smoothness`.
 
     Attributes:
         dim: The number of unknowns.

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from mpigossip.problem.objectives import solving
-from mpigossip.problem.objectives.objective import Gradients, Objective
+from mpigossip.problem.objectives.objective import Objective
 from mpigossip.problem.objectives.regression import REGRESSIONS, Regression
 from mpigossip.problem.objectives.shares import OwnShare, SampleShare
 from mpigossip.problem.objectives.splits import owners_of
@@ -42,10 +42,10 @@ class ObjectiveSummary(TypedDict, total=False):
 class Curvature(NamedTuple):
     """What the default steps follow from."""
 
-    least: float  # of the mean function, at the solution
+    least: float  # of the mean function, at the solution; 0 if it is not known
     greatest: float  # of the mean function
     smoothness: float  # the greatest of any node's function
-    is_bound: bool  # the last two hold everywhere, and not only at 0 and at the solution
+    is_bound: bool  # all are known, and the last two hold everywhere
 
 
 class Posed:
@@ -73,6 +73,8 @@ class Posed:
             return solving.hessian_product(gradient, point, self.solution)
 
         ends, given = (np.zeros(self.dim), self.solution), self.objective.smoothness
+        if given is not None and type(self.objective).solution is not Objective.solution:
+            return Curvature(0, float(given), float(given), False)  # rank 0 may lack others' data
         spans = [solving.eigenvalue_range(at(end, self._mean_gradient), self.dim) for end in ends]
         if given is not None:
             return Curvature(spans[1][0], float(given), float(given), True)
@@ -117,12 +119,9 @@ class Posed:
         return float(np.asarray(value).item())
 
     @cached_property
-    def _of_all_nodes(self) -> Gradients:
-        return self.share(np.arange(self.nodes)).gradients()
-
-    def _gradients(self, x: Floats) -> Floats:
-        with users_code(0):
-            return self._of_all_nodes(x, 0)
+    def _gradients(self) -> solving.Map:
+        gradients = self.share(np.arange(self.nodes)).gradients()
+        return lambda x: gradients(x, 0)
 
     def _mean_gradient(self, w: Floats) -> Floats:
         return np.asarray(self._gradients(np.tile(w, (self.nodes, 1))).mean(axis=0))

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpigossip.problem.objectives.objective import Gradients, Objective
 from mpigossip.support.arrays import Array, Floats, Indices, Offsets
-from mpigossip.support.errors import InputError, option
+from mpigossip.support.errors import InputError, users_code
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +35,17 @@ class OwnShare:
 
     objective: Objective
     nodes: Offsets
+    rank: int = 0
 
     def gradients(self, batch: int | None = None, seed: int = 0) -> Gradients:
-        if batch:
-            raise InputError(
-                f"{option('batch')} draws from the samples of least squares or logistic "
-                f"regression, and {type(self.objective).__name__} has none; leave it out"
-            )
         return self._gradients
 
     def _gradients(self, x: Floats, draw: int) -> Floats:
         if not len(x):
             return x.copy()
-        # Both are copied, as the user's code may write to x, or keep the array that it returns.
-        rows: Array = np.array(self.objective.gradient(x.copy(), self.nodes), order="C")
+        # All is copied, as the user's code may write to its arguments, or keep what it returns.
+        with users_code(self.rank):
+            rows: Array = np.array(self.objective.gradient(x.copy(), self.nodes.copy()), order="C")
         if rows.shape != x.shape or rows.dtype.kind not in "biuf":
             raise InputError(
                 f"{type(self.objective).__name__}.gradient returned a {rows.dtype} array of shape "

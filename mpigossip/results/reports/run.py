@@ -1,6 +1,9 @@
 """The summary of a run."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from mpigossip.network.layout import PartitionSummary
 from mpigossip.problem.graphs.graph import GraphSummary
@@ -9,6 +12,9 @@ from mpigossip.results.reports.text import format_count, format_seconds, plural,
 from mpigossip.results.summary import Figures, Part, RunSummary
 from mpigossip.support.errors import option, resume_command
 from mpigossip.support.memory import format_bytes
+
+if TYPE_CHECKING:
+    from mpigossip.problem.objectives.posed import ObjectiveSummary
 
 GOSSIP, BOOKKEEPING = ("average", "dual"), ("schedule", "communicators")
 _NUMBERS_SHOWN, _PARTS_SHOWN = 4, 8
@@ -24,8 +30,8 @@ def summarise(run: RunSummary) -> str:
         "method": _describe_method(run),
         "result": f"{outcome} {plural(iterations, 'iteration')}: "
         f"{format_seconds(run['seconds'])}{each}",
-        "error": f"{run['relative_error']:.3g} of the initial (tolerance {run['tol']:g}), "
-        f"mass drift {run['mass_drift']:.1g}",
+        "error": f"{run['relative_error']:.3g} of the initial (tolerance {run['tol']:g})"
+        + ("" if "objective" in run else f", mass drift {run['mass_drift']:.1g}"),
         "average": _describe_row(run["average"]),
     }
     if "target" in run:
@@ -36,6 +42,7 @@ def summarise(run: RunSummary) -> str:
         lines["bias"] = f"{run['bias']:.6g} from the nodes' mean to that average"
     if "objective" in run:
         del lines["average"]
+        lines["problem"] = _describe_objective(run["objective"], run["gradient_evaluations"])
     if not is_repeatable(run):
         lines["note"] = (
             "iterations are edge updates, and the timing decides them: the seed cannot "
@@ -59,6 +66,15 @@ def summarise(run: RunSummary) -> str:
 def _describe_row(row: list[float]) -> str:
     shown = ", ".join(f"{number:.12g}" for number in row[:_NUMBERS_SHOWN])
     return shown + (f", … ({len(row):,} in all)" if len(row) > _NUMBERS_SHOWN else "")
+
+
+def _describe_objective(objective: ObjectiveSummary, gradients: int) -> str:
+    parts = [objective["name"], plural(objective["unknowns"], "unknown")]
+    if "samples" in objective:
+        fewest, most = objective["samples_per_node"]
+        held = f"{plural(objective['samples'], 'sample')} ({fewest:,} to {most:,} a node)"
+        parts += [held, f"{objective['split']} split", f"l2 {objective['l2']:g}"]
+    return f"{', '.join(parts)}; the nodes took {plural(gradients, 'gradient')}"
 
 
 def _describe_target(target: str | list[float], is_solution: bool) -> str:
@@ -116,7 +132,7 @@ def _describe_method(run: RunSummary) -> str:
         run["weighted"] and "weighted",
         run["momentum"] and f"momentum {run['momentum']:g}",
         *(f"{name} = {_short(value)}" for name, value in (run["params"] or {}).items()),
-        run["mixing"] and run["mixing"] != run["method"] and f"{run['mixing']} weights",
+        run["mixing"] not in (None, run["method"], "sampled") and f"{run['mixing']} weights",
         run["compress"],
         run["directed"] and "directed",
         run["ignores_graph"] and "ignores the graph",

@@ -1,0 +1,220 @@
+"""Methods that minimise an objective. Row i of g is node i's gradient at its own row of x."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpigossip.methods.base import BuiltIn, State
+from mpigossip.methods.compression import Compressor, parse_compressor
+from mpigossip.methods.mixing import Choco
+from mpigossip.methods.spec import Spec
+from mpigossip.network.primitives.average import Average
+from mpigossip.network.primitives.base import OUTAGES
+from mpigossip.network.primitives.gradient import Gradient
+from mpigossip.network.primitives.mix import Mix
+from mpigossip.network.primitives.total import Total
+from mpigossip.options.checks import positive_number
+from mpigossip.options.table import SAMPLED
+
+if TYPE_CHECKING:
+    from mpigossip.network.interface import Network
+    from mpigossip.options.table import Settings
+    from mpigossip.problem.problem import Problem
+    from mpigossip.support.arrays import Floats
+
+_SPEC = Spec(
+    "",
+    "samples edges only when its mixing is sampled, and compresses nothing",
+    (Mix, Gradient),
+    parameters=("step",),
+    usual=True,
+    copies=12,
+    follow_x=None,
+    optimises=True,
+    affine=False,
+    needs_whole_graph=True,
+    may_diverge=True,
+    may_not_converge=True,
+)
+_ONE_MATRIX = replace(_SPEC, reason="needs one fixed W, and compresses nothing", refuses=OUTAGES)
+
+
+def _sampled(spec: Spec) -> Spec:
+    reason = "takes plain means of sampled blocks when its mixing is sampled"
+    primitives = Average, Gradient
+    return replace(
+        spec, reason=reason, primitives=primitives, options=("mixing",), refuses=("weights",)
+    )
+
+
+class Optimiser(BuiltIn):
+    needs_symmetry = False  # of W
+
+    def __init__(self, step: float) -> None:
+        self.alpha = step
+
+    @classmethod
+    def complete(cls, settings: Settings, problem: Problem) -> Settings:
+        from mpigossip.methods.step_sizes import default_step, require_symmetry
+
+        if cls.needs_symmetry:
+            require_symmetry(settings, problem)
+        given = settings.params or {}
+        step = given["step"] if "step" in given else default_step(cls, settings, problem)
+        return replace(settings, params=given | {"step": positive_number("step", step)})
+
+    @staticmethod
+    def limit(lowest: float) -> float:
+        """The α·L from which it may diverge, for the smoothness L and W's lowest eigenvalue."""
+        return 2
+
+    @staticmethod
+    def balance(gap: float, least: float, greatest: float) -> float:
+        """The α above which agreeing takes longer than descending, for W's spectral gap, and these
+        curvatures. It follows from the roots of the iteration on a quadratic.
+        """
+        return math.sqrt(gap / (least * greatest))
+
+    def mixed(self, rows: Floats, network: Network) -> Floats:
+        return network.average(rows) if Average in self.spec.primitives else network.mix(rows)
+
+
+class Dgd(Optimiser):
+    spec = replace(
+        _SPEC,
+        meaning="decentralised gradient descent; with --compress, CHOCO-SGD",
+        reason="samples edges only when its mixing is sampled",
+        options=("compress",),
+        shortfall="that is expected, as a constant step leaves this method a bias; lower the step",
+    )
+
+    @classmethod
+    def variant(cls, settings: Settings) -> type[BuiltIn]:
+        return SampledDgd if settings.mixing == SAMPLED else ChocoSgd if settings.compress else cls
+
+    @staticmethod
+    def limit(lowest: float) -> float:
+        return 1 + lowest
+
+    def step(self, state: State, network: Network) -> None:
+        x = state["x"]
+        state["x"] = self.mixed(x, network) - self.alpha * network.gradient(x)
+
+
+class SampledDgd(Dgd):
+    spec = _sampled(Dgd.spec)
+
+
+class ChocoSgd(Dgd):
+    """A gradient step, and then one iteration of CHOCO-Gossip."""
+
+    spec = replace(
+        Dgd.spec,
+        reason="needs every neighbour to hear every compressed message, and samples nothing",
+        refuses=OUTAGES,
+        parameters=("step", "gamma"),
+        copies=Choco.spec.copies + 1,
+    )
+
+    def __init__(self, step: float, gamma: float, compressor: Compressor) -> None:
+        self.alpha, self.gossip = step, Choco(compressor, gamma)
+
+    @classmethod
+    def complete(cls, settings: Settings, problem: Problem) -> Settings:
+        return super().complete(Choco.complete(settings, problem), problem)
+
+    @classmethod
+    def make(cls, settings: Settings) -> ChocoSgd:
+        return cls(**settings.params or {}, compressor=parse_compressor(settings.compress))
+
+    def start(self, state: State, network: Network) -> None:
+        self.gossip.start(state, network)
+
+    def step(self, state: State, network: Network) -> None:
+        state["x"] -= self.alpha * network.gradient(state["x"])
+        self.gossip.step(state, network)
+
+
+class Extra(Optimiser):
+    """x⁺ = (I + W)x − ½(I + W)x⁻ − α(g − g⁻), summed over the iterations, which rounds less."""
+
+    spec = replace(_ONE_MATRIX, meaning="EXTRA: dgd with a correction that removes its bias")
+    needs_symmetry = True
+
+    @staticmethod
+    def limit(lowest: float) -> float:
+        return (5 + 3 * lowest) / 4
+
+    def start(self, state: State, network: Network) -> None:
+        state["correction"] = np.zeros_like(state["x"])
+
+    def step(self, state: State, network: Network) -> None:
+        x, mixed = state["x"], network.mix(state["x"])
+        state["x"] = mixed - self.alpha * network.gradient(x) + state["correction"]
+        state["correction"] += (mixed - x) / 2
+
+
+class Nids(Optimiser):
+    """x⁺ = ½(I + W)(2x − x⁻ − α(g − g⁻)), summed likewise. The first iteration sends nothing."""
+
+    spec = replace(_ONE_MATRIX, meaning="NIDS: exact, and stable for the same steps on any graph")
+    needs_symmetry = True
+
+    def start(self, state: State, network: Network) -> None:
+        state["correction"] = np.zeros_like(state["x"])
+
+    def step(self, state: State, network: Network) -> None:
+        x = state["x"] - self.alpha * network.gradient(state["x"]) + state["correction"]
+        pull = (network.mix(x) - x) / 2 if network.iteration else 0
+        state["x"] = x + pull
+        state["correction"] += pull
+
+
+class GradientTracking(Optimiser):
+    """x⁺ = Wx − αy, and y⁺ = Wy + g⁺ − g. One message carries both x and y."""
+
+    spec = replace(_SPEC, meaning="each node descends along its estimate of the mean gradient")
+
+    @classmethod
+    def variant(cls, settings: Settings) -> type[BuiltIn]:
+        return SampledTracking if settings.mixing == SAMPLED else cls
+
+    @staticmethod
+    def limit(lowest: float) -> float:
+        return (1 + lowest) ** 2 / 2
+
+    @staticmethod
+    def balance(gap: float, least: float, greatest: float) -> float:
+        return gap / (least + math.sqrt(least * greatest))
+
+    def start(self, state: State, network: Network) -> None:
+        state["g"] = network.gradient(state["x"])
+        state["y"] = state["g"].copy()
+
+    def step(self, state: State, network: Network) -> None:
+        x, y, dim = state["x"], state["y"], state["x"].shape[1]
+        mixed = self.mixed(np.concatenate((x, y), axis=1), network)
+        state["x"] = mixed[:, :dim] - self.alpha * y
+        g = network.gradient(state["x"])
+        state["y"], state["g"] = mixed[:, dim:] + (g - state["g"]), g
+
+
+class SampledTracking(GradientTracking):
+    spec = _sampled(GradientTracking.spec)
+
+
+class Gd(Optimiser):
+    spec = replace(
+        _SPEC,
+        meaning="gradient descent with an allreduce, as a baseline",
+        reason="sums the gradients by an allreduce, whatever the graph",
+        primitives=(Total, Gradient),
+        copies=6,
+    )
+
+    def step(self, state: State, network: Network) -> None:
+        state["x"] -= self.alpha / network.size * network.total(network.gradient(state["x"]))

@@ -1,0 +1,83 @@
+"""An optimiser's default step, from the objective's curvature and W's spectrum. For rank 0."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpigossip.network.sampling.samplers import run_sampler
+from mpigossip.options.table import SAMPLED, Settings
+from mpigossip.problem.graphs.mixing import contraction_gap, spectrum_bounds
+from mpigossip.problem.problem import Problem
+from mpigossip.support.arrays import Floats
+from mpigossip.support.errors import InputError, option
+
+if TYPE_CHECKING:
+    from mpigossip.methods.optimisers import Optimiser
+
+
+def default_step(method: type[Optimiser], settings: Settings, problem: Problem) -> float:
+    assert problem.objective is not None
+    least, greatest, smoothness, is_bound = problem.objective.curvature
+    if not min(greatest, smoothness) > 0:
+        raise InputError(
+            "the objective is flat at 0 and at its solution, so no step follows from it; give "
+            f"{option('params', {'step': 0.01})}, or another"
+        )
+    least = max(least, 1e-9 * greatest)
+    noise = problem.objective.batch_curvature(settings.batch) if settings.batch else 0
+    is_random = settings.mixing == SAMPLED or settings.drop > 0
+    # Gradient descent is quickest at this share of its limit. A margin covers what is not known.
+    share = min(0.9, greatest / (greatest + least))
+    if noise or is_random or method.spec.shortfall or not is_bound:
+        share = 0.5
+    if method.spec.ignores_graph:
+        return share * method.limit(0) / (greatest + noise / problem.graph.size)
+    lowest, gap = _spectrum(settings, problem)
+    step = share * method.limit(lowest) / (smoothness + noise)
+    if method.spec.shortfall:
+        return step
+    # A node that waits long for an exchange must not run far meanwhile.
+    waiting = 4 * gap / smoothness if is_random else step
+    return min(step, waiting, method.balance(gap, least, greatest))
+
+
+def require_symmetry(settings: Settings, problem: Problem) -> None:
+    if not _is_symmetric(problem.mixing(settings.mixing)):
+        raise InputError(
+            f"{option('method', settings.method)} needs a symmetric W, and "
+            f"{option('mixing', settings.mixing)} is not; give (W + Wᵀ)/2, or use "
+            f"{option('method', 'gradient-tracking')}"
+        )
+
+
+def _is_symmetric(weights: Floats) -> bool:
+    return np.allclose(weights[:, 0], weights[:, 1], rtol=0, atol=1e-12)
+
+
+def _spectrum(settings: Settings, problem: Problem) -> tuple[float, float]:
+    """A bound on W's lowest eigenvalue, and its spectral gap, which is rough if W is random."""
+    graph, is_sampled = problem.graph, settings.mixing == SAMPLED
+    if graph.size == 1:
+        return 1, 1
+    weights = _mean_weights(settings, problem) if is_sampled else problem.mixing(settings.mixing)
+    if _is_symmetric(weights):
+        lowest, highest = spectrum_bounds(graph, weights[:, [0, 0]])
+    else:
+        highest = 1 - contraction_gap(graph, weights)
+        lowest = -highest
+    working = (1 - settings.drop) / (settings.drop_length if settings.drop else 1)
+    # Block averaging is a projection, whose eigenvalues are 0 and 1.
+    return 0 if is_sampled else lowest, min(1 - highest, 1) * working
+
+
+def _mean_weights(settings: Settings, problem: Problem) -> Floats:
+    """Nearly those of block averaging: half of an edge's chance, and Metropolis's if it is sure."""
+    graph, factory = problem.graph, run_sampler(problem, settings)
+    drawn = len(factory().draw(0, 16)[0]) / 16 if factory else 1
+    chances = np.full(len(graph.edges), max(drawn, 1) / len(graph.edges))
+    if settings.sampler == "weighted" and graph.weights is not None:
+        chances = np.minimum(chances * graph.weights / graph.weights.mean(), 1)
+    others = graph.degrees()[graph.edges].max(axis=1) - 1
+    return np.repeat((chances / (2 + chances * others))[:, None], 2, axis=1)
