@@ -38,7 +38,10 @@ def tracking(loss, step, l2, iterations):
 
 
 def bound_steps(sizes, iterations, **options):
-    arrays = [np.ones(size, np.float32) for size in sizes]
+    return timed_steps([np.ones(size, np.float32) for size in sizes], iterations, **options)
+
+
+def timed_steps(arrays, iterations, **options):
     with mpigossip.Gossip(**options) as gossip:
         bound = gossip.bind(arrays)
         WORLD.Barrier()
@@ -46,6 +49,16 @@ def bound_steps(sizes, iterations, **options):
         for _ in range(iterations):
             bound.step()
         return WORLD.allreduce(time.perf_counter() - began, MPI.MAX)
+
+
+def module_steps(by_hand, iterations=2000):
+    """A torch model of 8 tensors and 1 MB, whose binding looks its tensors up at every step."""
+    from torch import nn
+
+    model = nn.Sequential(*(nn.Linear(256, 256) for _ in range(4)))
+    if by_hand:
+        return baselines.swap_and_average([p.numel() for p in model.parameters()], iterations)
+    return timed_steps(model, iterations, method="one-peer")
 
 
 def peaks():

@@ -178,7 +178,7 @@ CASES = {
             ("100MB", [25_000_000], 15),
             ("model", MODEL, 30),
         )
-        for suffix, way in (("", {}), ("-p2p", LEAN))
+        for suffix, way in (("", {}), ("-p2p", LEAN), ("-one-peer", {"method": "one-peer"}))
     },
     **{
         f"tracking-{loss}": Case(
@@ -191,6 +191,12 @@ CASES = {
         tracking("tvopt_tracking", 200),
         faster=50,
         needs="tvopt",
+    ),
+    "bound-module": Case(
+        loop(2, "module_steps", by_hand=False),
+        loop(2, "module_steps", by_hand=True),
+        at_most=1.1,
+        needs="torch",
     ),
     "straggler-rbk": straggler(5, ["5:0.05"], **LEAN),
     "straggler-metropolis": straggler(5, ["5:0.05"], method="metropolis"),

@@ -39,6 +39,8 @@ def run_blocks(blocks, folder):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, tmp_path):
+    if "import torch" in page.read_text():
+        pytest.importorskip("torch")
     run_blocks(BLOCK.findall(page.read_text()), tmp_path)
 
 

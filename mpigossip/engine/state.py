@@ -9,7 +9,7 @@ import numpy as np
 from mpigossip.engine.loop import Controls
 from mpigossip.engine.setup import Setup
 from mpigossip.engine.stepping import MethodCaller
-from mpigossip.engine.views import Views, describe_views, overlapping, rebuild_views
+from mpigossip.engine.views import Views, describe_views, overlapping, restore_entries
 from mpigossip.exchange.meter import Meter
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.methods.base import State
@@ -77,18 +77,9 @@ class StateKeeper:
         return {name.partition("_")[2]: rows for name, rows in shards.items()}
 
     def _restore(self, stored: StoredState | None) -> None:
-        """An array that the method never replaced is filled in place, which keeps its views."""
-        entries, state = self._scatter(stored), self.state
+        entries = self._scatter(stored)
         kept, all_views = self._world.share((stored.kept, stored.views) if stored else None)
-        for views in all_views:
-            rebuild_views(entries, views)
-        rebuilt = {name for views in all_views for name in views}
-        for name in set(kept) & state.keys() - rebuilt:
-            array, rows = state[name], entries[name]
-            if array.flags.writeable and (array.shape, array.dtype) == (rows.shape, rows.dtype):
-                array[...], entries[name] = rows, array
-        state.clear()
-        state.update(entries)
+        restore_entries(self.state, entries, kept, all_views)
 
     def _require_same_arguments(self, before: Parameters | None) -> None:
         now = self._arguments or {}

@@ -77,3 +77,16 @@ def rebuild_views(state: State, views: Views) -> None:
         )
         view[...] = state[name]
         state[name] = view
+
+
+def restore_entries(state: State, entries: State, kept: list[str], all_views: list[Views]) -> None:
+    """An array that the method has `kept` since `start` is filled in place, so its views stay."""
+    for views in all_views:
+        rebuild_views(entries, views)
+    rebuilt = {name for views in all_views for name in views}
+    for name in set(kept) & state.keys() - rebuilt:
+        array, rows = state[name], entries[name]
+        if array.flags.writeable and (array.shape, array.dtype) == (rows.shape, rows.dtype):
+            array[...], entries[name] = rows, array
+    state.clear()
+    state.update(entries)

@@ -104,6 +104,10 @@ class BuiltIn(Method):
         """`tracker` follows the error of state["x"]."""
         return None
 
+    def chunk_step(self, topology: Topology) -> core.ChunkStep | None:
+        """For `Gossip`, if it keeps no state: its step, compiled, in a user's own memory."""
+        return None
+
     def decay(self, gap: float, tol: float) -> tuple[float, float] | None:
         """If it is a polynomial in a W with this spectral gap: how far the logarithm of the error
         falls in an iteration, in the end, and how far it must fall to be sure of `tol`.

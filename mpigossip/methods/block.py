@@ -31,7 +31,6 @@ class Block(BuiltIn):
         options=("momentum",),
         presets={"momentum": {"momentum": 0.4}},
         usual=True,
-        stateless=True,
         sparse=True,
         diffuses=True,
     )
@@ -57,6 +56,9 @@ class Block(BuiltIn):
             pairs.load(schedule.samples(topology.window.start, len(topology.window))[0])
 
         return FastPath(pairs, size, load, pairs.touched)
+
+    def chunk_step(self, topology: Topology) -> core.ChunkStep:
+        return core.ChunkAveraging(topology[Average].plan.averaging)
 
 
 class Newton(Block):

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 _CHOOSES_PARTNERS = "chooses its own partners, and samples nothing"
 
 
-def _rounds(network: Network) -> int:
+def _rounds(nodes: int) -> int:
     """⌈log₂n⌉, and at least 1."""
-    return max(1, (network.size - 1).bit_length())
+    return max(1, (nodes - 1).bit_length())
 
 
 class OnePeer(BuiltIn):
@@ -28,12 +28,15 @@ class OnePeer(BuiltIn):
         "one-peer exponential: exact in log₂n iterations if n is a power of two",
         _CHOOSES_PARTNERS,
         (Shift,),
-        stateless=True,
     )
 
     def step(self, state: State, network: Network) -> None:
-        hop = 2 ** (network.iteration % _rounds(network))
+        hop = 2 ** (network.iteration % _rounds(network.size))
         state["x"] = (state["x"] + network.shift(state["x"], hop)) / 2
+
+    def chunk_step(self, topology: Topology) -> core.ChunkStep:
+        hops = [2**power for power in range(_rounds(topology.world.size))]
+        return core.ChunkShifting(topology.exchange.transport, hops)
 
 
 class Ceca(BuiltIn):
@@ -54,7 +57,7 @@ class Ceca(BuiltIn):
         state["y"] = state["x"].copy()  # the first round gives it no weight
 
     def step(self, state: State, network: Network) -> None:
-        bits_left = _rounds(network) - 1 - network.iteration % _rounds(network)
+        bits_left = _rounds(network.size) - 1 - network.iteration % _rounds(network.size)
         m, bit = divmod((network.size - 1) >> bits_left, 2)
         x, y = state["x"], state["y"]
         if bit:
@@ -71,7 +74,6 @@ class Allreduce(BuiltIn):
         "takes the plain average in one collective, and samples nothing",
         (Total,),
         usual=True,
-        stateless=True,
     )
 
     def step(self, state: State, network: Network) -> None:
@@ -81,3 +83,6 @@ class Allreduce(BuiltIn):
         nodes = topology.layout.overview.nodes
         kernel = core.AllreduceKernel(tracker, topology[Total].summing, nodes)
         return FastPath(kernel, width_in_bytes(state["x"]))
+
+    def chunk_step(self, topology: Topology) -> core.ChunkStep:
+        return core.ChunkAllreduce(topology.exchange.transport)

@@ -28,7 +28,6 @@ class Linear(BuiltIn):
         "x ← Wx, with the matrix W of --mixing",
         "sends along every edge in every iteration, and samples nothing",
         (Mix,),
-        stateless=True,
         diffuses=True,
     )
 
@@ -38,6 +37,9 @@ class Linear(BuiltIn):
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
         kernel = core.LinearKernel(tracker, topology[Mix].mixing)
         return FastPath(kernel, width_in_bytes(state["x"]))
+
+    def chunk_step(self, topology: Topology) -> core.ChunkStep:
+        return core.ChunkMixing(topology[Mix].mixing)
 
     def decay(self, gap: float, tol: float) -> tuple[float, float]:
         return -math.log1p(-gap) if gap < 1 else math.inf, -math.log(tol)

@@ -34,7 +34,6 @@ class Spec:
     dual: str | None = None  # the one of those that holds the dual weights
     conserved: str = "x"  # the entry whose first columns keep their mean
     copies: int = 6  # of the values, at the most: the state, its copies and a step's temporaries
-    stateless: bool = False  # it keeps only x, and treats each column on its own
     # In a user's program, these entries move along when the user changes x between steps. It is
     # None for a method that cannot work there.
     follow_x: tuple[str, ...] | None = ()

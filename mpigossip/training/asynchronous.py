@@ -13,12 +13,11 @@ from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.mailbox import Letter, Mailbox
 from mpigossip.exchange.meter import AVERAGE
 from mpigossip.methods.asynchronous import DualShard
-from mpigossip.methods.base import State
 from mpigossip.network.layout import Layout
 from mpigossip.network.neighbours import Neighbours
 from mpigossip.options.table import Settings
 from mpigossip.training.chunks import Row
-from mpigossip.training.tracks import Course, Track
+from mpigossip.training.tracks import Course, SavedTrack, Track
 
 _FIRST_TAG = 2  # the exchange uses those below
 
@@ -51,6 +50,7 @@ class _FlowTrack(Track):
         # What the arrays have gained since they were `_seen` is the user's update.
         self._seen = np.broadcast_to(0.0, self._width)
         self._shard = DualShard(self._seen[None], course.ends, course.far_degrees, 0)
+        self.state = {"flows": self._shard.flows}
         self._mailbox = Mailbox(world, world.rank, course.exchange.meter)
         links = self._shard.links if self._width else {}
         for peer in links:
@@ -60,10 +60,6 @@ class _FlowTrack(Track):
         self._to_offer = links.keys() - self._to_answer
         self._unanswered: set[int] = set()
         self._has_news = False
-
-    @property
-    def state(self) -> State:
-        return {"flows": self._shard.flows}
 
     def run(self, chunks: list[core.Chunk], count: int, bound: bool) -> None:
         row, x = Row(chunks), self._shard.x[0]
@@ -110,8 +106,9 @@ class _FlowTrack(Track):
             self._mailbox.send(AVERAGE, peer, self._tag, self._shard.message_for(peer))
         self._mailbox.close(take_flow)
 
-    def restore(self, chunks: list[core.Chunk], state: State) -> None:
+    def restore(self, saved: SavedTrack) -> None:
         """Ranks may have saved at any moments, since the owners' flows will correct the others'."""
+        super().restore(saved)
         self._mailbox.close()
         self._open()
-        self._shard.flows[:] = state["flows"]
+        self._shard.flows[:] = saved["state"]["flows"]

@@ -16,6 +16,7 @@ from mpigossip.training.attendance import ITERATIONS, STEPS
 from mpigossip.training.channel import Channel, Request, is_count
 from mpigossip.training.chunks import new_chunk
 from mpigossip.training.saving import SavedBinding
+from mpigossip.training.tracks import SavedTrack, Track
 
 
 class _Started(NamedTuple):
@@ -132,9 +133,7 @@ class Binding:
         """
         self._require_ended()
         self._channel.catch_up()
-        saved = self._description()
-        saved["state"] = saving.storable(self._track.state)
-        return saved
+        return self._description(saving.storable(self._track.save()))
 
     def load_state_dict(self, saved: SavedBinding) -> None:
         """Goes on from a `state_dict`, exactly as the job that saved it would have. Collective.
@@ -154,15 +153,14 @@ class Binding:
             # First, since a rank that is through with loading may look at these.
             channel.world.counts[STEPS] = saved["steps"]
             channel.world.counts[ITERATIONS] = saved["iterations"]
-            self._track.position, self._track.began = saved["position"], saved["began"]
-            self._track.restore(self._arrays.chunks, saving.restored(saved))
+            self._track.restore(saving.restored(saved))
             channel.course.restore(saved["iterations"], *saved["window"])
             for name in saving.METER_TABLES:
                 getattr(channel.meter, name)[:] = saved["meter"][name]
         except Exception:
             self._fail()
 
-    def _description(self) -> SavedBinding:
+    def _description(self, track: SavedTrack) -> SavedBinding:
         channel, course = self._channel, self._channel.course
         return SavedBinding(
             format=saving.FORMAT,
@@ -173,15 +171,13 @@ class Binding:
             steps=channel.world.counts[STEPS],
             iterations=course.done,
             window=[course.first, course.stop],
-            position=self._track.position,
-            began=self._track.began,
-            state={},
+            **track,
             meter={name: getattr(channel.meter, name).tolist() for name in saving.METER_TABLES},
         )
 
     def _require_loadable(self, saved: Any) -> None:
         channel = self._channel
-        fault = saving.find_fault(saved, self._description())
+        fault = saving.find_fault(saved, self._description(Track.save(self._track)))
         place = None if fault or not channel.course.in_lockstep else saved["iterations"]
         answers = channel.attendance.meet("load_state_dict", (fault, place))
         if refusal := saving.describe_refusal(answers):

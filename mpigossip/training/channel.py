@@ -18,11 +18,12 @@ from mpigossip.exchange.library import thread_level
 from mpigossip.exchange.meter import MESSAGES, MONITOR, SCHEDULE, chain_neighbours
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.support.arrays import Array
-from mpigossip.support.errors import InputError
+from mpigossip.support.errors import InputError, announce
 from mpigossip.training.arrays import Arrays
 from mpigossip.training.attendance import CLOSING, Attendance, CountingWorld
 from mpigossip.training.chunks import Row
 from mpigossip.training.connecting import Connection
+from mpigossip.training.iterating import ScheduledCourse
 
 if TYPE_CHECKING:
     import _mpigossip as core
@@ -65,6 +66,8 @@ class Channel:
         self.may_overlap = world.alone or thread_level() == "multiple"
         self.last_started: Future[None] | None = None
         self.unfinished: dict[object, Callable[[], None]] = {}  # what closing must do, by binding
+        if isinstance(self.course, ScheduledCourse):
+            self.course.topology.confirm_samples = self._confirm_samples
         self._worker = ThreadPoolExecutor(1, "mpigossip")
         self._resources = resources = ExitStack()
         for free in (world.free, connection.exchange.free, self.attendance.free):
@@ -161,6 +164,7 @@ class Channel:
             self.closed = True
             self.unfinished.clear()
             self._resources.close()
+        announce(self.course.notes() if self.world.is_root else (), verbose=False)
 
 
 def describe_refusal(requests: list[Request], first_rank: int = 0) -> str:

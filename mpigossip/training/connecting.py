@@ -14,7 +14,10 @@ from mpigossip.engine.setup import Setup
 from mpigossip.exchange.interface import Exchange, make_exchange
 from mpigossip.exchange.world import World
 from mpigossip.methods.registry import METHODS, spec_for
-from mpigossip.options.table import Settings
+from mpigossip.methods.spec import Spec
+from mpigossip.options.arguments import arguments_of
+from mpigossip.options.rows import Keywords
+from mpigossip.options.table import OPTIONS, Settings
 from mpigossip.support.arrays import Floats
 from mpigossip.support.errors import InputError, announce, option
 from mpigossip.training.asynchronous import AsynchronousCourse
@@ -35,7 +38,7 @@ class Connection:
     identity: dict[str, str]  # the options that decide the iterates, as a saved state holds them
 
 
-def connect(world: World, options: dict[str, Any], weight: object) -> Connection:
+def connect(world: World, options: Keywords, weight: object) -> Connection:
     """Collective. The caller must free the exchange."""
     exchange: Exchange | None = None
     try:
@@ -48,7 +51,10 @@ def connect(world: World, options: dict[str, Any], weight: object) -> Connection
             exchange = make_exchange(world, settings.exchange)
             course: Course
             if spec_for(settings).scheduled:
-                course = ScheduledCourse(setup.method(settings), setup.topology(exchange, settings))
+                method = setup.method(settings)
+                course = ScheduledCourse(method, setup.topology(exchange, settings))
+                arguments = arguments_of(method) if spec_for(settings).own else {}
+                identity |= {f"params[{name!r}]": repr(value) for name, value in arguments.items()}
             else:
                 course = AsynchronousCourse(exchange, setup.layout, settings)
     except BaseException:
@@ -68,14 +74,13 @@ def _as_number(weight: Any) -> float | str | None:
     return None if weight is None else repr(weight)[:60]
 
 
-def _prepare(
-    options: dict[str, Any], weights: list[float | str | None]
-) -> tuple[Problem, Settings]:
+def _prepare(options: Keywords, weights: list[float | str | None]) -> tuple[Problem, Settings]:
     from mpigossip.engine.checks import resolve
+    from mpigossip.options.request import Request
     from mpigossip.problem.graph import connected_part, open_graph
     from mpigossip.problem.problem import Problem
 
-    settings, ranks = Settings.of(options), len(weights)
+    settings, ranks = Request.parse("run", options).settings, len(weights)
     _require_suitable(settings, weighted=weights != [None] * ranks)
     source = f"ring:{ranks}" if options["graph"] is None else options["graph"]
     graph = open_graph(source, seed=settings.seed, directed=options["directed"])
@@ -103,12 +108,13 @@ def _prepare(
 
 
 def _require_suitable(settings: Settings, weighted: bool) -> None:
-    if spec_for(settings).follow_x is None:
-        suitable = ", ".join(
-            name for name, kind in METHODS.items() if kind.spec.follow_x is not None
-        )
+    def suits(spec: Spec) -> bool:
+        return spec.follow_x is not None and not spec.optimises
+
+    if not suits(spec_for(settings)):
+        suitable = ", ".join(name for name, kind in METHODS.items() if suits(kind.spec))
         raise InputError(
-            f"{settings.method} keeps duals that a change of the arrays would falsify; "
+            f"{settings.method} cannot follow arrays that your own code changes between steps; "
             f"use one of {suitable}, or your own"
         )
     if weighted and not spec_for(settings).takes("weights"):
@@ -165,13 +171,13 @@ def _identity(problem: Problem, settings: Settings) -> dict[str, str]:
     def text(value: object) -> str:  # computed parameters may differ in their last digits
         return f"{value:.6g}" if isinstance(value, float) else str(value)
 
-    graph, chosen = problem.graph, dict(settings.select("fixed"))
-    chosen |= {f"params[{name!r}]": value for name, value in (chosen.pop("params") or {}).items()}
+    graph, fixed = problem.graph, settings.select("fixed").items()
+    chosen = {name: value for name, value in fixed if value != OPTIONS[name].default}
+    chosen["method"] = settings.method
+    chosen |= {f"params[{name!r}]": value for name, value in chosen.pop("params", {}).items()}
     chosen["graph"] = f"<checksum {checksum(graph.edges, graph.arcs, graph.weights)}>"
     if problem.weights is not None:
         chosen["weight"] = f"<checksum {checksum(problem.weights)}>"
     if settings.mixing and settings.mixing not in MIXINGS:
         chosen["mixing"] = f"<checksum {checksum(problem.mixing(settings.mixing).round(6))}>"
-    if settings.drop_length == 1:
-        del chosen["drop_length"]
-    return {name: text(value) for name, value in chosen.items() if value}
+    return {name: text(value) for name, value in chosen.items()}

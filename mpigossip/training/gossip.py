@@ -55,6 +55,7 @@ class Gossip:
         tau: int | None = None,
         sampler: object = None,
         drop: float = 0.0,
+        drop_length: int = 1,
         momentum: float = 0.0,
         mixing: object = None,
         compress: str | None = None,

@@ -1,68 +1,70 @@
 """Runs a scheduled method's iterations on chunks of a user's memory."""
 
+import copy
 from collections.abc import Callable
 from contextlib import nullcontext
+from weakref import WeakValueDictionary
 
 import _mpigossip as core
 import numpy as np
 
 from mpigossip.engine.stepping import MethodCaller
-from mpigossip.engine.windows import USUAL_EDGES
-from mpigossip.methods.base import Method, State
+from mpigossip.engine.views import describe_views, overlapping, restore_entries
+from mpigossip.engine.windows import USUAL_EDGES, Windows
+from mpigossip.exchange.world import raise_on_every_rank
+from mpigossip.methods.base import BuiltIn, Method, State
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.primitives.average import Average
 from mpigossip.network.topology import Topology
 from mpigossip.support.arrays import Array
-from mpigossip.support.errors import InputError
+from mpigossip.support.errors import Caution, InputError
 from mpigossip.training.chunks import Row
 from mpigossip.training.narrow import NarrowNetwork, common_format
-from mpigossip.training.tracks import Course, Track
+from mpigossip.training.tracks import Course, SavedTrack, Track
 
-_FIRST_WINDOW, _LONGEST_WINDOW = 16, 2048  # when planning ahead
+_AHEAD = Windows(first=16, worthwhile=2048, longest=2048)  # how far a binding plans
 
 
 class ScheduledCourse(Course):
     def __init__(self, method: Method, topology: Topology) -> None:
         super().__init__()
-        self.method, self.topology, self.spec = method, topology, spec_for(topology.settings)
+        self.topology, self.spec = topology, spec_for(topology.settings)
+        self._method, self._tracks = method, 0
+        self._compiled = method.chunk_step(topology) if isinstance(method, BuiltIn) else None
         self._longest = max(1, USUAL_EDGES // max(1, topology.sampled_edges))
         # A user's method may have a use for infinities, as a maximum has, so it is given them.
-        self.sets_extremes_aside = not (self.spec.own or self.spec.stateless)
+        self.sets_extremes_aside = not (self.spec.own or self._compiled)
 
     def new_track(self, chunks: list[core.Chunk]) -> Track:
-        if self.spec.sparse:
-            return _CompiledTrack(self)
-        if self.spec.stateless:
-            return _ChunkTrack(self)
-        return _RowTrack(self, common_format(chunks))
+        if self._compiled:
+            return _CompiledTrack(self, self._compiled)
+        self._tracks += 1  # `start` may set constants on the method, which suit only these arrays
+        method = self._method if self._tracks == 1 else copy.copy(self._method)
+        return _RowTrack(self, method, common_format(chunks))
 
     def plan(self, last: int, ahead: bool) -> None:
         """Begins a window that reaches iteration `last` if it can, or looks further `ahead`."""
-        length = min(max(_FIRST_WINDOW, self.done), _LONGEST_WINDOW) if ahead else 0
-        self._begin_window(self.done, self.done + min(max(last - self.done, length), self._longest))
-
-    def _begin_window(self, first: int, stop: int) -> None:
-        self.first, self.stop = first, stop
-        self.topology.begin_window(first, stop - first)
-        if self.spec.sparse and stop > first:
-            self.topology[Average].planned()
+        stop = max(last, _AHEAD.at(self.done).stop) if ahead else last
+        self.restore(self.done, self.done, min(stop, self.done + self._longest))
 
     def restore(self, done: int, first: int, stop: int) -> None:
-        """The same window is planned again, so that the plans to come cost what they would have."""
-        self.done = done
-        self._begin_window(first, stop)
+        super().restore(done, first, stop)
+        self.topology.begin_window(first, stop - first)
+        if self._compiled and Average in self.spec.primitives and stop > first:
+            self.topology[Average].planned()
+
+    def notes(self) -> list[str]:
+        topology, settings = self.topology, self.topology.settings
+        if self.spec.own and topology.used and settings.drop and "drop" not in topology.honoured:
+            return [Caution(f"{settings.method} never met a link, so `drop` had no effect")]
+        return []
 
 
 class _ScheduledTrack(Track):
-    # Takes the chunks, the start and the stop as places in the window, and whether they are bound.
-    _apply: Callable[[list[core.Chunk], int, int, bool], None]
+    _apply: Callable[[list[core.Chunk], int, int, int, int, bool], None]  # as ChunkStep.apply
 
     def __init__(self, course: ScheduledCourse) -> None:
         self._course = course
-
-    @property
-    def state(self) -> State:
-        return {}
 
     def run(self, chunks: list[core.Chunk], count: int, bound: bool) -> None:
         """Collective among partners, except that a coordinator sends each new window to all.
@@ -76,118 +78,113 @@ class _ScheduledTrack(Track):
                 if done == course.stop:
                     course.plan(last, ahead=bound)
                 stop = last if last < course.stop else course.stop
-                self._apply(chunks, done - course.first, stop - course.first, bound)
+                self._apply(chunks, course.first, done, stop, self.position, bound)
                 course.done = stop
                 self.position += stop - done
         finally:
             course.waiting = False
 
-    def restore(self, chunks: list[core.Chunk], state: State) -> None:
-        pass
-
 
 class _CompiledTrack(_ScheduledTrack):
-    """For a method that only averages: the core does that in the user's own memory."""
+    """For a method that keeps no state: the core runs it in the user's own memory."""
 
-    depends_on_history = False
-
-    def __init__(self, course: ScheduledCourse) -> None:
+    def __init__(self, course: ScheduledCourse, step: core.ChunkStep) -> None:
         super().__init__(course)
-        self._apply = core.ChunkAveraging(course.topology[Average].plan.averaging).apply
-
-
-class _ChunkTrack(_ScheduledTrack):
-    """For a method that keeps no state and treats each column alone: it sees a chunk at a time."""
-
-    def __init__(self, course: ScheduledCourse) -> None:
-        super().__init__(course)
-        formats = range(len(core.FORMATS))
-        self._networks = [NarrowNetwork(course.topology, format) for format in formats]
-
-    @property
-    def depends_on_history(self) -> bool:
-        return any(network.was_asked_iteration for network in self._networks)
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def _apply(self, chunks: list[core.Chunk], start: int, stop: int, bound: bool) -> None:
-        course = self._course
-        for iteration in range(course.first + start, course.first + stop):
-            course.topology.begin_iteration(iteration)
-            for chunk in chunks:
-                row, network = Row([chunk]), self._networks[chunk.format]
-                network.skipped = course.done - self.position
-                state = {"x": row.numbers[None]}
-                course.method.step(state, network)
-                row.write(state["x"][0])
+        self._apply, self.depends_on_history = step.apply, step.cyclic
 
 
 class _RowTrack(_ScheduledTrack):
     """For any method: it sees all the numbers as one row, and keeps a state as large."""
 
-    def __init__(self, course: ScheduledCourse, format: int) -> None:
+    def __init__(self, course: ScheduledCourse, method: Method, format: int) -> None:
         super().__init__(course)
+        self._method, self._name = method, type(method).__name__
         self._network = NarrowNetwork(course.topology, format)
-        self._caller: MethodCaller | None = None
-        self._followers = course.spec.follow_x or ()
+        self._began, self._initial = 0, State()
+        # The arrays that `start` left. Those that the method keeps may have views, or aliases.
+        self._started = WeakValueDictionary[str, Array]()
 
-    @property
-    def state(self) -> State:
-        return self._caller.state if self._caller else {}
+    def _start(self, x: Array) -> None:
+        course, self.state = self._course, {"x": x}
+        self._began = course.done
+        if course.spec.own and type(self._method).start is not Method.start:
+            self._initial = {"x": x.copy()}
+        self._caller = MethodCaller(self._method, self.state, course.topology, self._network)
+        with self._caller.calling():
+            self._caller.start(course.done)
+        self._started = WeakValueDictionary(self.state)
 
-    @property
-    def depends_on_history(self) -> bool:
-        return len(self.state) > 1 or self._network.was_asked_iteration
-
-    def _take_in(self, row: Row) -> MethodCaller:
+    def _take_in(self, row: Row) -> None:
         """Gives the method the user's numbers, and starts it if they are its first."""
-        course, state = self._course, self.state
-        if course.sets_extremes_aside:
+        state, x = self.state, row.numbers[None]
+        if self._course.sets_extremes_aside:
             row.replace_extremes(state["x"][0] if state else None)
-        x = row.numbers[None]
-        if self._caller is None:
-            self.began = course.done
-            self._caller = MethodCaller(course.method, {"x": x}, course.topology, self._network)
-            with self._caller.calling():
-                self._caller.start(course.done)
-            return self._caller
-        for name in self._followers:
+        if not state:
+            return self._start(x)
+        for name in self._course.spec.follow_x or ():
             state[name] = moved = state[name].copy()
             moved[:, : x.size] += x - state["x"]
-        state["x"] = x
-        return self._caller
+        if state["x"] is self._started.get("x"):
+            state["x"][...] = x
+        else:
+            state["x"] = x
 
-    def _apply(self, chunks: list[core.Chunk], start: int, stop: int, bound: bool) -> None:
+    def _apply(
+        self, chunks: list[core.Chunk], first: int, start: int, stop: int, position: int, _: bool
+    ) -> None:
         if not chunks:
             return
-        row, first = Row(chunks), self._course.first
-        self._network.skipped = self._course.done - self.position
+        row, self._network.skipped = Row(chunks), start - position
         with nullcontext() if row.extreme is None else np.errstate(all="ignore"):
-            caller = self._take_in(row)
-            with caller.calling():
-                for iteration in range(first + start, first + stop):
-                    caller.step(iteration)
-        result = np.ascontiguousarray(caller.state["x"][0])
-        if row.extreme is not None and not self._course.sets_extremes_aside:
-            self._require_unspoiled(row, result)
+            self._take_in(row)
+            with self._caller.calling():
+                for iteration in range(start, stop):
+                    self._caller.step(iteration)
+        result = self.state["x"][0]
+        if self._course.spec.own:
+            self._require_sound(row, result)
         row.write(result)
+        self.depends_on_history = len(self.state) > 1 or self._network.was_asked_iteration
 
-    def _require_unspoiled(self, row: Row, result: Array) -> None:
-        spoiled = np.isnan(result)
-        spoiled[row.extreme] = False
-        if spoiled.any() and not np.isnan(row.extreme_values).any():
+    def _require_sound(self, row: Row, result: Array) -> None:
+        topology = self._course.topology
+        if topology.node_weights is not None and topology.used and Average not in topology.used:
+            fault = f"{self._name} does not call network.average, so it cannot honour a weight"
+            raise_on_every_rank(InputError(f"{fault}; call that, or leave the weight out"))
+        if row.extreme is None or np.isnan(row.extreme_values).any():
+            return
+        if np.delete(np.isnan(result), row.extreme).any():
             raise InputError(
-                f"{type(self._course.method).__name__} turned finite entries into NaN, in arrays "
-                f"that hold {row.extreme_values[0]}; leave such arrays out, as of an attention mask"
+                f"{self._name} turned finite entries into NaN, in arrays that hold "
+                f"{row.extreme_values[0]}; leave such arrays out, as of an attention mask"
             )
 
-    def restore(self, chunks: list[core.Chunk], state: State) -> None:
-        course, self._caller = self._course, None
-        if not state:
+    def save(self) -> SavedTrack:
+        saved, state = super().save(), self.state
+        if state:
+            self._caller.require_arrays()
+        saved["began"], saved["initial"] = self._began, self._initial
+        saved["kept"] = [name for name in state if state[name] is self._started.get(name)]
+        for group in overlapping(state):
+            if set(group) <= set(saved["kept"]):
+                continue
+            if not (views := describe_views(state, group)):
+                raise InputError(
+                    f"{self._name} cannot be saved, as state[{group[0]!r}] and state[{group[1]!r}] "
+                    "share memory; keep a copy in one of them"
+                )
+            saved["views"].append(views)
+        return saved
+
+    def restore(self, saved: SavedTrack) -> None:
+        super().restore(saved)
+        self.state, began = {}, saved["began"]
+        if not saved["state"]:
             return
-        # `start` runs again, at its own iteration, since it may set constants on the method.
-        course.restore(self.began, self.began, self.began + 1)
-        self._network.skipped = self.began
+        # `start` runs again, just as it did, since it may set constants on the method.
+        self._course.restore(began, began, began + 1)
+        self._network.skipped = began
         with np.errstate(all="ignore"):
-            self._take_in(Row(chunks))
-        self.state.clear()
-        self.state.update(state)
+            self._start((saved["initial"] or saved["state"])["x"].copy())
+        restore_entries(self.state, saved["state"], saved["kept"], saved["views"])
+        self._started = WeakValueDictionary({name: self.state[name] for name in saved["kept"]})

@@ -9,14 +9,13 @@ from numpy.typing import ArrayLike
 from mpigossip.network.interface import Network
 from mpigossip.network.primitives.average import Average
 from mpigossip.network.primitives.mix import Mix
-from mpigossip.network.primitives.total import Total
 from mpigossip.network.topology import Topology
 from mpigossip.support.arrays import Array
 from mpigossip.training.chunks import FLOAT16, FLOAT32, FLOAT64, chunk_of, new_chunk
 
 
 class NarrowNetwork(Network):
-    """For one node to a rank. `average`, `mix`, `shift` and `total` send the arrays' own format.
+    """For one node to a rank. `average`, `mix` and `shift` send the arrays' own format.
 
     `iteration` counts only the iterations of one set of arrays, so that each goes through the whole
     cycle of a method that has one.
@@ -47,7 +46,8 @@ class NarrowNetwork(Network):
         given, topology = self._checked("average", rows, self._real), self._topology
         averaging = self._enter(Average, given).planned()
         chunk = new_chunk(self._format, given)
-        core.ChunkAveraging(averaging).apply([chunk], topology.place, topology.place + 1)
+        first, now = topology.window.start, topology.iteration
+        core.ChunkAveraging(averaging).apply([chunk], first, now, now + 1, 0, False)
         return self._widen(chunk.owner).reshape(given.shape)
 
     def mix(self, rows: ArrayLike, unpack: Callable[[Array], ArrayLike] | None = None) -> Array:
@@ -68,14 +68,6 @@ class NarrowNetwork(Network):
         if given.dtype != self._real:
             return super().shift(given, hop)
         return self._widen(super().shift(self._narrow(given), hop))
-
-    def total(self, rows: ArrayLike) -> Array:
-        if np.asarray(rows).dtype != self._real:
-            return super().total(rows)
-        given = self._checked("total", rows, self._real)
-        self._enter(Total, given)
-        chunk = chunk_of(self._format, self._narrow(given))
-        return core.sum_chunk(self._topology.exchange.transport, chunk).reshape(given.shape[1:])
 
 
 def common_format(chunks: list[core.Chunk]) -> int:

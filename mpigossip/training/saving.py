@@ -1,17 +1,21 @@
 """The dict that `Binding.state_dict` gives, and the checks of one that is loaded."""
 
 import sys
-from typing import Any, TypedDict
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from mpigossip.methods.base import State
+from mpigossip.support.arrays import Array
+from mpigossip.support.errors import InputError
+from mpigossip.training.tracks import SavedTrack
 
 FORMAT = 1
 METER_TABLES = ("counts", "wire", "seconds")  # those that `Gossip.cost` reads
 
 
-class SavedBinding(TypedDict):
+class SavedBinding(SavedTrack):
     format: int
     rank: int
     ranks: int
@@ -20,20 +24,27 @@ class SavedBinding(TypedDict):
     steps: int  # of the whole Gossip, as are the next two
     iterations: int
     window: list[int]  # the first of the planned iterations, and their stop
-    position: int  # the iterations of this binding
-    began: int  # the Gossip's iteration at which its method was started
-    state: dict[str, Any]  # the method's, as numpy arrays or tensors
     meter: dict[str, list[Any]]
 
 
-def storable(state: State) -> dict[str, Any]:
-    """Copies, which are tensors if torch is in use: `weights_only` loading refuses numpy's."""
-    convert = getattr(sys.modules.get("torch"), "from_numpy", np.asarray)
-    return {name: convert(np.array(array, order="C")) for name, array in state.items()}
+def storable(saved: SavedTrack) -> SavedTrack:
+    """With copies, which are tensors if torch is in use: `weights_only` loading refuses numpy's."""
+    try:
+        return _copied(saved, getattr(sys.modules.get("torch"), "from_numpy", np.asarray))
+    except TypeError as error:
+        cure = "keep plain numbers in it"
+        raise InputError(f"torch cannot hold the method's state ({error}); {cure}") from None
 
 
-def restored(saved: SavedBinding) -> State:
-    return {name: np.asarray(array).copy() for name, array in saved["state"].items()}
+def restored(saved: SavedTrack) -> SavedTrack:
+    return _copied(saved, np.asarray)
+
+
+def _copied(saved: SavedTrack, convert: Callable[[Array], Array]) -> SavedTrack:
+    def copies(state: State) -> State:
+        return {name: convert(np.asarray(array).copy()) for name, array in state.items()}
+
+    return saved | {"state": copies(saved["state"]), "initial": copies(saved["initial"])}
 
 
 def find_fault(saved: Any, own: SavedBinding) -> str | None:
@@ -72,6 +83,7 @@ def _is_whole(saved: Any, own: Any) -> bool:
         [table.shape for table in tables] == shapes
         and (first == stop == 0 or 0 <= first <= saved["iterations"] <= stop)
         and all(hasattr(array, "shape") for array in saved["state"].values())
+        and saved["state"].keys() >= {*saved["kept"], *saved["initial"]}
     )
 
 

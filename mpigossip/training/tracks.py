@@ -1,35 +1,43 @@
 """What scheduled and asynchronous steps have in common."""
 
 from abc import ABC, abstractmethod
+from types import MappingProxyType
+from typing import TypedDict, cast
 
 import _mpigossip as core
 
+from mpigossip.engine.views import Views
 from mpigossip.methods.base import State
+
+
+class SavedTrack(TypedDict):
+    position: int
+    state: State
+    began: int  # the Gossip's iteration at which the method was started
+    initial: State  # what a user's `start` was given
+    kept: list[str]  # the entries that are still the arrays that `start` left
+    views: list[Views]  # how the others share memory
 
 
 class Track(ABC):
     """The course of one set of arrays through a Gossip's iterations, with the method's state."""
 
     position = 0  # the iterations that these arrays have had
-    began = 0  # the Gossip's iteration at which the method was started on them
-
-    @property
-    @abstractmethod
-    def state(self) -> State:
-        """What the method keeps between steps. It is empty if the method keeps nothing."""
-
-    @property
-    def depends_on_history(self) -> bool:
-        """Whether other arrays, given in turn with these, would need a track of their own."""
-        return True
+    state = cast(State, MappingProxyType({}))  # it stays empty if the method keeps nothing
+    depends_on_history = False  # other arrays, given in turn with these, would need their own track
 
     @abstractmethod
     def run(self, chunks: list[core.Chunk], count: int, bound: bool) -> None:
         """Runs the Gossip's next iterations, in place."""
 
-    @abstractmethod
-    def restore(self, chunks: list[core.Chunk], state: State) -> None:
-        """Collective. Takes a saved state, and leaves the chunks. The course is restored next."""
+    def save(self) -> SavedTrack:
+        return SavedTrack(
+            position=self.position, state=dict(self.state), began=0, initial={}, kept=[], views=[]
+        )
+
+    def restore(self, saved: SavedTrack) -> None:
+        """Collective. The course must be restored next."""
+        self.position = saved["position"]
 
     def settle(self) -> None:  # noqa: B027
         """Collective. Takes the last messages. The next `run` adds them to the arrays."""
@@ -52,5 +60,9 @@ class Course(ABC):
         """Not collective, but every rank must make the same tracks in the same order."""
 
     def restore(self, done: int, first: int, stop: int) -> None:
-        """Collective."""
+        """Collective. Goes to this iteration, and plans its window."""
         self.done, self.first, self.stop = done, first, stop
+
+    def notes(self) -> list[str]:
+        """What the user should be told at the end."""
+        return []

@@ -49,7 +49,7 @@ def dicts_are_matched_by_key(comm):
 def shared_entries_stay(comm):
     ways = [{"tau": 2, "exchange": exchange} for exchange in ("p2p", "subcomm")]
     ways += [{"momentum": 0.3}, {"weight": 1 + comm.rank}, {"method": HeavyBall}]
-    names = "accelerated metropolis chebyshev choco one-peer ceca allreduce async"
+    names = "accelerated metropolis chebyshev choco push-sum one-peer ceca allreduce async"
     for way in ways + [{"method": name} for name in names.split()]:
         with Gossip(**way) as gossip:
             cases = []
@@ -137,6 +137,8 @@ def weights(comm):
     for method in ("one-peer", "metropolis", "async"):
         with pytest.raises(InputError, match="cannot honour a weight"):
             Gossip(method=method, weight=1)
+    with pytest.raises(InputError, match="cannot honour"), Gossip(method=Largest, weight=1) as own:
+        own.step(row)
     for odd in (None, 0, -1, np.nan, np.inf, "3", [1, 2]):
         with pytest.raises(InputError, match="rank 2 gave weight="):
             Gossip(weight=odd if comm.rank == 2 else 1)
@@ -183,6 +185,7 @@ def on_four():
         each_set_of_arrays_has_its_own_cycle,
         a_matrix_is_in_the_order_of_its_graph,
         weights,
+        directed_push_sum,
         the_allreduce_sends_each_type_as_it_is,
     ):
         check(MPI.COMM_WORLD)

@@ -118,8 +118,12 @@ def slow_ranks():
     row = np.full(2, float(comm.rank))
     with Gossip("path:3", sampler=lambda *_: [0], schedule="seeded") as gossip:
         bound = gossip.bind(row)
+        if comm.rank == 2:  # it is nobody's partner, and sleeps until the others are through
+            comm.recv(source=0)
         for _ in range(70):
             bound.step()
+        if comm.rank == 0:
+            comm.send(None, 2)
     assert (row == [0.5, 0.5, 2][comm.rank]).all()
     with Gossip(tau=3, timeout=20) as gossip:
         bound = gossip.bind(row)

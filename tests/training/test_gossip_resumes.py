@@ -28,6 +28,7 @@ class Noisy(Method):
 NAMES = ("accelerated", "linear", "chebyshev", "one-peer", "ceca", "allreduce", Noisy)
 WAYS = [
     *({"method": name} for name in NAMES),
+    {"method": "push-sum"},
     {"method": "choco", "compress": "random:0.5"},
     {"tau": 2, "drop": 0.3, "exchange": "p2p"},
     {"momentum": 0.3, "schedule": "scatter"},
@@ -73,6 +74,9 @@ def a_state_of_format_1_loads(comm):
         "window": [0, 16],
         "position": 1,
         "began": 0,
+        "initial": {},
+        "kept": [],
+        "views": [],
         "state": {
             "x": np.array([[[1.0, 0.5, 1.5][comm.rank]]]),
             "y": np.array([[(comm.rank - 1.0) % 3]]),

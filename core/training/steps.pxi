@@ -1,0 +1,211 @@
+# The compiled steps of a Gossip. Each works on a user's own memory, a chunk at a time.
+
+cdef class ChunkStep:
+    """A subclass gives one iteration of a method that keeps no state, on this rank's one row."""
+
+    cdef Transport transport
+    cdef vector[char] scratch
+    cdef Format narrowest  # in which the numbers may travel
+    cdef int place  # of the running iteration, in its window
+    cdef int64_t iteration, position  # the second counts only those of these chunks
+    cdef readonly bint cyclic  # whether the position matters
+
+    def __init__(self, Transport transport):
+        self.transport, self.narrowest = transport, BFLOAT16
+
+    def apply(
+        self, list chunks, int64_t first, int64_t start, int64_t stop, int64_t position,
+        bint swap_pairs,
+    ):
+        """Collective among partners. Runs some iterations of the window that begins at `first`."""
+        cdef Transport transport = self.transport
+        cdef Chunk chunk
+        cdef int64_t k
+        transport.swaps_pairs = swap_pairs
+        for k in range(start, stop):
+            self.place, self.iteration, self.position = k - first, k, position + k - start
+            if self.takes_part():
+                for chunk in chunks:
+                    transport.use_itemsize(chunk.itemsize())
+                    transport.wire_format = <Format>min(chunk.format, <int>self.narrowest)
+                    self.apply_to(chunk)
+        transport.use_itemsize(sizeof(double))
+        transport.wire_format, transport.swaps_pairs = FLOAT64, False
+
+    cdef int apply_to(self, Chunk chunk) except -1:
+        cdef char* row = chunk.stretches[0].data
+        cdef bint packed = chunk.stretches.size() > 1 or chunk.format >= FLOAT16
+        if packed:
+            if self.scratch.size() < chunk.count * chunk.itemsize():
+                self.scratch.resize(chunk.count * chunk.itemsize())
+            row = self.scratch.data()
+            chunk.load(row)
+        self.step(row, chunk.count, chunk.format == FLOAT64)
+        if packed:
+            chunk.store(row)
+        return 0
+
+    cdef bint takes_part(self) noexcept:
+        return self.transport.everyone is not None
+
+    cdef int step(self, char* row, size_t count, bint doubles) except -1:
+        raise NotImplementedError
+
+
+cdef class ChunkAveraging(ChunkStep):
+    """The row takes the mean of its component."""
+
+    cdef Averaging averaging
+
+    def __init__(self, Averaging averaging):
+        super().__init__(averaging.transport)
+        self.averaging = averaging
+        if averaging.components.weighted:
+            self.narrowest = FLOAT32  # two bytes cannot hold a small share
+
+    cdef bint takes_part(self) noexcept:
+        return self.averaging.takes_part(self.place)
+
+    cdef int step(self, char* row, size_t count, bint doubles) except -1:
+        if doubles:
+            return average_row(self.averaging, self.place, <double*>row, count)
+        return average_row(self.averaging, self.place, <float*>row, count)
+
+
+cdef class ChunkMixing(ChunkStep):
+    """The row is multiplied by W."""
+
+    cdef Mixing mixing
+
+    def __init__(self, Mixing mixing):
+        super().__init__(mixing.halo.transport)
+        self.mixing = mixing
+
+    cdef int step(self, char* row, size_t count, bint doubles) except -1:
+        if doubles:
+            return mix_row(self.mixing, self.iteration, <double*>row, count)
+        return mix_row(self.mixing, self.iteration, <float*>row, count)
+
+
+cdef class ChunkShifting(ChunkStep):
+    """The row takes the mean with that of the rank some places before. The hops take turns."""
+
+    cdef vector[int] hops
+
+    def __init__(self, Transport transport, hops):
+        super().__init__(transport)
+        self.hops, self.cyclic = hops, True
+
+    cdef int step(self, char* row, size_t count, bint doubles) except -1:
+        cdef Transport transport = self.transport
+        cdef int ranks = len(transport.everyone) // sizeof(int)
+        cdef int hop = self.hops[self.position % self.hops.size()]
+        cdef size_t size = count * transport.itemsize
+        cdef char* theirs = transport.room(size)
+        transport.outgoing.assign(1, Buffer(row, size, (transport.rank + hop) % ranks))
+        transport.incoming.assign(1, Buffer(theirs, size, (transport.rank + ranks - hop) % ranks))
+        if transport.wire_format >= FLOAT16:
+            transport.send_and_receive_halves()
+        else:
+            transport.send_and_receive(AVERAGE)
+        if doubles:
+            finish_mean(<double*>row, <double*>theirs, <double>2, count)
+        else:
+            finish_mean(<float*>row, <float*>theirs, <float>2, count)
+        return 0
+
+
+cdef class ChunkAllreduce(ChunkStep):
+    """The row takes the mean over all ranks."""
+
+    cdef int step(self, char* row, size_t count, bint doubles) except -1:
+        if doubles:
+            return mean_over_all(self.transport, <double*>row, count)
+        return mean_over_all(self.transport, <float*>row, count)
+
+
+cdef void weigh_row(real* row, double share, size_t count) noexcept:
+    """In double precision, since a rounded share would bias every step in the same direction."""
+    cdef size_t i
+    for i in range(count):
+        row[i] = <real>(share * row[i])
+
+
+cdef double scale_down(real* row, double addends, size_t count) noexcept:
+    """Divides by a power of two, which is exact, so that no sum overflows. Returns the factor."""
+    cdef int exponent
+    frexp(addends - 1, &exponent)
+    scale_row(row, <real>(1.0 / (1 << exponent)), count)
+    return 1.0 / (1 << exponent)
+
+
+cdef void finish_mean(real* row, const real* addend, real divisor, size_t count) noexcept:
+    cdef size_t i
+    if addend and divisor == 2:  # halved first, so that the largest numbers do not overflow
+        for i in range(count):
+            row[i] = row[i] * <real>0.5 + addend[i] * <real>0.5
+    elif addend or divisor != 1:
+        divide_sum(row, addend, divisor, count)
+
+
+cdef int average_row(Averaging averaging, int k, real* row, size_t count) except -1:
+    cdef LocalComponents components = averaging.components
+    cdef Transport transport = averaging.transport
+    cdef double factor, divisor = components.roots[components.starts[k].root].mass
+    cdef bint by_tree = averaging.routes.rank_sets is None
+    cdef bint short_numbers = transport.wire_format >= FLOAT16
+    cdef bint swapped = divisor == 2 and (by_tree or transport.swaps_pairs)
+    if components.weighted:
+        weigh_row(row, components.weights[0] / divisor, count)
+        divisor = 1
+    elif transport.wire_format == FLOAT16 and not by_tree:
+        divisor = 1  # the transport sums in float32, and takes the mean before it rounds
+    elif short_numbers or not swapped:
+        factor = scale_down(row, divisor, count)
+        divisor = factor if short_numbers and not by_tree else factor * divisor
+    averaging.exchange(k, row, count)
+    finish_mean(row, <const real*>transport.take_addend(row), <real>divisor, count)
+    return 0
+
+
+cdef int mean_over_all(Transport transport, real* row, size_t count) except -1:
+    cdef double ranks = len(transport.everyone) // sizeof(int)
+    cdef double divisor = 1 if transport.wire_format == FLOAT16 else scale_down(row, ranks, count)
+    if transport.wire_format >= FLOAT16:
+        transport.average_halves(transport.everyone, <float*>row, count)
+    else:
+        divisor *= ranks
+        transport.allreduce(
+            transport.everyone, &transport.all_ranks, <char*>row, count * sizeof(real)
+        )
+    finish_mean(row, <const real*>NULL, <real>divisor, count)
+    return 0
+
+
+cdef int mix_row(Mixing mixing, int64_t iteration, real* row, size_t count) except -1:
+    """It adds differences, and none between equal numbers, so that a shared −inf stays."""
+    cdef size_t i, size = count * sizeof(real)
+    if mixing.own_ghosts.size() * sizeof(double) < mixing.ghosts * size:
+        mixing.own_ghosts.resize(mixing.ghosts * size // sizeof(double) + 1)
+    cdef real* ghosts = <real*>mixing.own_ghosts.data()
+    cdef real* theirs
+    cdef real* change = NULL  # it is summed in the place of the first neighbour's row
+    cdef real weight, term
+    cdef int edge, far
+    mixing.fetch(iteration, row, ghosts, size)
+    for edge in range(mixing.ends.shape[0]):
+        if mixing.up and not mixing.up[edge]:
+            continue
+        far = mixing.ends[edge, 1] < 0
+        theirs = ghosts + (-1 - mixing.ends[edge, far]) * count
+        weight = <real>mixing.weights[edge, 1 - far]
+        for i in range(count):
+            term = weight * (theirs[i] - row[i])
+            theirs[i] = 0 if theirs[i] == row[i] else term
+        if change:
+            add_row(change, theirs, count)
+        else:
+            change = theirs
+    if change:
+        add_row(row, change, count)
+    return 0
