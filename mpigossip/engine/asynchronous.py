@@ -13,7 +13,7 @@ import numpy as np
 from mpigossip.engine.loop import Controls, Loop
 from mpigossip.engine.monitor import Monitor
 from mpigossip.engine.setup import Setup
-from mpigossip.engine.trace import DUAL_OBJECTIVE, MOST_ROWS
+from mpigossip.engine.trace import MOST_ROWS, with_dual_objective
 from mpigossip.engine.turns import LOSS, Leader, Member, Turns
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.library import fault_tolerance
@@ -173,8 +173,7 @@ class AsynchronousLoop(Loop):
         state = {"x": rows["x"][by_node], "duals": rows["duals"][by_edge]}
 
         trace = np.array(history[:-1][:: 1 + len(history) // MOST_ROWS] + history[-1:])
-        objective = self.reference.initial_error**2 * (1 - trace[:, 1] ** 2) / 2
-        trace = np.insert(trace, DUAL_OBJECTIVE, objective * (trace[:, 0] > 0), axis=1)
+        trace = with_dual_objective(trace, self.reference.initial_error)
         parts = None
         if reason == "disconnected":
             lowest = np.searchsorted(nodes, [part["node"] for part in self._parts])

@@ -71,8 +71,12 @@ def _require_suitable(settings: Settings, spec: Spec, problem: Problem) -> None:
             f"a checkpoint cannot hold the clock of {option('links')}; leave out "
             f"{option('checkpoint')}, as the seed can repeat the run"
         )
-    if problem.links and not spec.scheduled:
-        raise InputError(f"{method} has no model yet; leave out {option('links')}")
+    for name in ("slow", "fail") if problem.links and not spec.scheduled else ():
+        if getattr(settings, name):
+            raise InputError(
+                f"{option(name)} acts on a rank, and with {option('links')} rank 0 plays every "
+                f"node of {method}; leave one out, and slow a node with {option('compute')}"
+            )
 
 
 def refuse_unused(settings: Settings, inputs: Collection[str]) -> None:

@@ -63,6 +63,10 @@ class Job(Setup):
         if spec_for(settings).scheduled:
             return ScheduledLoop
         # Every rank pays for an import, so it is made only if it is needed.
+        if self.outline.links:
+            from mpigossip.engine.modelled import ModelledLoop
+
+            return ModelledLoop
         from mpigossip.engine.asynchronous import AsynchronousLoop
 
         return AsynchronousLoop

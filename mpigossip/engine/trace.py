@@ -88,3 +88,9 @@ class Trace:
         rows = kept.copy() if has_last else np.vstack((kept, self._last))
         rows[:, NODE_BYTES] = world.add_up(rows[:, NODE_BYTES])
         return rows
+
+
+def with_dual_objective(rows: Floats, initial_error: float) -> Floats:
+    """Fills that column in, for flows whose objective falls short by half the squared error."""
+    objective = initial_error**2 * (1 - rows[:, ERROR] ** 2) / 2
+    return np.insert(rows, DUAL_OBJECTIVE, objective * (rows[:, ITERATION] > 0), axis=1)
