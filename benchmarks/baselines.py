@@ -62,18 +62,23 @@ def python_pairs(nodes, iterations):
     return time.perf_counter() - began
 
 
+def _grid_edges(side):
+    grid = np.arange(side * side, dtype=np.int32).reshape(side, side)
+    tails = np.concatenate((grid[:, :-1].ravel(), grid[:-1].ravel()))
+    heads = np.concatenate((grid[:, 1:].ravel(), grid[1:].ravel()))
+    return tails, heads
+
+
 def scipy_components(side, tau, iterations):
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    grid = np.arange(side * side, dtype=np.int32).reshape(side, side)
-    tails = np.concatenate((grid[:, :-1].ravel(), grid[:-1].ravel()))
-    heads = np.concatenate((grid[:, 1:].ravel(), grid[1:].ravel()))
-    x, ones, generator = np.arange(1.0, grid.size + 1), np.ones(tau), np.random.default_rng(0)
+    nodes, (tails, heads) = side**2, _grid_edges(side)
+    x, ones, generator = np.arange(1.0, nodes + 1), np.ones(tau), np.random.default_rng(0)
     began = time.perf_counter()
     for _ in range(iterations):
         sample = generator.choice(len(tails), tau, replace=False, shuffle=False)
-        sampled = coo_array((ones, (tails[sample], heads[sample])), shape=(grid.size, grid.size))
+        sampled = coo_array((ones, (tails[sample], heads[sample])), shape=(nodes, nodes))
         _, component = connected_components(sampled, directed=False)
         x = (np.bincount(component, x) / np.bincount(component))[component]
     return time.perf_counter() - began
@@ -123,6 +128,21 @@ def tvopt_tracking(step, l2, iterations):
     problem = {"f": costs.SeparableCost(parts), "network": network}
     began = time.perf_counter()
     distributed_solvers.aug_dgm(problem, step, num_iter=iterations)
+    return time.perf_counter() - began
+
+
+def numpy_metropolis(side, iterations):
+    """One gather and one reduceat on flat arrays. It does not follow the error."""
+    tails, heads = _grid_edges(side)
+    rows, neighbours = np.concatenate(((tails, heads), (heads, tails)), axis=1, dtype=np.int64)
+    order = np.lexsort((neighbours, rows))
+    rows, neighbours, degrees = rows[order], neighbours[order], np.bincount(rows)
+    starts = np.cumsum(degrees) - degrees
+    weights = 1 / (1 + np.maximum(degrees[rows], degrees[neighbours]))
+    own_weights, x = 1 - np.add.reduceat(weights, starts), np.arange(1.0, side**2 + 1)
+    began = time.perf_counter()
+    for _ in range(iterations):
+        x = own_weights * x + np.add.reduceat(weights * x[neighbours], starts)
     return time.perf_counter() - began
 
 

@@ -37,6 +37,20 @@ def tracking(loss, step, l2, iterations):
     return product(graph="torus:10x10", objective=objective, **options)
 
 
+class ArcMetropolis(mpigossip.Method):
+    def start(self, state, network):
+        state["own_weight"] = 1 - network.reduce(network.arcs.weight[:, None], "sum")
+
+    def step(self, state, network):
+        arcs, x = network.arcs, state["x"]
+        got, _ = network.send(x[arcs.row])
+        state["x"] = state["own_weight"] * x + network.reduce(arcs.weight[:, None] * got, "sum")
+
+
+def metropolis_on_arcs(**options):
+    return product(method=ArcMetropolis, **options)
+
+
 def bound_steps(sizes, iterations, **options):
     return timed_steps([np.ones(size, np.float32) for size in sizes], iterations, **options)
 

@@ -166,6 +166,11 @@ CASES = {
     "grid-rnm": Case(loop(1, method="rnm", **MILLION), loop(1, **MILLION), at_most=4),
     "scale-same-share": scale(2_000_000, 30, at_most=2),
     "scale-same-tau": scale(200_000, 200, at_most=1.7),
+    "send-reduce": Case(
+        loop(1, "metropolis_on_arcs", graph=MILLION["graph"], iterations=100),
+        loop(1, "numpy_metropolis", side=1000, iterations=100),
+        at_most=1.5,
+    ),
     "own-method": Case(
         loop(1, "own_heavy_ball", **MILLION), loop(1, momentum=0.3, **MILLION), at_most=2
     ),

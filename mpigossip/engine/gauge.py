@@ -40,8 +40,10 @@ class Gauge:
         if not means or exchange.world.alone:
             return
         with np.errstate(all="ignore"):
-            own = np.array(means)
-            sums = self._nodes * own
-            exchange.sum_for_monitor(sums)
-            gaps = self.reference.scale * (own - sums / self.reference.nodes)
+            gaps = np.array(means)
+            for _ in range(2):  # the second pass takes out the rounding, so agreement can be exact
+                sums = self._nodes * gaps
+                exchange.sum_for_monitor(sums)
+                gaps -= sums / self.reference.nodes
+            gaps *= self.reference.scale
             squared += self._nodes * np.square(gaps).sum(axis=1) if self._nodes else 0

@@ -25,6 +25,7 @@ class Reference:
     rounding: float  # of one rounding in every value
     nearest_output: float  # as `nearest`, once the origin is added back
     standstill: float = 0  # for errors with no scale: the most that rounding explains
+    outliers: bool = False  # and whether ignored nodes start elsewhere
     nodes: int = 0  # that count
     agreement: bool = False  # the error is measured from the nodes' current mean instead
     doubtful: bool = False  # even a sound method may never get there

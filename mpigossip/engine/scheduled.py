@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING, NamedTuple
@@ -22,6 +23,7 @@ from mpigossip.engine.windows import Windows
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.meter import BYTES, LOOP, MONITOR
 from mpigossip.exchange.world import World, raise_on_every_rank
+from mpigossip.network.primitives.base import spans
 from mpigossip.network.primitives.total import Total
 from mpigossip.network.stream import gather_log
 from mpigossip.options.table import OPTIONS, Settings
@@ -140,8 +142,7 @@ class ScheduledLoop(Loop):
             self._checkpoint()
         self._observer.copy(self._iteration, self._keeper.state["x"], first=True)
         self._listen()
-        may_leave = self.spec.own or self.spec.optimises
-        if may_leave and self._monitor.seeks_tolerance and not self.reference.initial_error:
+        if self._monitor.seeks_tolerance and not self.reference.initial_error:
             self._require_standing_still()
         reason = self._run_windows()
         if reason == "diverged" and self.spec.own:
@@ -249,19 +250,26 @@ class ScheduledLoop(Loop):
 
     def _require_standing_still(self) -> None:
         """The nodes start at the target. That is convergence only if the method stays there."""
-        window = range(self._first, self._first + min(_TRIAL_ITERATIONS, self._windows.longest))
-        if not (window := window[: None if self._last is None else self._last - self._first]):
-            return
-        undo = self._begin(window, undoable=True)
-        errors = self._monitor.relative(self._advance(window, False, False).log[0])
-        undo()
-        if not errors.max() <= self.reference.standstill:
+        is_unknown = self.spec.own or self.spec.optimises
+        if self._trial_moves() if is_unknown else self.reference.outliers:
             fault = InputError(
-                f"the error has no scale: every node starts at what it is measured from, and "
-                f"{self.settings.method} moves away from there; give the point that it should "
-                f"reach as {option('target')}, or run it for {option('iterations', 'K')}"
+                f"the error has no scale: every node that counts starts at what it is measured "
+                f"from, and {self.settings.method} moves away from there; give another point as "
+                f"{option('target')}, or give {option('iterations', 'K')} for an absolute error"
             )
             raise_on_every_rank(users_fault(fault))
+
+    def _trial_moves(self) -> bool:
+        """Runs a few iterations, and undoes them."""
+        stop = self._first + _TRIAL_ITERATIONS
+        trial = range(self._first, stop if self._last is None else min(stop, self._last))
+        with ExitStack() as undoing:
+            for window in spans(trial, min(self._windows.longest, self._gauge.longest)):
+                undoing.callback(self._begin(window, undoable=window.start == self._first))
+                errors = self._monitor.relative(self._advance(window, False, False).log[0])
+                if not errors.max() <= self.reference.standstill:
+                    return True
+        return False
 
     def gather(self, world: World) -> None:
         self._keeper.gather(everything=bool(self.settings.checkpoint))

@@ -74,6 +74,9 @@ class Units:
         )
         if isinstance(goal, str):  # the nodes can agree exactly, on whatever they like
             reference = replace(reference, agreement=True, nearest=0.0, nearest_output=0.0)
+        if not reference.initial_error:  # then tiny values say nothing of how far a method moves
+            scale = min(reference.scale, 2.0**_LARGEST_EXPONENT)
+            reference = replace(reference, scale=scale, outliers=bool((low != high).any()))
         doubtful = isinstance(goal, np.ndarray) or problem.counted is not None
         self.reference = replace(reference, doubtful=doubtful)
 

@@ -188,7 +188,7 @@ def test_the_stream_has_the_messages_of_the_node_traffic(method, monkeypatch):
     graph = nx.random_labeled_tree(12, seed=1) if method is EXAMPLES["RelaySum"] else "grid:3x4"
     for outages in ({}, {"drop": 0.3}, OUTAGES)[: 3 if takes_drop else 1]:
         tables.clear()
-        options = {"target": "agreement", "tol": 0.2, "window": 7, **outages}
+        options = {"target": "agreement", "tol": 0.2, "window": 7, "max_iterations": 30, **outages}
         result = run(graph, "random", dim=3, method=method, links="switch:1ms,1gbit", **options)
         stream = np.concatenate(tables)
         traffic = {"messages": len(stream), "bytes": stream[:, SIZE].sum()}

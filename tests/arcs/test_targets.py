@@ -183,6 +183,17 @@ def test_equal_values_are_converged_only_if_the_method_stays(value):
     assert result.relative_error == pytest.approx(np.hypot.reduce(result.values[:, 0] - value))
 
 
+def test_a_late_move_is_seen_through_short_windows():
+    class Waits(Method):
+        def step(self, state, network):
+            state["x"] += network.iteration == 20
+
+    with pytest.raises(InputError, match="no scale"):
+        run("ring:5", np.ones(5), method=Waits, window=3)
+    still = run("ring:5", np.ones(5), method=Maximum, window=3, metrics={"top": np.max})
+    assert still.to_dict()["node_traffic"]["bytes"] == 0 and still.metrics["iteration"] == [0]
+
+
 def test_an_ignored_node_can_move_equal_values():
     with pytest.raises(InputError, match="no scale"):
         run("ring:5", [9, 1, 1, 1, 1], method="metropolis", ignore=[1])
