@@ -8,18 +8,33 @@ cdef inline double squared_gap(double value, double origin, double target) noexc
     return gap * gap
 
 
-# Two numbers that are worked on at once. A compiler will not reorder a sum to do that by itself.
+# The error of a row whose length is a multiple of 8, in 8 partial sums: a compiler will not reorder
+# a sum to work on several numbers at once. With an addend, the row first becomes (row + addend) ×
+# factor, in the same pass. The version for AVX2 does the same arithmetic, in half the instructions.
 cdef extern from * nogil:
     """
-    typedef double Lanes __attribute__((vector_size(16), aligned(8), may_alias));
+    #if defined(__x86_64__) && defined(__GLIBC__) && (!defined(__clang__) || __clang_major__ >= 14)
+    __attribute__((target_clones("avx2", "default")))
+    #endif
+    static double error_of_long_row(
+        double* row, const double* addend, double factor,
+        const double* origins, const double* targets, size_t width
+    ) {
+        typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
+        Lanes sums[2] = {};
+        for (size_t d = 0; d < width;)
+            for (int i = 0; i < 2; i++, d += 4) {
+                Lanes values = *(Lanes*)(row + d), shifts = *(Lanes*)(origins + d);
+                if (addend) *(Lanes*)(row + d) = values = (values + *(Lanes*)(addend + d)) * factor;
+                Lanes gaps = ((values + shifts) - shifts) - *(Lanes*)(targets + d);
+                sums[i] += gaps * gaps;
+            }
+        double total = 0;
+        for (int i = 0; i < 8; i++) total += ((double*)sums)[i];
+        return total;
+    }
     """
-    ctypedef double Lanes
-
-
-cdef inline Lanes squared_gaps(Lanes values, const double* origins, const double* targets) noexcept:
-    cdef Lanes shifts = (<const Lanes*>origins)[0]
-    cdef Lanes gaps = ((values + shifts) - shifts) - (<const Lanes*>targets)[0]
-    return gaps * gaps
+    double error_of_long_row(double*, const double*, double, const double*, const double*, size_t)
 
 
 cdef class Tracker:
@@ -44,22 +59,11 @@ cdef class Tracker:
         """A row's error. With an addend, the row first becomes (row + addend) × factor."""
         cdef const double* origins = &self.origins[0]
         cdef const double* targets = &self.targets[0]
-        cdef Lanes[4] sums
-        cdef Lanes values
-        cdef size_t i, d = 0, width = self.width
+        cdef size_t d, whole = self.width - self.width % 8
         cdef double total = 0
-        memset(sums, 0, sizeof(sums))
-        while d + 8 <= width:
-            for i in range(4):
-                values = (<Lanes*>(row + d))[0]
-                if addend:
-                    values = (values + (<const Lanes*>(addend + d))[0]) * factor
-                    (<Lanes*>(row + d))[0] = values
-                sums[i] += squared_gaps(values, origins + d, targets + d)
-                d += 2
-        for i in range(8):
-            total += (<double*>sums)[i]
-        for d in range(d, width):
+        if whole:
+            total = error_of_long_row(row, addend, factor, origins, targets, whole)
+        for d in range(whole, self.width):
             if addend:
                 row[d] = (row[d] + addend[d]) * factor
             total += squared_gap(row[d], origins[d], targets[d])
