@@ -10,6 +10,7 @@ nav:
       - run.md
       - methods.md
       - own-methods.md
+      - optimisation.md
       - asynchronous.md
       - training.md
       - links.md

@@ -128,6 +128,7 @@ class Setup:
             factory() if factory else None,
             spec.dual is not None,
             self._share.gradients(settings.batch, settings.seed) if self._share else None,
+            self._share.dim if self._share else 0,
         )
         return Topology(exchange, self.layout, settings, spec.primitives, supplies)
 

@@ -33,6 +33,7 @@ class Supplies:
     sampler: AnySampler | None = None  # as `Plan` takes it
     duals: bool = False  # whether the plan must serve a dual step
     gradient: Callable[[Floats, int], Floats] | None = None
+    unknowns: int = 0  # of the objective
 
 
 class Topology:

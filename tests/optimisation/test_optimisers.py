@@ -190,6 +190,16 @@ def test_an_own_objective_is_given_again_to_resume(tmp_path):
     close(mpigossip.resume(tmp_path, objective=Pulled(), iterations=9), whole.values)
 
 
+class Narrow(mpigossip.Method):
+    def step(self, state, network):
+        network.gradient(state["x"][:, 0])
+
+
+class Centred(Pulled):
+    def gradient(self, x, nodes):
+        return x - 0.1 * nodes[:, None] + 0.25
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -204,6 +214,8 @@ def test_an_own_objective_is_given_again_to_resume(tmp_path):
         ({"method": "nids", "mixing": ONE_WAY}, "needs a symmetric W"),
         ({"method": "nids", "drop": 0.1}, "one fixed W"),
         ({"objective": Pulled, "batch": 2}, "Pulled has none"),
+        ({"method": Narrow}, "each of the objective's 10 unknowns"),
+        ({"objective": Centred}, "the error has no scale.*shift the solution"),
         ({"objective": Pulled, "l2": 2}, "made already"),
     ],
 )

@@ -14,6 +14,11 @@ class Gradient(Primitive):
         topology = self.topology
         if (gradient := topology.supplies.gradient) is None:
             raise InputError(f"network.gradient needs an objective; give {option('objective')}")
+        if x.shape[1:] != (topology.supplies.unknowns,):
+            raise InputError(
+                f"network.gradient was given the shape {x.shape}; give it a row for each node, and "
+                f"a column for each of the objective's {topology.supplies.unknowns:,} unknowns"
+            )
         topology.exchange.meter.gradients += len(x)
         return gradient(x, 0 if topology.starting else topology.iteration + 1)
 

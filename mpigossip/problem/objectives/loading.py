@@ -37,6 +37,12 @@ def load_objective(options: Inputs, nodes: int, seed: int) -> Objective:
         split = read_split(split, options.encoding)
     objective = kind(dataset.features, dataset.labels, options.l2 or 0, split, options.intercept)
     objective.notes = dataset.notes
+    sizes = np.ones(1) if objective.is_sparse else np.linalg.norm(objective.features, axis=0)
+    if sizes.max() > 100 * sizes[sizes > 0].min(initial=np.inf):
+        note = (
+            "the features' sizes differ over 100-fold, which slows every method; standardise them"
+        )
+        objective.notes.append(note)
     return objective
 
 
@@ -57,9 +63,10 @@ def _given_objective(options: Inputs) -> Objective:
         with users_code(0):
             objective = objective()
     if not isinstance(objective, Objective):
+        name = getattr(objective, "__name__", type(objective).__name__)
         raise InputError(
             f"{option('objective')} takes a name, a LeastSquares, a Logistic or a subclass of "
-            f"mpigossip.Objective, and not {type(objective).__name__}"
+            f"mpigossip.Objective, and not {name}"
         )
     reason = f"describes an objective given by name, and {type(objective).__name__} is made already"
     for name in ("data", "label", "l2", "split", "intercept", "dim"):

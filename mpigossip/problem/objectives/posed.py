@@ -130,6 +130,9 @@ class Posed:
         with users_code(0):
             given = self.objective.solution()
         if given is None:
+            first = self._gradients(np.zeros((self.nodes, self.dim)))
+            if abs(first.mean(axis=0)).max() <= 1e-14 * abs(first).max() < np.inf:
+                return np.zeros(self.dim)  # an error relative to mere rounding would mean nothing
             step = partial(solving.step_from_gradients, self._mean_gradient)
             cure = f"check that {self._name} is smooth and has a minimum, or give it a solution()"
             return solving.minimise(self._mean_gradient, step, self.dim, cure)

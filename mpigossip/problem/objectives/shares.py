@@ -37,6 +37,10 @@ class OwnShare:
     nodes: Offsets
     rank: int = 0
 
+    @property
+    def dim(self) -> int:
+        return self.objective.dim
+
     def gradients(self, batch: int | None = None, seed: int = 0) -> Gradients:
         return self._gradients
 
