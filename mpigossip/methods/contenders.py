@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mpigossip.methods.registry import METHODS, spec_for
+from mpigossip.network.primitives.mix import Mix
 from mpigossip.options.checks import Parameters, one_of, plain_value
 from mpigossip.options.rows import Keywords
-from mpigossip.options.table import OPTIONS, Settings
+from mpigossip.options.table import OPTIONS, SAMPLED, Settings
 from mpigossip.options.user_code import UserCode, name_or_code
 from mpigossip.support.errors import InputError, option
 
@@ -44,6 +45,8 @@ class Contender:
         given = {key: own[key] for key in own if key in OPTIONS} | {"method": self.method}
         spec = spec_for(Settings.of(shared | given))
         shared = {key: value for key, value in shared.items() if spec.takes(key)}
+        if shared.get("mixing") == SAMPLED and Mix in spec.primitives:  # it needs a matrix
+            del shared["mixing"]
         named = {key: value for key, value in {**values, **own}.items() if key not in OPTIONS}
         params = (shared.get("params") or {}) | named
         checked = Settings.of(shared | {"params": params or None} | given)
@@ -184,6 +187,10 @@ def refuse_unused(found: Sequence[tuple[str, Settings]], asked: Settings) -> Non
         takers = [name for name, (_, preset) in named_methods().items() if key in preset]
         if takers:
             used = any(getattr(each, key) for _, each in found)
+        elif value == SAMPLED:
+            used = any(each.mixing == value for _, each in found)
+            sampled = {name: spec_for(Settings(method=name, mixing=value)) for name in METHODS}
+            takers = [n for n, s in sampled.items() if s.takes(key) and Mix not in s.primitives]
         else:
             specs = (spec_for(each) for _, each in found)
             used = any(spec.takes(key) or spec.imposed.get(key) == value for spec in specs)

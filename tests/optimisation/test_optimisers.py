@@ -239,3 +239,22 @@ def test_the_command_line(tmp_path):
     assert done.returncode == 3
     assert "expected" in done.stderr
     assert_refused(cli(*flags.split(), "--method", "gd"), "--label", "p, q, r, s, kind")
+
+
+def test_compare_runs_the_five_and_gives_sampled_mixing_to_those_that_take_it():
+    options = {"objective": "logistic", "mixing": "sampled", "iterations": 10, "trials": 1}
+    rows = mpigossip.compare("ring:6", tau=2, links="edges:20ms,10mbit", **options).to_dict()["rows"]
+    assert {row["method"]: row["tau"] for row in rows} == {
+        "dgd": 2,
+        "extra": None,
+        "nids": None,
+        "gradient-tracking": 2,
+        "gd": None,
+    }
+    with pytest.raises(InputError, match=r"applies to none.*one of dgd, gradient-tracking$"):
+        mpigossip.compare("ring:6", methods="extra", **options)
+
+
+def test_the_link_model_charges_one_message_for_both_halves_of_gradient_tracking():
+    result = run("gradient-tracking", links="edges:20ms,8kbit")
+    assert result.model_seconds == pytest.approx(30 * (0.02 + 2 * 4 * 8 / 1000))
