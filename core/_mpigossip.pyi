@@ -202,6 +202,10 @@ class ChunkShifting(ChunkStep):
 
 class ChunkAllreduce(ChunkStep): ...
 
+class SampleGradients:
+    def __init__(self, share: object, batch: int, seed: int) -> None: ...
+    def __call__(self, x: Floats, draw: int) -> Floats: ...
+
 class RowCopy:
     def __init__(
         self, transport: Transport, sends: Array, receives: Array, node_messages: int

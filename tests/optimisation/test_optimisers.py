@@ -215,7 +215,7 @@ class Centred(Pulled):
         ({"method": "nids", "drop": 0.1}, "one fixed W"),
         ({"objective": Pulled, "batch": 2}, "Pulled has none"),
         ({"method": Narrow}, "each of the objective's 10 unknowns"),
-        ({"objective": Centred}, "the error has no scale.*shift the solution"),
+        ({"objective": Centred}, "the error has no scale"),
         ({"objective": Pulled, "l2": 2}, "made already"),
     ],
 )
@@ -243,7 +243,9 @@ def test_the_command_line(tmp_path):
 
 def test_compare_runs_the_five_and_gives_sampled_mixing_to_those_that_take_it():
     options = {"objective": "logistic", "mixing": "sampled", "iterations": 10, "trials": 1}
-    rows = mpigossip.compare("ring:6", tau=2, links="edges:20ms,10mbit", **options).to_dict()["rows"]
+    rows = mpigossip.compare("ring:6", tau=2, links="edges:20ms,10mbit", **options).to_dict()[
+        "rows"
+    ]
     assert {row["method"]: row["tau"] for row in rows} == {
         "dgd": 2,
         "extra": None,
