@@ -55,7 +55,9 @@ _Notice = tuple[str, Standings]  # the call in which a process waits, and how fa
 class CountingWorld(World):
     """A rank that ends the job also says how many steps it had taken."""
 
-    counts = memoryview(bytes(24)).cast("q")
+    def __init__(self, comm: object) -> None:
+        super().__init__(comm)
+        self.counts = memoryview(bytearray(24)).cast("q")  # each step adds at STEPS and ITERATIONS
 
     def standing(self) -> Standing:
         return Standing(self.rank, *self.counts.tolist())
@@ -66,14 +68,10 @@ class CountingWorld(World):
 
 
 class Attendance:
-    """Building one is collective. Each step adds to `counts`, at STEPS and ITERATIONS.
-
-    If the ranks are not `in_lockstep`, they may take different numbers of steps.
-    """
+    """Building one is collective. Ranks that are not `in_lockstep` may take any number of steps."""
 
     def __init__(self, world: CountingWorld, in_lockstep: bool) -> None:
         self._world, self._in_lockstep = world, in_lockstep
-        self.counts = world.counts = memoryview(bytearray(24)).cast("q")
         self.waiting_in: str | None = None  # the call whose meeting this rank is at
         self.failure: BaseException | None = None  # with which this rank is leaving
         self._listener: _Listener | None = None
@@ -90,10 +88,12 @@ class Attendance:
         else:
             # No thread may listen, so a rank that waits reads the others' counts by itself.
             with suppress(world.mpi.Exception):
-                self._window = world.mpi.Win.Allocate(self.counts.nbytes, comm=self._comm)
-                shared = memoryview(self._window.tomemory()).cast("B").cast("q")[: len(self.counts)]
-                shared[:] = self.counts
-                self.counts = world.counts = shared
+                self._window = world.mpi.Win.Allocate(world.counts.nbytes, comm=self._comm)
+                shared = (
+                    memoryview(self._window.tomemory()).cast("B").cast("q")[: len(world.counts)]
+                )
+                shared[:] = world.counts
+                world.counts = shared
                 self._ranks = {name: r for r, name in enumerate(self._comm.allgather(_PROCESS))}
 
     def meet(self, call: str, request: T) -> list[T]:
@@ -101,7 +101,7 @@ class Attendance:
 
         It ends the job unless all ranks make the same call, at the same iteration.
         """
-        self.counts[MEETINGS] += 1
+        self._world.counts[MEETINGS] += 1
         if self._world.alone:
             return [request]
         own, mpi = self._world.standing(), self._world.mpi
@@ -158,7 +158,7 @@ class Attendance:
                 self._end_job(message)
 
     def _read(self, rank: int) -> Standing:
-        counts = np.empty(len(self.counts), np.int64)
+        counts = np.empty(len(self._world.counts), np.int64)
         self._window.Lock(rank, self._world.mpi.LOCK_SHARED)
         self._window.Get(counts.view(np.uint8), rank)
         self._window.Unlock(rank)
@@ -204,7 +204,7 @@ class Attendance:
         if self._listener:
             self._listener.close()
         if self._window:
-            self.counts = self._world.counts = memoryview(bytearray(self.counts)).cast("q")
+            self._world.counts = memoryview(bytearray(self._world.counts)).cast("q")
             self._window.Free()
         if not self._world.alone:
             self._comm.Free()

@@ -1,7 +1,5 @@
 """Arrays that were checked once, for many steps."""
 
-from __future__ import annotations
-
 import warnings
 from concurrent.futures import Future
 from typing import Any, NamedTuple, NoReturn
@@ -13,8 +11,9 @@ from mpigossip.support.errors import InputError, InputWarning
 from mpigossip.training import saving
 from mpigossip.training.arrays import Arrays
 from mpigossip.training.attendance import ITERATIONS, STEPS
-from mpigossip.training.channel import Channel, Request, is_count
+from mpigossip.training.channel import Channel
 from mpigossip.training.chunks import new_chunk
+from mpigossip.training.proposals import Proposal, is_count
 from mpigossip.training.saving import SavedBinding
 from mpigossip.training.tracks import SavedTrack, Track
 
@@ -198,7 +197,7 @@ class Binding:
                 "the bound module has changed its shapes or types, and the method's state is for "
                 "the old ones; bind again"
             )
-        channel.require_agreement("step on a module of new shapes or types", Request(arrays.forms))
+        channel.require_agreement("step on a module of new shapes or types", Proposal(arrays.forms))
         self._track, self._forms = channel.course.new_track(arrays.chunks), arrays.forms
         self._track.position = old.position
 

@@ -1,7 +1,5 @@
 """What the steps and the bindings of one Gossip share."""
 
-from __future__ import annotations
-
 import atexit
 import numbers
 import sys
@@ -10,75 +8,88 @@ import zlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from itertools import zip_longest
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any
 
+import _mpigossip as core
+
+from mpigossip.engine.setup import Setup
 from mpigossip.engine.watchdog import watch
+from mpigossip.exchange.interface import make_exchange
 from mpigossip.exchange.library import thread_level
 from mpigossip.exchange.meter import MESSAGES, MONITOR, SCHEDULE, chain_neighbours
 from mpigossip.exchange.world import raise_on_every_rank
+from mpigossip.methods.registry import spec_for
+from mpigossip.options.arguments import arguments_of
+from mpigossip.options.rows import Keywords
 from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError, announce
-from mpigossip.training.arrays import Arrays
+from mpigossip.training.asynchronous import AsynchronousCourse
 from mpigossip.training.attendance import CLOSING, Attendance, CountingWorld
-from mpigossip.training.chunks import Row
-from mpigossip.training.connecting import Connection
 from mpigossip.training.iterating import ScheduledCourse
+from mpigossip.training.proposals import Proposal, describe_refusal
+from mpigossip.training.tracks import Course, Track
 
-if TYPE_CHECKING:
-    import _mpigossip as core
-
-    from mpigossip.training.tracks import Track
-
-_RANKS_NAMED = 4
 _DIGEST_BYTES = 16
 
 
-class Request(NamedTuple):
-    """What one rank asks to have averaged."""
-
-    forms: list[str]
-    iterations: str = "1"
-    cure: str | None = None  # if it cannot be done, whatever the others ask
-    extremes: int = 0  # a checksum of the entries that the method sets aside
-
-    @classmethod
-    def of(cls, arrays: Arrays, iterations: object, with_extremes: bool) -> Request:
-        if not is_count(iterations):
-            return cls(arrays.forms, repr(iterations), "give a whole number, 0 or more")
-        checksum = 0
-        for row in (Row([chunk]) for chunk in arrays.chunks if with_extremes):
-            checksum = zlib.crc32(b"." if row.extreme is None else row.extreme.data, checksum)
-        return cls(arrays.forms, str(iterations), None, checksum)
-
-
-def is_count(iterations: object) -> bool:
-    return isinstance(iterations, numbers.Integral) and int(iterations) >= 0
+def _as_number(weight: Any) -> float | str | None:
+    """Anything else becomes the text for a message. A tensor of one number counts as a number."""
+    if getattr(weight, "shape", None) == ():
+        weight = weight.item()
+    if isinstance(weight, numbers.Real) and not isinstance(weight, bool):
+        return float(weight)
+    return None if weight is None else repr(weight)[:60]
 
 
 class Channel:
     """Building one is collective. Steps that were started run in order, on one thread."""
 
-    def __init__(self, world: CountingWorld, connection: Connection) -> None:
-        self.world, self.course, self.closed = world, connection.course, False
-        self.meter, self.identity = connection.exchange.meter, connection.identity
-        self.attendance = Attendance(world, self.course.in_lockstep)
-        self.may_overlap = world.alone or thread_level() == "multiple"
+    course: Course
+
+    def __init__(self, comm: object, options: Keywords, weight: object) -> None:
+        self.world = world = CountingWorld(comm)
+        self.closed, self.may_overlap = False, world.alone or thread_level() == "multiple"
         self.last_started: Future[None] | None = None
         self.unfinished: dict[object, Callable[[], None]] = {}  # what closing must do, by binding
-        if isinstance(self.course, ScheduledCourse):
-            self.course.topology.confirm_samples = self._confirm_samples
-        self._worker = ThreadPoolExecutor(1, "mpigossip")
-        self._resources = resources = ExitStack()
-        for free in (world.free, connection.exchange.free, self.attendance.free):
-            resources.callback(free)
+        with ExitStack() as resources:
+            resources.callback(world.free)
+            with world.guard():
+                self._connect(options, weight, resources)
+            self._worker = resources.enter_context(ThreadPoolExecutor(1, "mpigossip"))
+            # `python -m mpi4py` ends a job that has failed only after the exit handlers return.
+            if not world.alone and "mpi4py.run" not in sys.modules:
+                atexit.register(self._close_at_exit)
+                resources.callback(atexit.unregister, self._close_at_exit)
+            self._resources = resources.pop_all()
+        announce(self._notes, verbose=False)
+
+    def _connect(self, options: Keywords, weight: object, resources: ExitStack) -> None:
+        def prepare() -> tuple[Any, Any]:
+            from mpigossip.training.preparing import identity_of, prepare
+
+            problem, settings = prepare(options, weights)
+            return problem, (settings, identity_of(problem, settings))
+
+        world, weights = self.world, self.world.collect(_as_number(weight))
+        problem, shared = world.on_root(prepare) or (None, None)
+        settings, self.identity = world.share(shared)
+        self._notes = problem.graph.notes if problem else ()
+        setup, spec = Setup(world, problem, "auto", options), spec_for(settings)
+        exchange = make_exchange(world, settings.exchange)
+        resources.callback(exchange.free)
+        self.meter = exchange.meter
+        if spec.scheduled:
+            method, topology = setup.method(settings), setup.topology(exchange, settings)
+            self.course = ScheduledCourse(method, topology)
+            topology.confirm_samples = self._confirm_samples
+            for name, value in arguments_of(method).items() if spec.own else ():
+                self.identity[f"params[{name!r}]"] = repr(value)
+        else:
+            self.course = AsynchronousCourse(exchange, setup.layout, settings)
+        self.attendance = Attendance(world, spec.scheduled)
+        resources.callback(self.attendance.free)
         if not world.alone:
-            resources.enter_context(watch(world, connection.timeout, self._pulse, self._stall))
-        resources.callback(self._worker.shutdown)
-        # `python -m mpi4py` ends a job that has failed only after the exit handlers have returned.
-        if not world.alone and "mpi4py.run" not in sys.modules:
-            atexit.register(self._close_at_exit)
-            resources.callback(atexit.unregister, self._close_at_exit)
+            resources.enter_context(watch(world, settings.timeout, self._pulse, self._stall))
 
     def _close_at_exit(self) -> None:
         """A rank whose program ends with its Gossip open has left it, and the others must know."""
@@ -115,14 +126,14 @@ class Channel:
         if self.closed:
             raise InputError("this Gossip is closed; use it inside its `with` block")
 
-    def require_agreement(self, call: str, request: Request) -> None:
+    def require_agreement(self, call: str, proposal: Proposal) -> None:
         """Collective. Raises on every rank unless all ask for the same, and that can be done."""
         self.catch_up()
         began = time.perf_counter()
-        requests = self.attendance.meet(call, request)
+        proposals = self.attendance.meet(call, proposal)
         self._charge_comparison(SCHEDULE, began)
-        if len(requests) > 1 or request.cure:
-            raise_on_every_rank(InputError(describe_refusal(requests)))
+        if len(proposals) > 1 or proposal.cure:
+            raise_on_every_rank(InputError(describe_refusal(proposals)))
 
     def common_to_all(self, call: str, arrays: list[Array]) -> list[Array]:
         """Collective. Those that have the same numbers on every rank."""
@@ -165,26 +176,3 @@ class Channel:
             self.unfinished.clear()
             self._resources.close()
         announce(self.course.notes() if self.world.is_root else (), verbose=False)
-
-
-def describe_refusal(requests: list[Request], first_rank: int = 0) -> str:
-    """What some ranks gave, at the first place where they differ, and the cure."""
-    lists = [request.forms for request in requests]
-    rows = enumerate(zip_longest(*lists))
-    place = next((place for place, forms in rows if len(set(forms)) > 1), 0)
-    givers: dict[str, int] = {}
-    for rank, (forms, iterations, _, _) in enumerate(requests, first_rank):
-        form = forms[place] if place < len(forms) else "nothing"
-        among = f" as number {place + 1} of {len(forms)}" if len(forms) > 1 or place else ""
-        givers.setdefault(f"{form}{among} for {iterations} iterations", rank)
-    cure = next((request.cure for request in requests if request.cure), None)
-    if len(givers) == 1 and not cure:
-        other = next(rank for rank, request in enumerate(requests) if request != requests[0])
-        return (
-            f"ranks 0 and {other} have infinite, NaN or nearly overflowing entries in different "
-            "places, and this method can keep only those that all ranks share; look for a rank "
-            "that has diverged, or leave those arrays out"
-        )
-    gave = [f"rank {rank} gave {text}" for text, rank in givers.items()][:_RANKS_NAMED]
-    same = "every rank must give the same keys, shapes, types and count"
-    return f"{', and '.join(gave)}; {cure or same}"

@@ -10,11 +10,11 @@ from mpigossip.results.cost import describe_meter
 from mpigossip.results.summary import Figures
 from mpigossip.support.errors import InputError, InputWarning
 from mpigossip.training.arrays import Arrays
-from mpigossip.training.attendance import ITERATIONS, STEPS, CountingWorld
+from mpigossip.training.attendance import ITERATIONS, STEPS
 from mpigossip.training.binding import Binding
-from mpigossip.training.channel import Channel, Request, describe_refusal
-from mpigossip.training.connecting import connect
+from mpigossip.training.channel import Channel
 from mpigossip.training.contents import Unusable, flatten
+from mpigossip.training.proposals import Proposal, describe_refusal
 from mpigossip.training.tracks import Track
 from mpigossip.training.views import Whereabouts
 
@@ -40,7 +40,7 @@ class Gossip:
     Example:
         ```python
         model = {"weight": np.ones((3, 3), np.float32), "bias": np.zeros(3, np.float32)}
-        with mpigossip.Gossip(method="one-peer") as gossip:
+        with mpigossip.Gossip() as gossip:
             gossip.step(model, iterations=2)
         ```
     """
@@ -68,13 +68,7 @@ class Gossip:
     ) -> None:
         own = ("self", "comm", "weight")
         options = {name: value for name, value in locals().items() if name not in own}
-        world = CountingWorld(comm)
-        try:
-            connection = connect(world, options, weight)
-        except BaseException:
-            world.free()
-            raise
-        self._channel = Channel(world, connection)
+        self._channel = Channel(comm, options, weight)
         # For `step`, by the arrays' forms: their track, and the last arrays that went along it.
         self._tracks: dict[tuple[str, ...], Track] = {}
         self._last: dict[Track, Whereabouts] = {}
@@ -131,17 +125,17 @@ class Gossip:
             found = flatten(given)  # which keeps alive what an iterator makes
             arrays = Arrays(found)
         except Unusable as fault:
-            request = Request([fault.given], str(iterations), fault.cure)
+            proposal = Proposal([fault.given], str(iterations), fault.cure)
         else:
             owners = arrays.hold()
-            request = Request.of(arrays, iterations, check and channel.course.sets_extremes_aside)
+            proposal = Proposal.of(arrays, iterations, check and channel.course.sets_extremes_aside)
         if check:
-            channel.require_agreement(call, request)
+            channel.require_agreement(call, proposal)
             # A compressor's error reaches every entry, such as the zeros beside a mask's −inf.
             if "compress" in channel.identity and (masks := arrays.masks()):
                 arrays.spare(channel.common_to_all(call, masks))
-        elif request.cure:
-            raise InputError(describe_refusal([request], channel.world.rank))
+        elif proposal.cure:
+            raise InputError(describe_refusal([proposal], channel.world.rank))
         return arrays, owners
 
     def _track_for(self, arrays: Arrays) -> Track:

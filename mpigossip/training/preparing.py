@@ -1,85 +1,28 @@
-"""Sets a method up on a graph that has a node for each rank."""
-
-from __future__ import annotations
+"""From a Gossip's options to a graph that has a node for each rank, on rank 0."""
 
 import math
-import numbers
 import zlib
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from mpigossip.engine.setup import Setup
-from mpigossip.exchange.interface import Exchange, make_exchange
-from mpigossip.exchange.world import World
+from mpigossip.engine.checks import resolve
 from mpigossip.methods.registry import METHODS, spec_for
-from mpigossip.methods.spec import Spec
-from mpigossip.options.arguments import arguments_of
+from mpigossip.options.request import Request
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import OPTIONS, Settings
-from mpigossip.support.arrays import Floats
-from mpigossip.support.errors import InputError, announce, option
-from mpigossip.training.asynchronous import AsynchronousCourse
-from mpigossip.training.iterating import ScheduledCourse
-from mpigossip.training.tracks import Course
-
-if TYPE_CHECKING:
-    from mpigossip.problem.problem import Problem
+from mpigossip.problem.graph import connected_part, open_graph
+from mpigossip.problem.graphs.mixing import MIXINGS
+from mpigossip.problem.problem import Problem
+from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.errors import InputError, option
 
 _USUAL_WIDTH = 1000  # for the step sizes that depend on a width, which is not yet known
 
 
-@dataclass(frozen=True)
-class Connection:
-    exchange: Exchange
-    course: Course
-    timeout: float | None
-    identity: dict[str, str]  # the options that decide the iterates, as a saved state holds them
-
-
-def connect(world: World, options: Keywords, weight: object) -> Connection:
-    """Collective. The caller must free the exchange."""
-    exchange: Exchange | None = None
-    try:
-        with world.guard():
-            weights = world.collect(_as_number(weight))
-            prepared = world.on_root(lambda: _prepare(options, weights))
-            problem = prepared[0] if prepared else None
-            settings, identity = world.share(prepared and (prepared[1], _identity(*prepared)))
-            setup = Setup(world, problem, "auto", options)
-            exchange = make_exchange(world, settings.exchange)
-            course: Course
-            if spec_for(settings).scheduled:
-                method = setup.method(settings)
-                course = ScheduledCourse(method, setup.topology(exchange, settings))
-                arguments = arguments_of(method) if spec_for(settings).own else {}
-                identity |= {f"params[{name!r}]": repr(value) for name, value in arguments.items()}
-            else:
-                course = AsynchronousCourse(exchange, setup.layout, settings)
-    except BaseException:
-        if exchange:
-            exchange.free()
-        raise
-    announce(problem.graph.notes if problem else (), verbose=False)
-    return Connection(exchange, course, settings.timeout, identity)
-
-
-def _as_number(weight: Any) -> float | str | None:
-    """Anything else becomes the text for a message. A tensor of one number counts as a number."""
-    if getattr(weight, "shape", None) == ():
-        weight = weight.item()
-    if isinstance(weight, numbers.Real) and not isinstance(weight, bool):
-        return float(weight)
-    return None if weight is None else repr(weight)[:60]
-
-
-def _prepare(options: Keywords, weights: list[float | str | None]) -> tuple[Problem, Settings]:
-    from mpigossip.engine.checks import resolve
-    from mpigossip.options.request import Request
-    from mpigossip.problem.graph import connected_part, open_graph
-    from mpigossip.problem.problem import Problem
-
+def prepare(options: Keywords, weights: list[float | str | None]) -> tuple[Problem, Settings]:
+    """Takes each rank's weight, which is a text if it was no number."""
     settings, ranks = Request.parse("run", options).settings, len(weights)
     _require_suitable(settings, weighted=weights != [None] * ranks)
     source = f"ring:{ranks}" if options["graph"] is None else options["graph"]
@@ -94,12 +37,8 @@ def _prepare(options: Keywords, weights: list[float | str | None]) -> tuple[Prob
     rank_of = np.argsort(np.argsort(graph.node_labels())) if by_label else np.arange(ranks)
     by_rank = _checked_weights(weights)
     # A matrix is in the graph's own order, so it is read before the nodes are put in the ranks'.
-    problem = Problem(
-        graph,
-        np.broadcast_to(0.0, (ranks, _USUAL_WIDTH)),
-        {},
-        None if by_rank is None else by_rank[rank_of],
-    )
+    values = np.broadcast_to(0.0, (ranks, _USUAL_WIDTH))
+    problem = Problem(graph, values, weights=None if by_rank is None else by_rank[rank_of])
     if settings.mixing:
         problem.mixing(settings.mixing, options["mixing"])
     settings = resolve(settings, problem)
@@ -108,14 +47,12 @@ def _prepare(options: Keywords, weights: list[float | str | None]) -> tuple[Prob
 
 
 def _require_suitable(settings: Settings, weighted: bool) -> None:
-    def suits(spec: Spec) -> bool:
-        return spec.follow_x is not None and not spec.optimises
-
-    if not suits(spec_for(settings)):
-        suitable = ", ".join(name for name, kind in METHODS.items() if suits(kind.spec))
+    specs = {name: kind.spec for name, kind in METHODS.items()}
+    suitable = [name for name, s in specs.items() if s.follow_x is not None and not s.optimises]
+    if not (spec_for(settings).own or settings.method in suitable):
         raise InputError(
             f"{settings.method} cannot follow arrays that your own code changes between steps; "
-            f"use one of {suitable}, or your own"
+            f"use one of {', '.join(suitable)}, or your own"
         )
     if weighted and not spec_for(settings).takes("weights"):
         raise InputError(
@@ -138,7 +75,7 @@ def _checked_weights(weights: list[float | str | None]) -> Floats | None:
     return np.array(weights)
 
 
-def _renumbered(problem: Problem, rank_of: np.ndarray) -> Problem:
+def _renumbered(problem: Problem, rank_of: Array) -> Problem:
     """Node i becomes node rank_of[i], in the graph and in every table of its edges."""
     graph = problem.graph
     ends = rank_of[graph.edges]
@@ -161,8 +98,8 @@ def _renumbered(problem: Problem, rank_of: np.ndarray) -> Problem:
     return replace(problem, graph=graph, edge_tables=tables)
 
 
-def _identity(problem: Problem, settings: Settings) -> dict[str, str]:
-    from mpigossip.problem.graphs.mixing import MIXINGS
+def identity_of(problem: Problem, settings: Settings) -> dict[str, str]:
+    """The options that decide the iterates, as a saved state holds them."""
 
     def checksum(*tables: Any) -> str:
         data = b"".join(np.asarray(table, "<f8").tobytes() for table in tables if table is not None)
