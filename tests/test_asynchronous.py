@@ -243,3 +243,13 @@ def test_a_death_during_the_recovery_from_another_harms_no_survivor(seconds):
     program = DYING.format(seconds=seconds)
     done = execute(python_command(11, "-c", program, launcher_options=options.split()), 60)
     assert (done.returncode, done.stdout) == (0, "True" * 3), done.stderr
+
+
+def test_a_signal_does_not_advise_the_checkpoint_that_it_refuses():
+    from mpigossip.results.reports.run import explain_stop
+
+    stopped = (
+        run("ring:300", method=method, tol=1e-12, should_stop=lambda: True).to_dict()
+        for method in ("async", "rbk")
+    )
+    assert ["checkpoint" in explain_stop(each) for each in stopped] == [False, True]

@@ -20,7 +20,8 @@ from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_memory
 
 _COPIES_OF_EDGE_STATE = 4
-_DUAL_PLAN_BYTES = 64  # for each edge: the graph, and what the dual step keeps of it
+# Of a dual step, at its peak: for each edge, and for each sampled edge that closes a cycle.
+_EDGE_BYTES, _CHORD_BYTES = 24, 300
 
 
 def resolve(settings: Settings, problem: Problem) -> Settings:
@@ -105,7 +106,9 @@ def _require_known_parameters(settings: Settings, spec: Spec) -> None:
 def _require_room(settings: Settings, spec: Spec, problem: Problem) -> None:
     graph, edges = problem.graph, len(problem.graph.edges)
     rows = spec.copies * graph.size + _COPIES_OF_EDGE_STATE * edges * len(spec.edge_state)
-    needed = 8 * rows * problem.dim + (_DUAL_PLAN_BYTES * edges if spec.dual else 0)
+    needed = 8 * rows * problem.dim
+    if spec.dual:
+        needed += _EDGE_BYTES * edges + _CHORD_BYTES * max(0, (settings.tau or 0) - graph.size)
     require_memory(
         int(needed * problem.host_share),
         f"{option('method', settings.method)} on {graph.name}, with {problem.dim:,} values a node,",

@@ -28,6 +28,7 @@ class PushSum(BuiltIn):
         fixed={"schedule": "seeded"},
         usual=True,
         conserved="shares",
+        copies=7,
         follow_x=("shares",),
         diffuses=True,
     )

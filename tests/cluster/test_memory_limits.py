@@ -1,6 +1,7 @@
-"""The memory limits that schedulers and containers set, read from a made-up /proc and /sys."""
+"""The memory limits that schedulers and containers set, and the refusals that they cause."""
 
 import pytest
+from launching import assert_refused, execute, python_command
 
 from mpigossip.support.memory import cgroup_limits
 
@@ -32,3 +33,21 @@ def test_a_limit_is_found_at_any_level(tmp_path, groups, files, limits):
 
 def test_a_system_without_control_groups_has_no_limit(tmp_path):
     assert cgroup_limits(tmp_path) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--graph ring:30 --values random --dim 2000000 --method ceca",
+        "--graph ring:30 --values random --dim 2000000 --method choco",
+        "--graph complete:8000 --method rnm",
+    ],
+)
+def test_a_method_that_cannot_fit_is_refused_before_it_starts(options):
+    program = (
+        "import resource, sys; from mpigossip.cli import main; "
+        "resource.setrlimit(resource.RLIMIT_AS, (3_072_000_000,) * 2); sys.exit(main())"
+    )
+    done = execute(python_command(None, "-c", program, *options.split()))
+    assert_refused(done, "would need about", "this process can have 3.07 GB")

@@ -72,7 +72,8 @@ def _weighted(graph: Graph, tau: int, seed: int, drop: float) -> SamplerFactory:
     if weights is None:
         raise InputError(
             f"{option('sampler', 'weighted')} needs edge weights, and {graph.name} has none; "
-            f"give a graph with a weight for each edge, or use {option('sampler', 'uniform')}"
+            "give each edge a column or an attribute named `weight`, or use "
+            f"{option('sampler', 'uniform')}"
             f"{graph.reading_notes()}"
         )
     unusable = np.flatnonzero(~np.isfinite(weights) | (weights < 0))
