@@ -27,6 +27,23 @@ class Twice(mpigossip.Method):
         state["x"] = network.mix(network.average(np.tile(state["x"], 3))[:, :1])
 
 
+class Triggered(mpigossip.Method):
+    """A node speaks only if it has moved, so the masks depend on the values."""
+
+    def start(self, state, network):
+        state["said"] = np.full_like(state["x"], np.inf)
+        network.shift(state["x"], 2)
+
+    def step(self, state, network):
+        moved, row = abs(state["x"] - state["said"])[:, 0] > 0.01, network.arcs.row
+        state["said"] = np.where(moved[:, None], state["x"], state["said"])
+        got, arrived = network.send(state["x"][row], where=moved[row])
+        pull = (got - state["x"][row]) * arrived[:, None]
+        state["x"] = state["x"] + network.reduce(pull) / (1 + network.degrees[:, None])
+        if network.iteration == 70:
+            network.mix(state["x"].astype(np.float32), unpack=lambda rows: rows)
+
+
 def counts_equal_the_meters():
     from mpi4py import MPI
 
@@ -45,16 +62,25 @@ def counts_equal_the_meters():
         {"graph": "grid:5x5", "method": name}
         for name in ("chebyshev", "push-sum", "ceca", "choco", "allreduce")
     ]
+    others += [
+        {"graph": "grid:5x5", "method": method, "drop": 0.4, "drop_length": length}
+        for method, length in (("metropolis", 3), ("push-sum", 1))
+    ]
+    others += [
+        {"graph": graph, "method": Triggered, "iterations": 90, "drop": drop}
+        for graph, drop in (("complete:30", 0.3), ("grid:5x5", 0), ("ring:4", 0.3))
+    ]
+    cases.append({"graph": "grid:5x5", "tau": 9, "schedule": "scatter"})
     for options in cases + others:
         for exchange in ("p2p", "subcomm") if "tau" in options else [None]:
             result = run(exchange=exchange, **options)
             if result.values is not None:
                 asked = options | {"ranks": 6, "exchange": exchange}
                 found = predict(comm=MPI.COMM_SELF, **asked)
-                assert found["iterations"] == result.iterations
-                assert found["exact_counts"] == (found["exchange"] == "p2p")
+                assert found["iterations"] == result.iterations, options
+                assert found["exact_counts"] == (found["exchange"] == "p2p"), options
                 for phase, cost in found["cost"].items():
-                    if phase == "monitor" and options.get("method") is Twice:
+                    if phase == "monitor" and options.get("method") in (Twice, Triggered):
                         continue  # its first step is checked
                     assert cost.items() <= result.cost[phase].items(), (options, exchange, phase)
 
@@ -62,6 +88,75 @@ def counts_equal_the_meters():
 @pytest.mark.mpi
 def test_predicted_counts_equal_the_meters():
     on_ranks(6, counts_equal_the_meters)
+
+
+def unequal_links():
+    network, random = nx.petersen_graph(), np.random.default_rng(3)
+    for *_, link in network.edges(data=True):
+        link.update(latency=random.uniform(1e-3, 0.02), bandwidth=random.uniform(1e4, 1e5))
+    return network
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "rbk", "tau": 4, "exchange": "p2p"},
+        {"method": Twice, "tau": 3, "exchange": "p2p", "schedule": "seeded", "dim": 1},
+        {"method": "chebyshev", "access": 3e4},
+        {"method": "push-sum", "drop": 0.3},
+        {"method": "ceca"},
+        {"method": "allreduce"},
+    ],
+)
+def test_the_gossip_takes_the_seconds_that_a_run_has_in_the_model(options):
+    options = {"links": unequal_links(), "values": "random", "dim": 20} | options
+    options |= {"compute": [0.01] + [0.001] * 9}
+    real, found = run(**options), mpigossip.predict(**options).to_dict()
+    assert found["gossip_seconds"] == pytest.approx(real.model_seconds, rel=1e-9)
+    assert found["allreduce"] == real.to_dict()["links"]["allreduce"]
+    assert found["monitor_seconds"] > 0
+    parts = (found[f"{part}_seconds"] for part in ("gossip", "planning", "monitor"))
+    assert found["seconds"] == pytest.approx(sum(parts))
+
+
+@pytest.mark.parametrize("ranks", [2, 8, 2**11])
+def test_the_monitor_and_the_schedule_take_a_latency_for_each_doubling(ranks):
+    found = predict(graph="path:2", ranks=ranks, iterations=40, window=10, bandwidth=1e15)
+    each = 4 * np.log2(ranks) * 1e-3
+    assert (found["monitor_seconds"], found["planning_seconds"]) == pytest.approx((each, each))
+
+
+def test_the_ranks_of_a_host_share_its_link():
+    options = {"method": "one-peer", "graph": "ring:8", "values": "random", "dim": 125_000}
+    alone, shared = (predict(ranks_per_host=k, **options)["gossip_seconds"] for k in (1, 4))
+    # The hops are 1, 2 and 4, and so many of a host's four rows leave it.
+    assert (alone, shared) == pytest.approx((3, 7), rel=0.01)
+
+
+def test_a_larger_graph_is_shared_out_among_the_places():
+    options = {"graph": "path:40", "method": "metropolis", "iterations": 1, "partition": "blocks"}
+    line = nx.path_graph("ABCD")
+    nx.set_edge_attributes(line, {("A", "B"): 0.01, ("B", "C"): 0.05, ("C", "D"): 0.02}, "latency")
+    every, two = (mpigossip.predict(links=line, ranks=n, **options).to_dict() for n in (None, 2))
+    assert (every["ranks"], every["gossip_seconds"], two["gossip_seconds"]) == (4, 0.05, 0.01)
+    assert "in their order" in every["notes"][-1]
+    for bad, phrase in (({"ranks": 5}, "4 places"), ({"latency": 1}, "give one of them")):
+        with pytest.raises(InputError, match=phrase):
+            mpigossip.predict(links=line, **options | bad)
+
+
+def test_rows_name_their_exchange_and_schedule():
+    methods = "rbk,rbk[exchange=p2p,schedule=seeded],metropolis"
+    found = mpigossip.predict("ring:6", links="edges:5ms,1mbit", methods=methods).to_dict()
+    ways = {(row["exchange"], row["schedule"]) for row in found["rows"]}
+    assert ways == {("subcomm", "coordinator"), ("p2p", "seeded"), ("p2p", None)}
+    assert "subcomm, coordinator" in summarise_prediction(found)
+
+
+def test_masks_that_were_not_followed_to_the_end_are_not_called_exact(monkeypatch):
+    monkeypatch.setattr(prediction, "_SERIAL_BUDGET", 0.001)
+    found = predict(graph="grid:5x5", method=Triggered, iterations=90)
+    assert not found["exact_counts"] and "calls vary" in found["doubts"]
 
 
 @pytest.mark.parametrize(("nodes", "hops"), [(2, 1), (3, 2), (4, 3), (9, 8)])

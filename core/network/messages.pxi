@@ -40,8 +40,15 @@ cdef class AllShards(LocalComponents):
 cdef class InnerCourier(Courier):
     """Carries the messages of a join between shards that are all in this process."""
 
+    cdef vector[int64_t] rows
+    cdef int64_t rounds
+
     def __init__(self):
         pass
+
+    def take_messages(self):
+        """The table of those carried since the last call. They belong to no iteration."""
+        return take_table(self.rows)
 
     cdef int deliver(self, NeighbourJoin join) except -1:
         cdef Channel* channel
@@ -49,25 +56,28 @@ cdef class InnerCourier(Courier):
         for i in join.active:
             channel = &join.channels[i]
             join.channels[join.channel_of[pack(channel.peer, channel.rank)] - 1].inbox = channel.outbox
+            list_row(self.rows, -1, self.rounds, channel.rank, channel.peer, channel.outbox.size())
+        self.rounds += 1
         return 0
 
 
-def tree_messages(TreeRoutes routes, int64_t first, int64_t row_bytes):
-    """The table of links/messages.py for the window that was last planned on AllShards.
+def tree_messages(
+    Routes routes, int64_t first, size_t start, size_t stop, int64_t row_bytes, bint of_duals=False
+):
+    """The table of links/messages.py, for these places in a window that begins at `first`.
 
     The rows that a rank sends to one peer in one step share a message.
     """
     cdef LocalComponents components = routes.components
-    cdef Pattern pattern = routes.sums
-    all_rows = np.empty((pattern.transfers.size() // 2, 5), np.int64)
-    cdef int64_t[:, ::1] rows = all_rows
+    cdef Pattern pattern = routes.flows if of_duals else (<TreeRoutes?>routes).sums
+    cdef vector[int64_t] rows
     cdef vector[Sending] sendings
     cdef RowTransfer* transfer
     cdef CutEnd* ends
-    cdef int64_t step = -1, count = 0
+    cdef int64_t step = -1
     cdef size_t i, k
     cdef int j
-    for k in range(pattern.stage_stops.size()):
+    for k in range(start, stop):
         ends = components.cut.data() + components.starts[k].cut
         sendings.clear()
         for i in range(pattern.stage_stops[k - 1] if k else 0, pattern.stage_stops[k]):
@@ -82,10 +92,73 @@ def tree_messages(TreeRoutes routes, int64_t first, int64_t row_bytes):
         sort(sendings.begin(), sendings.end(), sending_before)
         for i in range(sendings.size()):
             if i and not sending_before(sendings[i - 1], sendings[i]):
-                rows[count - 1, 4] += row_bytes
+                rows[rows.size() - 1] += row_bytes
                 continue
             step += i == 0 or sendings[i].step != sendings[i - 1].step
-            rows[count, 0], rows[count, 1], rows[count, 4] = first + k, step, row_bytes
-            rows[count, 2], rows[count, 3] = sendings[i].sender, sendings[i].receiver
-            count += 1
-    return all_rows[:count]
+            list_row(rows, first + k, step, sendings[i].sender, sendings[i].receiver, row_bytes)
+    return take_table(rows)
+
+
+def has_cycle_across_ranks(Routes routes):
+    cdef size_t i
+    for i in range(routes.components.vertices.size()):
+        if routes.components.vertices[i].cyclic:
+            return True
+    return False
+
+
+cdef class ImaginedSlots:
+    """The cache of exchange/communicators.py, for all the ranks at once."""
+
+    cdef vector[int] free  # each rank's slots
+    cdef int slots
+    cdef unordered_set[uint64_t] cached
+
+    def __init__(self, int ranks, int slots):
+        self.slots = slots
+        self.free.assign(ranks, slots)
+
+    def allreduces(self, GroupRoutes routes, int64_t first, int start, int stop, int64_t row_bytes):
+        """As `tree_messages`: the allreduces that make communicators, the sums, and their ranks."""
+        cdef RankSets sets = routes.rank_sets
+        cdef vector[int64_t] created, sums
+        cdef int i, k, number, count, calls
+        cdef int64_t size
+        for k in range(start, stop):
+            for i in range(routes.group_starts[k], routes.group_starts[k + 1]):
+                number = routes.group_sets[i]
+                count = sets.size(number)
+                if count < self.free.size() and not self.cached.count(sets.digests[number]):
+                    calls = 4 if self.keep(sets, number) else 5  # the fifth frees it
+                    list_row(created, first + k, sets.starts[number], count, self.slots // 8, calls)
+                size = routes.groups[i].components * row_bytes
+                list_row(sums, first + k, sets.starts[number], count, size, 1)
+        members = <int[:sets.ranks.size()]>sets.ranks.data() if sums.size() else []
+        return take_table(created), take_table(sums), np.array(members, np.int32)
+
+    cdef bint keep(self, RankSets sets, int number) except -1:
+        cdef int rank
+        for rank in sets.members(number)[:sets.size(number)]:
+            if not self.free[rank]:
+                return False
+        for rank in sets.members(number)[:sets.size(number)]:
+            self.free[rank] -= 1
+        self.cached.insert(sets.digests[number])
+        return True
+
+
+cdef inline int list_row(
+    vector[int64_t]& rows, int64_t a, int64_t b, int64_t c, int64_t d, int64_t e
+) except -1:
+    cdef int64_t[5] row = [a, b, c, d, e]
+    rows.insert(rows.end(), &row[0], &row[0] + 5)
+    return 0
+
+
+cdef take_table(vector[int64_t]& rows):
+    table = np.empty((rows.size() // 5, 5), np.int64)
+    cdef int64_t[::1] flat = table.ravel()
+    if rows.size():
+        memcpy(&flat[0], rows.data(), rows.size() * sizeof(int64_t))
+    rows.clear()
+    return table

@@ -120,8 +120,8 @@ def predict(
         values: As for `run`.
         comm: As for `run`.
         verbose: As for `run`.
-        **options: Those of the `predict` command. The network is a `calibration` file, or a
-            `latency` in seconds and a `bandwidth` in bytes a second. `tau` is as for `sweep`, and
+        **options: Those of the `predict` command. The network is `links`, a `calibration` file, or
+            a `latency` in seconds and a `bandwidth` in bytes a second. `tau` is as for `sweep`, and
             `methods` as for `compare`.
 
     Example:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 EXAMPLES = (
     "python -m mpigossip predict --graph grid:100x100 --ranks 10000 --calibration calibration.json",
     "python -m mpigossip predict --graph ring:30 --exchange p2p --latency 5e-3 --bandwidth 31250",
+    "python -m mpigossip predict --graph grid:8x8 --links edges:5ms,1mbit --methods rbk,chebyshev",
 )
 
 

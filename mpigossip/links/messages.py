@@ -4,4 +4,19 @@ The rows are in the order of their iterations, and then of their steps. A step i
 a receiver does at once. Steps are numbered only to order them, and none spans two tables.
 """
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpigossip.support.arrays import Offsets
+
 COLUMNS = ITERATION, STEP, SENDER, RECEIVER, SIZE = range(5)
+
+
+def one_step(
+    iteration: ArrayLike, senders: ArrayLike, receivers: ArrayLike, sizes: ArrayLike
+) -> Offsets:
+    """A single number holds for every message."""
+    table = np.zeros((np.broadcast(iteration, senders, receivers).size, len(COLUMNS)), np.int64)
+    table[:, ITERATION], table[:, SIZE] = iteration, sizes
+    table[:, SENDER], table[:, RECEIVER] = senders, receivers
+    return table

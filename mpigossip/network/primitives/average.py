@@ -12,9 +12,10 @@ from mpigossip.exchange.interface import PointToPoint
 from mpigossip.exchange.meter import MONITOR
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.network.plan import Plan, Planner
-from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, flat
+from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, RankListener, flat
+from mpigossip.network.rank_plan import RankPlan
 from mpigossip.network.sampling.own import OwnSampler
-from mpigossip.support.arrays import Array, Floats, Offsets
+from mpigossip.support.arrays import Floats, Offsets
 from mpigossip.support.errors import InputError, users_fault
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class Average(Primitive):
         topology.sampled_edges = self.plan.schedule.max_edges
         topology.edges_per_rank = self.plan.edges_per_rank
         self._planned: range | None = None
+        self._rank_plan: RankPlan | None = None
 
     def check(self) -> None:
         self.require_undirected()
@@ -80,22 +82,22 @@ class Average(Primitive):
     def most_messages(self) -> int:
         return 2 * self.topology.sampled_edges
 
+    def listing_effort(self, call: Call) -> int:
+        return self.most_messages()
+
     def between_nodes(self, call: Call, iterations: range) -> Offsets:
         """A component's sum goes up a spanning tree to its centre, and the mean comes down."""
-        return self._along_trees(self._node_planner, call, iterations)
+        planner, first, count = self._node_planner, iterations.start, len(iterations)
+        planner.plan(*self.plan.schedule.samples(first, count))
+        return core.tree_messages(planner.routes, first, 0, count, call.row_bytes)
 
-    def between_ranks(self, call: Call, iterations: range, owner: Array) -> Offsets:
-        """Those of the exchange p2p, without the messages that join the components."""
-        shards = core.AllShards(self.layout.ends, owner.astype(np.int32), None, False)
-        planner = Planner(shards, PointToPoint, int(owner.max()) + 1, core.InnerCourier(), None)
-        return self._along_trees(planner, call, iterations)
+    def tell_ranks(self, listener: RankListener, call: Call, iterations: range) -> None:
+        """The iterations must lie in the topology's window, and the ranks must stay the same."""
+        self._rank_plan = self._rank_plan or RankPlan(self.topology, self.plan.schedule, listener)
+        self._rank_plan.tell(listener, call.row_bytes, iterations)
 
     @cached_property
     def _node_planner(self) -> Planner:
         edges, nodes = self.layout.ends, self.layout.nodes
         shards = core.AllShards(edges, np.arange(nodes, dtype=np.int32), None, False)
         return Planner(shards, PointToPoint, nodes, core.InnerCourier(), (edges, None))
-
-    def _along_trees(self, planner: Planner, call: Call, iterations: range) -> Offsets:
-        planner.plan(*self.plan.schedule.samples(iterations.start, len(iterations)))
-        return core.tree_messages(planner.routes, iterations.start, call.row_bytes)

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from mpigossip.links.messages import COLUMNS, ITERATION, RECEIVER, SENDER, SIZE, STEP
-from mpigossip.support.arrays import Array, Offsets
+from mpigossip.exchange.meter import AVERAGE
+from mpigossip.links.messages import ITERATION, STEP, one_step
+from mpigossip.support.arrays import Array, Indices, Offsets
 from mpigossip.support.errors import InputError, option
 
 if TYPE_CHECKING:
@@ -35,6 +36,28 @@ class Listener(Protocol):
     def feed(self, table: Offsets, /) -> None: ...
 
     def allreduce(self, iteration: int, size: int, /) -> None: ...
+
+
+class RankListener(Protocol):
+    """Takes what imagined ranks would send, by the meter's phases, for a forecast.
+
+    Within an iteration it comes in order. What plans a window has the iteration −1.
+    """
+
+    owner: Indices  # the rank of each node
+    ranks: int
+    lacks_solves: bool  # set if a dual step's messages depend on the values, and are left out
+
+    def feed(self, phase: int, table: Offsets, is_trade: bool = False) -> None:
+        """In a trade, the receivers do not know the lengths beforehand."""
+
+    def broadcast(self, phase: int, size: int) -> None: ...
+
+    def allreduces(self, phase: int, sums: Offsets, members: Array) -> None:
+        """A row has the iteration, a start and a count in `members`, the bytes, and the calls."""
+
+    def totals(self, iterations: range, size: int) -> None:
+        """One sum over all the ranks in each iteration."""
 
 
 class Primitive:
@@ -70,6 +93,14 @@ class Primitive:
         """Between nodes, in one call."""
         return 2 * self.layout.overview.edges
 
+    def repeats(self, call: Call) -> bool:
+        """Whether its `pairs` are the same in every iteration."""
+        return False
+
+    def listing_effort(self, call: Call) -> int:
+        """Of one iteration's messages, counted in the time that one sampled message takes."""
+        return self.most_messages() // 8 if self.repeats(call) else 500 + self.most_messages()
+
     def between_nodes(self, call: Call, iterations: range) -> Offsets:
         """The table of messages, if this call is made once in each of these iterations."""
         return self._table(call, iterations, None)
@@ -85,24 +116,29 @@ class Primitive:
 
     def _table(self, call: Call, iterations: range, owner: Offsets | None) -> Offsets:
         parts = []
-        for iteration in iterations:
+        for iteration in iterations[:1] if self.repeats(call) else iterations:
             senders, receivers = self.pairs(call, iteration)
             rows: Array | int = 1
             if owner is not None:  # the rows between two ranks share a message
                 senders, receivers = self.crossing(senders, receivers, owner)
                 keys, rows = np.unique(senders << 32 | receivers, return_counts=True)
                 senders, receivers = np.divmod(keys, 2**32)
-            table = np.empty((len(senders), len(COLUMNS)), np.int64)
-            table[:, ITERATION], table[:, STEP] = iteration, iteration - iterations.start
-            table[:, SENDER], table[:, RECEIVER] = senders, receivers
-            table[:, SIZE] = rows * call.row_bytes
-            parts.append(table)
-        return np.concatenate(parts)
+            parts.append(one_step(iteration, senders, receivers, rows * call.row_bytes))
+        parts *= len(iterations) // len(parts)
+        table = np.concatenate(parts)
+        table[:, STEP] = np.arange(len(parts)).repeat(list(map(len, parts)))
+        table[:, ITERATION] = table[:, STEP] + iterations.start
+        return table
 
     def tell(self, listener: Listener, call: Call, iterations: range) -> None:
         """Gives the listener the messages between nodes, in tables of a bounded size."""
         for span in spans(iterations, TABLE_ROWS // max(1, self.most_messages())):
             listener.feed(self.between_nodes(call, span))
+
+    def tell_ranks(self, listener: RankListener, call: Call, iterations: range) -> None:
+        """As `tell`, with all that the meter would charge."""
+        for span in spans(iterations, TABLE_ROWS // max(1, self.most_messages())):
+            listener.feed(AVERAGE, self.between_ranks(call, span, listener.owner))
 
     def require_undirected(self) -> None:
         if self.topology.directed:

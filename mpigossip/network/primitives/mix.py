@@ -68,6 +68,9 @@ class Mix(Primitive):
         own, ghosts = unpacked[: len(rows)], unpacked[len(rows) :]
         return self.mixing.multiply(flat(own), flat(ghosts)).reshape(own.shape)
 
+    def repeats(self, call: Call) -> bool:
+        return self.topology.outages is None
+
     def pairs(self, call: Call, iteration: int) -> tuple[Array, Array]:
         edges, outages = self.layout.ends, self.topology.outages
         working = edges if outages is None else edges[outages.up(iteration)]

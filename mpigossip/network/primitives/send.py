@@ -9,8 +9,9 @@ import _mpigossip as core
 import numpy as np
 
 from mpigossip.exchange.meter import SCHEDULE
+from mpigossip.links.messages import SIZE
 from mpigossip.network.arcs import Arcs, ArcTable
-from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, row_bytes
+from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, RankListener, row_bytes
 from mpigossip.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -79,6 +80,16 @@ class Send(Primitive):
     def _route(self, leaving: Array | slice, coming: Array | slice, messages: int) -> core.RowCopy:
         crossings, transport = self.table.crossings, self.topology.exchange.transport
         return core.RowCopy(transport, crossings[leaving], crossings[coming], messages)
+
+    def tell_ranks(self, listener: RankListener, call: Call, iterations: range) -> None:
+        if call.where is not None:
+            masks = self.between_ranks(Call(Send, 1), iterations, listener.owner)
+            masks[:, SIZE] = (masks[:, SIZE] + 7) // 8
+            listener.feed(SCHEDULE, masks, is_trade=True)
+        super().tell_ranks(listener, call, iterations)
+
+    def repeats(self, call: Call) -> bool:
+        return self.topology.outages is None
 
     def pairs(self, call: Call, iteration: int) -> tuple[Array, Array]:
         table = self.table

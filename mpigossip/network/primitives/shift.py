@@ -60,6 +60,9 @@ class Shift(Primitive):
     def most_messages(self) -> int:
         return self.layout.overview.nodes
 
+    def repeats(self, call: Call) -> bool:
+        return True
+
     def pairs(self, call: Call, iteration: int) -> tuple[Array, Array]:
         senders, receivers = self.layout.node_ids, self._ahead(call.hop)
         return senders[senders != receivers], receivers[senders != receivers]

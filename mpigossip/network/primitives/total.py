@@ -4,7 +4,7 @@ from functools import cached_property
 
 import _mpigossip as core
 
-from mpigossip.network.primitives.base import Call, Listener, Primitive, flat
+from mpigossip.network.primitives.base import Call, Listener, Primitive, RankListener, flat
 from mpigossip.support.arrays import Floats
 
 
@@ -22,6 +22,12 @@ class Total(Primitive):
 
     def run(self, rows: Floats) -> Floats:
         return self.summing.total(flat(rows)).reshape(rows.shape[1:])
+
+    def listing_effort(self, call: Call) -> int:
+        return 0
+
+    def tell_ranks(self, listener: RankListener, call: Call, iterations: range) -> None:
+        listener.totals(iterations, call.row_bytes)
 
     def tell(self, listener: Listener, call: Call, iterations: range) -> None:
         for iteration in iterations:

@@ -3,6 +3,8 @@
 import textwrap
 from typing import Any
 
+from mpigossip.results.forecast import Forecast
+from mpigossip.results.reports.links import describe_links
 from mpigossip.results.reports.run import describe_graph
 from mpigossip.results.reports.text import format_count, format_seconds, table
 from mpigossip.support.memory import format_bytes
@@ -41,6 +43,7 @@ def summarise_prediction(found: dict[str, Any]) -> str:
     )
     remarks = [
         best if len(rows) > 1 and not all(row["lower_bound"] for row in found["rows"]) else "",
+        "The time includes the monitor, whose share of it stands beside it.",
         "Messages are those of the average and dual phases, and bytes leave out the monitor.",
         "≥ marks a lower bound: the fewest messages that the collectives can send."
         if any("≥" in cell for row in rows for cell in row)
@@ -48,8 +51,8 @@ def summarise_prediction(found: dict[str, Any]) -> str:
         "A count marked ~ is estimated, and so are the bytes and time beside it."
         if any("~" in cell for row in rows for cell in row)
         else "",
-        "A row marked > lacks rnm's solves on cycles that span ranks, which can be most of its\n"
-        "cost. It is not named the best; measure it with `sweep`."
+        "A row marked > lacks the dual step's solves on cycles that span ranks, which can be\n"
+        "most of its cost. It is not named the best; measure it with `sweep`."
         if any(row["lower_bound"] for row in found["rows"])
         else "",
         *(f"Not to be trusted: {doubt}." for doubt in doubts),
@@ -58,14 +61,16 @@ def summarise_prediction(found: dict[str, Any]) -> str:
         found["method"],
         f"{found['exchange']} exchange",
         found["schedule"] and f"{found['schedule']} schedule",
+        found["allreduce"] and f"the allreduce as {found['allreduce']}",
     ]
     headings = (
-        "method" if several else "τ",
+        *(("method", "exchange") if several else ("τ",)),
         "iterations",
         "interval",
         "messages",
         "bytes",
         "time",
+        "monitor",
         "interval",
         "",
     )
@@ -74,7 +79,7 @@ def summarise_prediction(found: dict[str, Any]) -> str:
             f"graph    {describe_graph(found['graph'])}",
             f"ranks    {found['ranks']:,}, {found['ranks_per_host']:,} to a host",
             *([] if several else [f"method   {', '.join(filter(None, way))}"]),
-            f"network  {network}",
+            f"network  {network or describe_links(found['links'])}",
             "",
             table(headings, rows),
             "",
@@ -84,19 +89,21 @@ def summarise_prediction(found: dict[str, Any]) -> str:
     )
 
 
-def _row_cells(row: dict[str, Any], named: bool) -> list[str]:
+def _row_cells(row: Forecast, named: bool) -> list[str]:
     mark, known = ">" * row["lower_bound"], row["iterations_from"] in ("given", "run")
     if row["messages"] is None and not mark:
         messages = f"≥ {_large(row['wire_messages'], known)}"
     else:
         messages = _large(row["wire_messages"], row["exact_counts"])
+    way = ", ".join(filter(None, (row["exchange"], row["schedule"], row["allreduce"])))
     return [
-        row["name"] if named or row["tau"] is None else f"{row['tau']:,}",
+        *((row["name"], way) if named else (f"{row['tau']:,}" if row["tau"] else row["name"],)),
         _large(row["iterations"], known),
         "exact" if known else " … ".join(map(format_count, row["iterations_interval"])),
         messages.replace("~", mark or "~"),
         mark + format_bytes(row["bytes"]),
         mark + format_seconds(row["seconds"]),
+        f"{row['monitor_seconds'] / (row['seconds'] or 1):.0%}",
         " … ".join(map(format_seconds, row["seconds_interval"])),
         "" if row["trusted"] else "untrusted",
     ]

@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from mpigossip.engine.job import Job
 from mpigossip.methods.base import BuiltIn
 from mpigossip.methods.registry import built_in, spec_for
+from mpigossip.network.primitives.average import Average
+from mpigossip.options.rows import Keywords
 from mpigossip.options.table import DEFAULT_METHOD, Settings
 from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
 from mpigossip.results.reports.run import explain_stop
@@ -32,10 +33,10 @@ class Count:
 class Counter:
     """Counts for any settings on the problem of a job that has one rank."""
 
-    def __init__(self, job: Job, options: Any) -> None:
+    def __init__(self, job: Job, options: Keywords) -> None:
         assert job.problem is not None
         self._job, self._problem, self._options = job, job.problem, options
-        self._diffusions: dict[tuple[Any, ...], Diffusion] = {}
+        self._diffusions: dict[tuple[str | None, bool], Diffusion] = {}
 
     @cached_property
     def _narrow_job(self) -> Job:
@@ -47,24 +48,30 @@ class Counter:
         if run.iterations is not None:
             return Count(run.iterations, "given")
         # The dual method has the same iterates, and would only take longer.
-        run = replace(
-            run, method=DEFAULT_METHOD if spec_for(run).sparse else run.method, window=None
-        )
-        dim = self._problem.dim
+        if spec_for(run).sparse and spec_for(run).dual:
+            run = replace(run, method=DEFAULT_METHOD, params=None)
+        run, dim = replace(run, window=None), self._problem.dim
         if dim > COLUMNS and spec_for(run).affine:
             rough = self._run(self._narrow_job, run, budget, "sketch")
             if rough.iterations * self._seconds_each(run, dim) > budget / 4:
                 return rough
         return self._run(self._job, run, budget, "run")
 
+    def affordable(self, run: Settings, budget: float) -> int:
+        """The iterations of the real problem that take about `budget` seconds."""
+        return max(8, int(budget / self._seconds_each(run, self._problem.dim)))
+
     def _seconds_each(self, run: Settings, dim: int) -> float:
         """A fixed guess, so that a forecast does not depend on this machine's load."""
         spec, graph = spec_for(run), self._problem.graph
         rows = 0 if spec.sparse else graph.size
-        rows += len(graph.edges) if {"mix", "push"} & {each.name for each in spec.primitives} else 0
-        nanoseconds = (run.tau or 0) * (20 + 3 * dim) + rows * (2 + 2 * dim)
+        on_all_edges = any(kind.follows_edges and kind is not Average for kind in spec.primitives)
+        rows += len(graph.edges) * on_all_edges
+        nanoseconds = (run.tau or 0) * ((10 if run.tau == 1 else 30) + 3 * dim) + rows * (
+            2 + 2 * dim
+        )
         in_python = (built_in(run) or BuiltIn).fast_path is BuiltIn.fast_path
-        return 1e-9 * (20_000 + 3 * nanoseconds if in_python else max(nanoseconds, 20))
+        return 1e-9 * (50_000 + 3 * nanoseconds if in_python else max(nanoseconds, 20))
 
     def _run(self, job: Job, run: Settings, budget: float, source: str) -> Count:
         assert job.problem is not None

@@ -1,7 +1,9 @@
-"""What a method sends and computes in an iteration, found by running a few in one process."""
+"""What a method sends and computes in its iterations, found by running it in one process."""
 
 import statistics
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
 from time import perf_counter
 from typing import Any
 
@@ -11,44 +13,86 @@ import numpy as np
 from mpigossip.engine.job import Job
 from mpigossip.engine.loading import load_problem
 from mpigossip.engine.stepping import MethodCaller
-from mpigossip.exchange.interface import open_exchange
+from mpigossip.exchange.interface import make_exchange
 from mpigossip.exchange.world import World
 from mpigossip.methods.base import BuiltIn
-from mpigossip.network.primitives.base import Call
+from mpigossip.methods.registry import spec_for
+from mpigossip.network.primitives.base import Call, Primitive, RankListener
+from mpigossip.network.topology import Topology
 from mpigossip.options.table import Inputs, Settings
 
-_MOST_STEPS, _MOST_VALUES = 60, 2**24  # of a probe
+Step = tuple[Call, ...]
+_CALL_EFFORT = 500  # of asking a primitive for its messages, in messages listed
 
 
 @dataclass(frozen=True)
 class Workload:
-    calls: list[list[Call]]  # of the first iterations, which are taken to repeat
+    start: Step
+    steps: list[Step]  # of the first iterations, which are taken to repeat
+    is_exact: bool  # they are all of the run's, or are known to repeat
     python_seconds: float | None  # of a step on the whole graph, if it has no compiled form
 
-    def uses(self, primitive: str) -> bool:
-        return any(call.primitive.name == primitive for step in self.calls for call in step)
+    def uses(self, primitive: type[Primitive]) -> bool:
+        return any(call.primitive is primitive for step in self.steps for call in step)
+
+    def listing_effort(self, whole: Topology) -> int:
+        """Of an iteration."""
+        runs = list(self._runs(range(len(self.steps))))
+        effort = sum(
+            _CALL_EFFORT * (len(runs) > 1) + len(span) * whole[call.primitive].listing_effort(call)
+            for step, span in runs
+            for call in step
+        )
+        return 1 + effort // len(self.steps)
+
+    def tell(self, listener: RankListener, whole: Topology, window: range, count: int) -> None:
+        """Has the primitives state the messages of the first `count` iterations of a window."""
+        whole.begin_window(window.start, len(window))
+        start = [] if window.start else [(self.start, range(1))]
+        for step, span in (*start, *self._runs(window[:count])):
+            for call in step:
+                whole[call.primitive].tell_ranks(listener, call, span)
+
+    def _runs(self, iterations: range) -> Iterator[tuple[Step, range]]:
+        """The stretches in which every iteration makes the same calls."""
+        steps, first = self.steps, iterations.start
+        if len(steps) == 1:
+            yield steps[0], iterations
+            return
+        for step, run in groupby(steps[k % len(steps)] for k in iterations):
+            yield step, range(first, first := first + len(list(run)))
 
 
-def probe(job: Job, run: Settings) -> Workload:
-    assert job.problem is not None
-    values, calls, seconds = job.problem.initial, [], []
-    with open_exchange(job.world, run.exchange) as exchange:
-        topology = job.topology(exchange, run)
-        method, state = job.method(run), {"x": values.copy()}
-        caller = MethodCaller(method, state, topology)
-        with caller.calling(), np.errstate(all="ignore"):
-            caller.start()
-            if isinstance(method, BuiltIn):
-                tracker = core.Tracker(state["x"], values[0], values[0])
-                if path := method.fast_path(state, topology, tracker):
-                    return Workload([[Call(caller.spec.primitives[0], path.row_bytes)]], None)
-            for iteration in range(max(2, min(_MOST_STEPS, _MOST_VALUES // values.size))):
-                topology.begin_window(iteration, 1)
-                topology.log, began = [], perf_counter()
-                caller.step(iteration)
-                seconds.append(perf_counter() - began)
-                calls.append([call for call, _ in topology.log])
-    return Workload(calls, statistics.median(seconds))
+def whole_topology(job: Job, run: Settings) -> Topology:
+    return job.topology(make_exchange(job.world, None), run)
+
+
+def probe(job: Job, run: Settings, iterations: int, affordable: int) -> Workload:
+    """A method in Python runs for as many of its iterations as are affordable."""
+    spec, topology = spec_for(run), whole_topology(job, run)
+    x, method = job.root.units(spec).enter(job.root.problem.initial).copy(), job.method(run)
+    on_edges = len(job.layout.ends), x.shape[1]
+    state = {"x": x} | {name: np.zeros(on_edges) for name in spec.edge_state}
+    caller, topology.log = MethodCaller(method, state, topology), []
+
+    def take_calls() -> Step:
+        log, topology.log = topology.log or [], []
+        return tuple(call for call, _ in log)
+
+    with caller.calling(), np.errstate(all="ignore"):
+        caller.start()
+        start, steps, seconds = take_calls(), [], []
+        tracker = core.Tracker(state["x"], x[0], x[0])
+        if isinstance(method, BuiltIn) and (path := method.fast_path(state, topology, tracker)):
+            return Workload(start, [(Call(spec.primitives[0], path.row_bytes),)], True, None)
+        for iteration in range(max(1, min(iterations, affordable))):
+            topology.begin_window(iteration, 1)
+            began = perf_counter()
+            caller.step(iteration)
+            seconds.append(perf_counter() - began)
+            steps.append(take_calls())
+    is_exact, steps = len(steps) >= iterations, steps[:1] if len(set(steps)) == 1 else steps
+    return Workload(start, steps, is_exact, statistics.median(seconds))
 
 
 @dataclass(frozen=True)

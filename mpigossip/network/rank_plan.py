@@ -1,0 +1,67 @@
+"""The plan of `average` for ranks that are only imagined, and all that they would send for it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import _mpigossip as core
+import numpy as np
+
+from mpigossip.exchange.communicators import SLOTS
+from mpigossip.exchange.interface import exchange_class
+from mpigossip.exchange.meter import AVERAGE, COMMUNICATORS, DUAL, SCHEDULE
+from mpigossip.links.messages import one_step
+from mpigossip.network.plan import Planner, knows_all_components
+from mpigossip.network.primitives.base import RankListener
+
+if TYPE_CHECKING:
+    from mpigossip.network.schedule import Schedule
+    from mpigossip.network.topology import Topology
+
+
+class RankPlan:
+    """The run's own planner, on all the shards at once. `whole` holds the whole graph."""
+
+    def __init__(self, whole: Topology, samples: Schedule, listener: RankListener) -> None:
+        edges, weights, settings = whole.layout.ends, whole.node_weights, whole.settings
+        owner, ranks = listener.owner, listener.ranks
+        self._whole, self._samples, self._window = whole, samples, range(0)
+        self._courier, self._communicators = core.InnerCourier(), core.ImaginedSlots(ranks, SLOTS)
+        is_known = knows_all_components(settings.schedule, whole.layout.nodes <= ranks)
+        self._planner = Planner(
+            core.AllShards(edges, owner, weights, whole.supplies.duals),
+            exchange_class(settings.exchange, ranks),
+            ranks,
+            self._courier,
+            (edges, weights) if is_known else None,
+        )
+
+    def tell(self, listener: RankListener, row_bytes: int, iterations: range) -> None:
+        if self._whole.window is not self._window:
+            self._window = self._whole.window
+            self._plan(listener)
+        routes, first = self._planner.routes, self._window.start
+        span = first, iterations.start - first, iterations.stop - first, row_bytes
+        if isinstance(routes, core.GroupRoutes):
+            created, sums, members = self._communicators.allreduces(routes, *span)
+            listener.allreduces(COMMUNICATORS, created, members)
+            listener.allreduces(AVERAGE, sums, members)
+        else:
+            listener.feed(AVERAGE, core.tree_messages(routes, *span))
+        if self._whole.supplies.duals:
+            listener.feed(DUAL, core.tree_messages(routes, *span, of_duals=True))
+            listener.lacks_solves |= core.has_cycle_across_ranks(routes)
+
+    def _plan(self, listener: RankListener) -> None:
+        schedule, ranks = self._whole.settings.schedule, listener.ranks
+        ids, offsets = self._samples.samples(self._window.start, len(self._window))
+        if schedule == "scatter":
+            splitter = core.SampleSplitter(listener.owner[self._whole.layout.ends], ranks)
+            sizes = [len(message) for message in splitter.split(ids, offsets)[1:]]
+            listener.feed(SCHEDULE, one_step(-1, 0, np.arange(1, ranks), sizes), is_trade=True)
+        elif schedule != "seeded":
+            for array in (ids,) if self._samples.fixed_size else (offsets[1:], ids):
+                if array.nbytes:
+                    listener.broadcast(SCHEDULE, array.nbytes)
+        self._planner.plan(ids, offsets)
+        listener.feed(COMMUNICATORS, self._courier.take_messages(), is_trade=True)
