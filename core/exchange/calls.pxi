@@ -11,13 +11,13 @@ cdef inline int calls_in_step(int sends, int receives) noexcept:
     return 1 if sends == 1 and receives <= 1 else sends + receives + (sends > 0)
 
 
-cdef class Span:
+cdef class BufferView:
     """Memory that mpi4py can use as a buffer. One object is reused, to spare an allocation."""
 
     cdef char* data
     cdef Py_ssize_t length, itemsize
 
-    cdef inline Span at(self, const Buffer* buffer, size_t itemsize):
+    cdef inline BufferView at(self, const Buffer* buffer, size_t itemsize):
         self.data, self.length, self.itemsize = buffer.data, buffer.size // itemsize, itemsize
         return self
 
@@ -38,11 +38,11 @@ cdef class Calls:
     """Calls mpi4py's methods, which works with every library. Messages are bytes, with tag 0."""
 
     cdef object comm, mpi
-    cdef Span span, second_span
+    cdef BufferView span, second_span
 
     def __init__(self, comm, mpi):
         self.comm, self.mpi = comm, mpi
-        self.span, self.second_span = Span(), Span()
+        self.span, self.second_span = BufferView(), BufferView()
 
     cdef int step(self, const Buffer* out, int sends, const Buffer* back, int receives) except -1:
         """Sends and receives all these messages, in the calls that `calls_in_step` counts."""

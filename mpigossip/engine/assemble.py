@@ -10,7 +10,7 @@ import numpy as np
 from mpigossip.engine.root import Scene
 from mpigossip.engine.trace import COLUMNS, ERROR
 from mpigossip.engine.units import Units, weighted_mean
-from mpigossip.exchange.timeline import Track
+from mpigossip.exchange.timeline import RankTimeline
 from mpigossip.methods.base import State
 from mpigossip.methods.registry import spec_for
 from mpigossip.options.checks import OBJECTIVE_CURVES
@@ -55,7 +55,9 @@ class Ending:
     parts: list[Part] | None = None  # of the survivors, if they are disconnected
 
 
-def assemble(ending: Ending, readings: list[cost.Reading], tracks: dict[int, Track]) -> Result:
+def assemble(
+    ending: Ending, readings: list[cost.Reading], tracks: dict[int, RankTimeline]
+) -> Result:
     """`tracks` are the ranks' timelines, if there are any."""
     scene, problem, units, settings = ending.scene, ending.problem, ending.units, ending.settings
     spec, hosts, whole = spec_for(settings), scene.environment.host_of_rank, scene.overview

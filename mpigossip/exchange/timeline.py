@@ -17,7 +17,7 @@ _ROUND_TRIPS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class RankTimeline:
     """One rank's events: a row of kind, start and end for each. LOOP stands for computing."""
 
     events: Floats
@@ -37,13 +37,13 @@ class Recorder:
         self._earlier = _now(), clock_offset(world)
         meter.record_into(self._events)
 
-    def track(self) -> Track:
+    def track(self) -> RankTimeline:
         # Clocks drift, so the offset is measured again, unless rank 0 and its clock may be gone.
         later = self._earlier if fault_tolerance().enabled else (_now(), clock_offset(self._world))
         moments, offsets = zip(self._earlier, later, strict=True)
         events = _with_computing(self._events[: self._meter.event_count])
         events[:, 1:] += np.interp(events[:, 1:], moments, offsets)
-        return Track(events, self._meter.event_count > len(self._events))
+        return RankTimeline(events, self._meter.event_count > len(self._events))
 
 
 def _with_computing(recorded: Floats) -> Floats:

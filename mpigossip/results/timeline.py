@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpigossip.exchange.timeline import Track
+from mpigossip.exchange.timeline import RankTimeline
 from mpigossip.problem.files import Writer, atomic
 from mpigossip.results.cost import PARTS
 from mpigossip.support.arrays import Array
@@ -14,7 +14,7 @@ FORMAT = 1
 _NAMES = np.array(PARTS)
 
 
-def timeline_table(tracks: dict[int, Track]) -> dict[str, Array]:
+def timeline_table(tracks: dict[int, RankTimeline]) -> dict[str, Array]:
     """A row for each event. The seconds count from the first one's start."""
     events = np.concatenate([track.events for track in tracks.values()])
     origin = events[:, 1].min() if len(events) else 0

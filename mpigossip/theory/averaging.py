@@ -13,7 +13,7 @@ from mpigossip.support.arrays import Array, Floats, Matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Averaging:
+class DeviationForm:
     """The quadratic form Σ weight × (the squared deviations of x from its mean on the set).
 
     A set of s nodes costs s numbers here, where the matrix would take s².

@@ -6,26 +6,26 @@ from functools import lru_cache
 import numpy as np
 
 from mpigossip.support.arrays import Array, Floats
-from mpigossip.theory.averaging import Averaging, node_sets, stack
+from mpigossip.theory.averaging import DeviationForm, node_sets, stack
 from mpigossip.theory.chances import survivor_chances
-from mpigossip.theory.gossip import Gossip
+from mpigossip.theory.gossip import SampledGraph
 
 # The recurrence takes about n⁴ operations on long integers.
 _LARGEST_COUNTED_CLIQUE = 64
 
 
-def whole_graph_gap(gossip: Gossip, tau: int) -> float | None:
+def whole_graph_gap(gossip: SampledGraph, tau: int) -> float | None:
     takes_all = gossip.sampler in ("uniform", "weighted") and tau == len(gossip.graph.edges)
     return 1.0 if gossip.graph.size == 1 or (takes_all and gossip.drop == 0) else None
 
 
-def single_edge_gap(gossip: Gossip, tau: int) -> float | None:
+def single_edge_gap(gossip: SampledGraph, tau: int) -> float | None:
     if tau > 1 or gossip.sampler not in ("uniform", "path", "matching", "weighted"):
         return None
     return gossip.pairwise.slowest.value
 
 
-def neighbourhood_gap(gossip: Gossip, tau: int) -> float | None:
+def neighbourhood_gap(gossip: SampledGraph, tau: int) -> float | None:
     if gossip.sampler != "neighbourhood":
         return None
     graph, drop = gossip.graph, gossip.drop
@@ -44,10 +44,10 @@ def neighbourhood_gap(gossip: Gossip, tau: int) -> float | None:
     pairs = node_sets(ends, np.arange(count).repeat(2), count, graph.size)
     neighbours = node_sets(ends, graph.edges[:, ::-1].ravel(), graph.size, graph.size)
     weights = np.r_[2 * with_centre[graph.edges].sum(axis=1), degrees * among_neighbours]
-    return gossip.gap_of(Averaging(stack([pairs, neighbours]), weights / graph.size))
+    return gossip.gap_of(DeviationForm(stack([pairs, neighbours]), weights / graph.size))
 
 
-def ring_gap(gossip: Gossip, tau: int) -> float | None:
+def ring_gap(gossip: SampledGraph, tau: int) -> float | None:
     """E[W] is circulant, and its slowest mode is the wave that goes round once."""
     size = gossip.graph.size
     if (gossip.graph.degrees() != 2).any():
@@ -88,7 +88,7 @@ def _path_arcs(edges: int, drop: float) -> Floats:
     return np.asarray((1 - drop) ** length * cut_off)
 
 
-def complete_gap(gossip: Gossip, tau: int) -> float | None:
+def complete_gap(gossip: SampledGraph, tau: int) -> float | None:
     """By symmetry all modes are alike, so the trace gives the gap: E[n − components]/(n − 1)."""
     size = gossip.graph.size
     if len(gossip.graph.edges) != math.comb(size, 2):

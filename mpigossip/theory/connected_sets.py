@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpigossip.support.arrays import Array, Floats, Matrix
-from mpigossip.theory.averaging import Averaging, node_sets
+from mpigossip.theory.averaging import DeviationForm, node_sets
 from mpigossip.theory.chances import survivor_chances
-from mpigossip.theory.gossip import Gossip
+from mpigossip.theory.gossip import SampledGraph
 
 # Sets of nodes and of edges are bit masks in an int64, which also holds any count of edge sets.
 _MOST_EDGES = 61
@@ -26,7 +26,7 @@ class _Census(NamedTuple):
     chances: Floats  # [set, k]: that the set is a component when k uniform edges are alive
 
 
-def connected_sets_gap(gossip: Gossip, tau: int) -> float | None:
+def connected_sets_gap(gossip: SampledGraph, tau: int) -> float | None:
     graph = gossip.graph
     if gossip.sampler != "uniform" or len(graph.edges) > _MOST_EDGES:
         return None
@@ -34,7 +34,7 @@ def connected_sets_gap(gossip: Gossip, tau: int) -> float | None:
     if census is None:
         return None
     weights = census.chances[:, : tau + 1] @ survivor_chances(tau, gossip.drop)
-    return gossip.gap_of(Averaging(census.sets, weights))
+    return gossip.gap_of(DeviationForm(census.sets, weights))
 
 
 @lru_cache(maxsize=4)

@@ -7,8 +7,8 @@ from itertools import chain, combinations
 
 import numpy as np
 
-from mpigossip.theory.averaging import Averaging, sampled_components
-from mpigossip.theory.gossip import Gossip
+from mpigossip.theory.averaging import DeviationForm, sampled_components
+from mpigossip.theory.gossip import SampledGraph
 
 # Edges looked at or copied before the list is given up: a fraction of a second.
 _MOST_WORK = 2_000_000
@@ -21,7 +21,7 @@ _State = tuple[Sample, int]
 _Choices = Callable[[_State], list[tuple[int, float, int]]]
 
 
-def enumerated_gap(gossip: Gossip, tau: int) -> float | None:
+def enumerated_gap(gossip: SampledGraph, tau: int) -> float | None:
     samples = _list_samples(gossip, tau)
     if samples and gossip.drop:
         samples = _after_drops(samples, gossip.drop)
@@ -30,10 +30,10 @@ def enumerated_gap(gossip: Gossip, tau: int) -> float | None:
     ids = np.fromiter(chain.from_iterable(samples), np.int32)
     offsets = np.cumsum([0, *map(len, samples)])
     sets, sample_of_set = sampled_components(gossip.graph, ids, offsets)
-    return gossip.gap_of(Averaging(sets, np.fromiter(samples.values(), float)[sample_of_set]))
+    return gossip.gap_of(DeviationForm(sets, np.fromiter(samples.values(), float)[sample_of_set]))
 
 
-def _list_samples(gossip: Gossip, tau: int) -> Distribution | None:
+def _list_samples(gossip: SampledGraph, tau: int) -> Distribution | None:
     size, count = gossip.graph.size, len(gossip.graph.edges)
     # Any sampler has at least an outcome for each edge, unless it takes them all.
     if count * 20 > _MOST_WORK:

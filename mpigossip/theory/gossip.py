@@ -10,11 +10,11 @@ from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
 from mpigossip.problem.graphs.spectrum import MOST_DENSE_NODES, dense_slowest_vector
 from mpigossip.support.arrays import Floats
-from mpigossip.theory.averaging import Averaging
+from mpigossip.theory.averaging import DeviationForm
 
 
 @dataclass(frozen=True, eq=False)
-class Gossip:
+class SampledGraph:
     graph: Graph
     sampler: str
     drop: float
@@ -42,7 +42,7 @@ class Gossip:
         gain = max(float(slowest.vector @ apply(slowest.vector)) / slowest.value, 1.0)
         return lambda values: values + self.pairwise.rough_inverse(values) / gain
 
-    def gap_of(self, averaging: Averaging) -> float:
+    def gap_of(self, averaging: DeviationForm) -> float:
         if self.graph.size <= MOST_DENSE_NODES:
             vector = dense_slowest_vector(averaging.dense())
         else:

@@ -16,9 +16,9 @@ from mpigossip.problem.graphs.descent import Mode, descend
 from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
 from mpigossip.support.arrays import Array, Floats, Matrix
 from mpigossip.support.memory import require_memory
-from mpigossip.theory.averaging import Averaging, sampled_components, stack
+from mpigossip.theory.averaging import DeviationForm, sampled_components, stack
 from mpigossip.theory.chances import chance_none_alive
-from mpigossip.theory.gossip import Gossip
+from mpigossip.theory.gossip import SampledGraph
 
 _FEWEST_SAMPLES = 4  # in each half
 _FIRST_ROUND_EDGES = 40_000
@@ -38,7 +38,9 @@ class Bracket(NamedTuple):
     samples: int
 
 
-def bracket_gap(gossip: Gossip, tau: int, *, precision: float, budget: int, seed: int) -> Bracket:
+def bracket_gap(
+    gossip: SampledGraph, tau: int, *, precision: float, budget: int, seed: int
+) -> Bracket:
     """Sample until half_width ≤ precision × middle, or until `budget` edges have been drawn."""
     sampler = make_sampler(gossip.graph, gossip.sampler, tau, seed, gossip.drop)
     cost = _edges_per_sample(gossip, tau, seed)
@@ -63,7 +65,7 @@ def bracket_gap(gossip: Gossip, tau: int, *, precision: float, budget: int, seed
         wanted = most if 2 * wanted > most else wanted
 
 
-def _edges_per_sample(gossip: Gossip, tau: int, seed: int) -> int:
+def _edges_per_sample(gossip: SampledGraph, tau: int, seed: int) -> int:
     """What one sample costs of the budget. Paths and matchings often end short of τ."""
     sizes = np.diff(make_sampler(gossip.graph, gossip.sampler, tau, seed).draw(0, 8)[1])
     if gossip.sampler == "matching" and sizes.min() < tau:
@@ -72,7 +74,7 @@ def _edges_per_sample(gossip: Gossip, tau: int, seed: int) -> int:
     return math.ceil(float(sizes.mean()))
 
 
-def _expected_lone_edges(gossip: Gossip, tau: int) -> SparseLaplacian:
+def _expected_lone_edges(gossip: SampledGraph, tau: int) -> SparseLaplacian:
     """The exact share in I − E[W] of the components that are one edge, under uniform sampling.
 
     It is nearly everything when τ ≪ m, just where samples are too thin to cover the graph.
@@ -87,7 +89,7 @@ def _expected_lone_edges(gossip: Gossip, tau: int) -> SparseLaplacian:
 class _Half:
     """The mean of I − W over half of the samples."""
 
-    def __init__(self, gossip: Gossip, lone_edges: SparseLaplacian | None) -> None:
+    def __init__(self, gossip: SampledGraph, lone_edges: SparseLaplacian | None) -> None:
         self.samples = 0
         self._gossip, self._lone_edges = gossip, lone_edges
         self._sets: list[Matrix] = []
@@ -105,7 +107,7 @@ class _Half:
 
     def fit(self, accuracy: float) -> Mode:
         self._sets = [sets] = [stack(self._sets)]
-        self._mean = Averaging(sets, np.full(sets.shape[0], 1 / self.samples))
+        self._mean = DeviationForm(sets, np.full(sets.shape[0], 1 / self.samples))
         precondition = self._gossip.preconditioner(self._apply)
         most = min(500, _MOST_DESCENT_WORK // (sets.nnz + 10 * len(self._gossip.graph.edges)))
         mode = descend(self._apply, precondition, self._vector, accuracy=accuracy, steps=(9, most))
@@ -124,7 +126,7 @@ class _Half:
         return sampled + self._lone_edges.apply(values) if self._lone_edges else sampled
 
 
-def _bracket(gossip: Gossip, halves: tuple[_Half, _Half], precision: float) -> Bracket:
+def _bracket(gossip: SampledGraph, halves: tuple[_Half, _Half], precision: float) -> Bracket:
     first, second = (half.fit(precision / 30) for half in halves)
     samples = 2 * halves[0].samples
 

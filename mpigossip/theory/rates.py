@@ -13,11 +13,11 @@ from mpigossip.theory import closed_forms
 from mpigossip.theory.checks import require_fraction, require_seed, require_whole
 from mpigossip.theory.connected_sets import connected_sets_gap
 from mpigossip.theory.enumeration import enumerated_gap
-from mpigossip.theory.gossip import Gossip
+from mpigossip.theory.gossip import SampledGraph
 from mpigossip.theory.monte_carlo import bracket_gap
 
 # Cheapest first. Each returns the gap, or None if the case is not one that it can do.
-_EXACT_METHODS: dict[str, Callable[[Gossip, int], float | None]] = {
+_EXACT_METHODS: dict[str, Callable[[SampledGraph, int], float | None]] = {
     "one step": closed_forms.whole_graph_gap,
     "ring formula": closed_forms.ring_gap,
     "complete-graph formula": closed_forms.complete_gap,
@@ -86,7 +86,7 @@ def rate(
         drawn = "weighted" if len(loaded.edges) else "uniform"
         loaded = replace(loaded, weights=load_probabilities(sampler, loaded))
     make_sampler(loaded, drawn, tau, seed, drop)  # refuses whatever a run would refuse
-    gossip = Gossip(loaded, drawn, float(drop))
+    gossip = SampledGraph(loaded, drawn, float(drop))
 
     def find_gap(tau: int) -> tuple[float, str, float | None, int]:
         for method, exact_gap in _EXACT_METHODS.items():

@@ -43,7 +43,7 @@ _SPARSE_ACCURACY = 1e-6
 
 
 @dataclass(frozen=True)
-class Mixing:
+class MixingRule:
     meaning: str
     edge_weights: Callable[[Graph], Floats]  # one for each edge, as every named W is symmetric
 
@@ -63,11 +63,11 @@ def _best_constant(graph: Graph) -> Floats:
 
 
 MIXINGS = {
-    "metropolis": Mixing("1 / (1 + the larger degree of the edge's ends)", _metropolis),
-    "max-degree": Mixing("1 / the graph's largest degree", _max_degree),
-    "best-constant": Mixing("the best single weight for all edges", _best_constant),
-    "fastest-chain": Mixing("the best symmetric W with no negative entry", fastest_chain),
-    "fastest": Mixing("the best symmetric W", fastest_weights),
+    "metropolis": MixingRule("1 / (1 + the larger degree of the edge's ends)", _metropolis),
+    "max-degree": MixingRule("1 / the graph's largest degree", _max_degree),
+    "best-constant": MixingRule("the best single weight for all edges", _best_constant),
+    "fastest-chain": MixingRule("the best symmetric W with no negative entry", fastest_chain),
+    "fastest": MixingRule("the best symmetric W", fastest_weights),
 }
 
 
