@@ -142,17 +142,17 @@ class World:
 
     def _others_that_failed(self) -> set[int]:
         """Not collective: tells the others that this rank has failed, and listens for a while."""
-        nothing, status, heard = bytearray(), self.mpi.Status(), set[int]()
-        deadline = time.monotonic() + _GRACE_SECONDS
-        for rank in range(self.size):
-            if rank != self.rank and time.monotonic() < deadline:
+        nothing, others = bytearray(), set(range(self.size)) - {self.rank}
+        deadline, heard = time.monotonic() + _GRACE_SECONDS, set[int]()
+        for rank in others:
+            if time.monotonic() < deadline:
                 self.comm.Isend(nothing, rank, FAILURE_TAG).Free()
-        while len(heard) < self.size - 1 and time.monotonic() < deadline:
-            if self.comm.Iprobe(self.mpi.ANY_SOURCE, FAILURE_TAG, status):
-                heard.add(status.source)
-                self.comm.Recv(nothing, status.source, FAILURE_TAG)
-            else:
-                time.sleep(0.002)
+        while heard != others and time.monotonic() < deadline:
+            # One message from each: a quick rank may already have told of its next failure.
+            for rank in (news := {r for r in others - heard if self.comm.Iprobe(r, FAILURE_TAG)}):
+                self.comm.Recv(nothing, rank, FAILURE_TAG)
+            heard |= news
+            time.sleep(0 if news else 0.002)
         return heard
 
     def abort(self, message: str, status: int = 1) -> NoReturn:

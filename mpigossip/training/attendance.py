@@ -89,9 +89,7 @@ class Attendance:
             # No thread may listen, so a rank that waits reads the others' counts by itself.
             with suppress(world.mpi.Exception):
                 self._window = world.mpi.Win.Allocate(world.counts.nbytes, comm=self._comm)
-                shared = (
-                    memoryview(self._window.tomemory()).cast("B").cast("q")[: len(world.counts)]
-                )
+                shared = memoryview(self._window.tomemory())[: world.counts.nbytes].cast("q")
                 shared[:] = world.counts
                 world.counts = shared
                 self._ranks = {name: r for r, name in enumerate(self._comm.allgather(_PROCESS))}

@@ -173,6 +173,11 @@ def bindings():
         if comm.rank == 0:
             comm.send(None, 3)
         assert (array == comm.rank // 2 * 2 + 0.5).all()
+    with Gossip() as gossip:
+        bound = gossip.bind(array)
+        for _ in range(30):  # a quick rank's next failure must not be taken for this one
+            with pytest.raises(InputError, match="no step to wait for"):
+                bound.wait()
     with pytest.raises(InputError, match="everywhere"), Gossip():
         raise InputError("everywhere")
 
