@@ -13,7 +13,7 @@ import numpy as np
 from mpigossip.engine.job import Job
 from mpigossip.engine.scheduled import monitored_numbers
 from mpigossip.engine.windows import Windows
-from mpigossip.exchange.meter import MESSAGES, MONITOR, SCHEDULE
+from mpigossip.exchange.meter import COMMUNICATORS, MESSAGES, MONITOR, SCHEDULE
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.plan import edges_per_rank
 from mpigossip.options.table import Settings
@@ -73,26 +73,34 @@ def follow(
         return (range(start, start + length) for start in taken), False
 
     spans, followed = chosen(each, _WINDOW_EFFORT)
-    history = [np.zeros(1 + tally.counts.size)]
+    done, created = 0, []
     for window in spans:
-        work.tell(tally, topology, window, len(window))
-        history.append(np.append(history[-1][0] + len(window), tally.counts))
-    tally.counts = _extrapolated(history, iterations).reshape(tally.counts.shape)
+        topology.begin_window(window.start, len(window))
+        for half in window[: len(window) // 2], window[len(window) // 2 :]:
+            work.tell(tally, topology, half)
+            created.append(tally.creation[-1])
+        done += len(window)
+    # Sets of ranks recur, so the sub-communicators to be made grow as a power of the iterations.
+    earlier, scale = created[len(created) // 2 - 1], iterations / done
+    growth = min(1, math.log2(created[-1] / earlier)) if earlier else 1
+    tally.counts *= scale
+    tally.counts[COMMUNICATORS] += tally.creation * scale**growth
 
     # A collective that is timed has some four times the messages that it is charged.
     messages = tally.counts[SCHEDULE + 1 :, [MESSAGES, -1]].sum(axis=0) @ (1, 4)
     each += int(_CLOCK_EFFORT * messages / iterations)
     spans, timed = chosen(each, _CLOCK_EFFORT * _WINDOW_EFFORT)
-    # The sub-communicators that a sample has made are there for most of the run.
-    topology, history = whole_topology(job, run) if followed else topology, [np.zeros(3)]
+    timer.most_creation = math.inf if timed else tally.counts[COMMUNICATORS, -1] / iterations
+    topology, done, seconds = whole_topology(job, run) if followed else topology, 0, np.zeros(2)
     for window in spans:
-        part = len(window) if timed else min(len(window), max(2, budget // each))
-        work.tell(timer, topology, window, part)
-        seconds = timer.end_window() * (len(window) / part, 1 if timed else length / mean)
-        history.append(history[-1] + (len(window), *seconds))
+        part = window if timed else window[: max(2, budget // each)]
+        topology.begin_window(window.start, len(window))
+        work.tell(timer, topology, part)
+        seconds += timer.end_window(window, part) * (1, 1 if timed else length / mean)
+        done += len(window)
         if timer.effort > 2 * budget:  # links that many messages share are slow to model
             break
-    waiting, planning = _extrapolated(history, iterations)
+    waiting, planning = seconds * iterations / done
 
     gossip, with_duals = waiting * timer.unheld_share(), spec.dual is not None
     numbers = monitored_numbers(iterations, with_duals) + (number - 1) * monitored_numbers(0, False)
@@ -115,10 +123,3 @@ def _count_windows(windows: Windows, iterations: int) -> int:
         if len(window) == windows.longest:  # and so are all that follow, but the last
             return number + -(-(iterations - window.stop) // len(window))
     return number
-
-
-def _extrapolated(history: list[Floats], iterations: int) -> Floats:
-    """Each row has the iterations and the totals so far. The rest costs as the last half did."""
-    last, half = history[-1], history[(len(history) - 1) // 2]
-    totals: Floats = last + (last - half) * (iterations - last[0]) / (last[0] - half[0])
-    return totals[1:]

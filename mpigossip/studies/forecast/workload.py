@@ -45,11 +45,10 @@ class Workload:
         )
         return 1 + effort // len(self.steps)
 
-    def tell(self, listener: RankListener, whole: Topology, window: range, count: int) -> None:
-        """Has the primitives state the messages of the first `count` iterations of a window."""
-        whole.begin_window(window.start, len(window))
-        start = [] if window.start else [(self.start, range(1))]
-        for step, span in (*start, *self._runs(window[:count])):
+    def tell(self, listener: RankListener, whole: Topology, iterations: range) -> None:
+        """Has the primitives state the messages of these iterations of the topology's window."""
+        start = [(self.start, range(1))] if 0 in iterations else []
+        for step, span in (*start, *self._runs(iterations)) if iterations else ():
             for call in step:
                 whole[call.primitive].tell_ranks(listener, call, span)
 
