@@ -187,11 +187,12 @@ def test_long_vectors_take_the_time_of_their_bytes():
 
 
 def test_a_run_too_long_to_follow_is_extrapolated_and_says_so(monkeypatch):
-    options = {"graph": "ring:200", "tau": "20", "exchange": "p2p"}
+    options = {"graph": "ring:100", "tau": "10", "exchange": "p2p"}
     exact = predict(**options)
-    monkeypatch.setattr(prediction, "_SERIAL_BUDGET", 0.001)
-    monkeypatch.setattr(prediction, "_FOLLOWING_BUDGET", 200_000)
+    monkeypatch.setattr(prediction, "_SERIAL_BUDGET", 0.0005)
+    monkeypatch.setattr(prediction, "_FOLLOWING_BUDGET", 100_000)
     rough = predict(**options)
+    assert (exact["seconds_from"], rough["seconds_from"]) == ("all", "sample")
     assert (exact["exact_counts"], rough["exact_counts"]) == (True, False)
     for name in ("iterations", "messages", "bytes", "seconds"):
         assert rough[name] == pytest.approx(exact[name], rel=0.1)

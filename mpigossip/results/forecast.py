@@ -22,6 +22,7 @@ class Forecast(TypedDict):
     exact_counts: bool
     lower_bound: bool
     seconds: float
+    seconds_from: str
     seconds_interval: list[float]
     gossip_seconds: float
     planning_seconds: float

@@ -73,6 +73,7 @@ class Primitive:
 
     def __init__(self, topology: Topology) -> None:
         self.topology, self.layout = topology, topology.layout
+        self._kept: tuple[Call, Array | None, Offsets] | None = None  # the last step that repeats
 
     def check(self) -> None:
         """Before the first call: refuses a problem that it does not suit."""
@@ -107,28 +108,32 @@ class Primitive:
 
     def between_ranks(self, call: Call, iterations: range, owner: Array) -> Offsets:
         """As `between_nodes`, for the ranks that own the nodes."""
-        return self._table(call, iterations, owner.astype(np.int64))
+        return self._table(call, iterations, owner)
 
     def crossing(self, senders: Array, receivers: Array, owner: Offsets) -> tuple[Array, Array]:
         """Of these rows between nodes, the ranks of those that go from one rank to another."""
         senders, receivers = owner[senders], owner[receivers]
         return senders[senders != receivers], receivers[senders != receivers]
 
-    def _table(self, call: Call, iterations: range, owner: Offsets | None) -> Offsets:
-        parts = []
-        for iteration in iterations[:1] if self.repeats(call) else iterations:
-            senders, receivers = self.pairs(call, iteration)
-            rows: Array | int = 1
-            if owner is not None:  # the rows between two ranks share a message
-                senders, receivers = self.crossing(senders, receivers, owner)
-                keys, rows = np.unique(senders << 32 | receivers, return_counts=True)
-                senders, receivers = np.divmod(keys, 2**32)
-            parts.append(one_step(iteration, senders, receivers, rows * call.row_bytes))
-        parts *= len(iterations) // len(parts)
+    def _table(self, call: Call, iterations: range, owner: Array | None) -> Offsets:
+        if not self.repeats(call):
+            parts = [self._step(call, iteration, owner) for iteration in iterations]
+        else:
+            if self._kept is None or self._kept[0] != call or self._kept[1] is not owner:
+                self._kept = call, owner, self._step(call, iterations.start, owner)
+            parts = [self._kept[2]] * len(iterations)
         table = np.concatenate(parts)
         table[:, STEP] = np.arange(len(parts)).repeat(list(map(len, parts)))
         table[:, ITERATION] = table[:, STEP] + iterations.start
         return table
+
+    def _step(self, call: Call, iteration: int, owner: Array | None) -> Offsets:
+        if owner is None:
+            return one_step(iteration, *self.pairs(call, iteration), call.row_bytes)
+        # The rows between two ranks share a message.
+        senders, receivers = self.crossing(*self.pairs(call, iteration), owner.astype(np.int64))
+        keys, rows = np.unique(senders << 32 | receivers, return_counts=True)
+        return one_step(iteration, *np.divmod(keys, 2**32), rows * call.row_bytes)
 
     def tell(self, listener: Listener, call: Call, iterations: range) -> None:
         """Gives the listener the messages between nodes, in tables of a bounded size."""

@@ -48,7 +48,7 @@ def summarise_prediction(found: dict[str, Any]) -> str:
         "≥ marks a lower bound: the fewest messages that the collectives can send."
         if any("≥" in cell for row in rows for cell in row)
         else "",
-        "A count marked ~ is estimated, and so are the bytes and time beside it."
+        "A figure marked ~ is estimated from a part of the run, and so are those right of it."
         if any("~" in cell for row in rows for cell in row)
         else "",
         "A row marked > lacks the dual step's solves on cycles that span ranks, which can be\n"
@@ -102,7 +102,7 @@ def _row_cells(row: Forecast, named: bool) -> list[str]:
         "exact" if known else " … ".join(map(format_count, row["iterations_interval"])),
         messages.replace("~", mark or "~"),
         mark + format_bytes(row["bytes"]),
-        mark + format_seconds(row["seconds"]),
+        (mark or "~" * (row["seconds_from"] == "sample")) + format_seconds(row["seconds"]),
         f"{row['monitor_seconds'] / (row['seconds'] or 1):.0%}",
         " … ".join(map(format_seconds, row["seconds_interval"])),
         "" if row["trusted"] else "untrusted",

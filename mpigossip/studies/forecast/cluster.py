@@ -1,7 +1,6 @@
 """The ranks that a forecast imagines: their shards, and the network that they are on."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -51,9 +50,8 @@ class Hosts:
             above = count + np.unique(ranks // self.ranks_each, return_inverse=True)[1]
             latency = max(0, far.latency - near.latency)
         switch = above.max(initial=count - 1) + 1
-        up = np.column_stack(
-            (np.arange(switch), np.append(above, [switch] * (switch - len(above))))
-        )
+        up = np.column_stack((np.arange(switch), np.full(switch, switch)))
+        up[: len(above), 1] = above
         is_near = np.tile(np.arange(switch) < len(above), 2)
         return LinkMap(
             "hosts",
@@ -102,32 +100,27 @@ class Cluster:
         self.cut_edges, self.shard_edges = int(is_cut.sum()), int(edges.max())
         self.shard_nodes, self.shard_rows = int(nodes.max()), int((edges + nodes).max())
         self.network: Hosts | LinkMap
+        self.allreduce_rounds = 1.0
         if isinstance(network, Hosts):
             self.network = network
-        else:
-            placed = (
-                graph if ranks == graph.size else _rank_graph(network, graph, self.owner, ranks)
-            )
-            self.network = place_nodes(
-                network, placed, inputs.access, inputs.compute, encoding=inputs.encoding
-            )
-        self.allreduce_rounds = 1.0
-        if isinstance(network, Hosts) and network.ranks_each < ranks:
-            self.allreduce_rounds = network.far.allreduce
+            self.allreduce_rounds = network.far.allreduce if network.ranks_each < ranks else 1
+            return
+        if ranks != graph.size:
+            graph = _rank_graph(network, graph, self.owner, ranks)
+        limits = inputs.access, inputs.compute
+        self.network = place_nodes(network, graph, *limits, encoding=inputs.encoding)
+        self._without_computing = replace(self.network, compute=np.zeros(ranks))
 
     def clock_after(self, table: Offsets, computing: bool) -> Clock:
         """A new clock that has been given these messages. Only iterations have `computing`."""
         if isinstance(self.network, LinkMap):
             links = self.network if computing else self._without_computing
-        elif 8 * len(table) > self.ranks:
-            links = self._all_hosts
-        else:  # most ranks are idle, and a clock's making takes time for each
-            table, ends = table.copy(), table[:, [SENDER, RECEIVER]]
-            ranks = np.union1d(ends, 0)
-            links, table[:, [SENDER, RECEIVER]] = (
-                self.network.link_map(ranks),
-                ranks.searchsorted(ends),
-            )
+        else:  # making a clock takes time for each rank, so it gets only those that take part
+            table, takes_part = table.copy(), np.zeros(self.ranks, bool)
+            ends = table[:, SENDER : RECEIVER + 1]
+            takes_part[ends] = takes_part[0] = True
+            ranks = np.flatnonzero(takes_part)
+            links, ends[:] = self.network.link_map(ranks), ranks.searchsorted(ends)
         clock, first = Clock(links), 0
         for row in np.flatnonzero(table[:, SENDER] == EVERYONE).tolist():
             clock.feed(table[first:row])
@@ -135,16 +128,6 @@ class Cluster:
             first = row + 1
         clock.feed(table[first:])
         return clock
-
-    @cached_property
-    def _all_hosts(self) -> LinkMap:
-        assert isinstance(self.network, Hosts)
-        return self.network.link_map(np.arange(self.ranks))
-
-    @cached_property
-    def _without_computing(self) -> LinkMap:
-        assert isinstance(self.network, LinkMap)
-        return replace(self.network, compute=np.zeros(self.ranks))
 
 
 def _rank_graph(links: Description, graph: Graph, owner: Indices, ranks: int) -> Graph:

@@ -36,6 +36,7 @@ class Cost:
     windows: int
     planned_edges: int  # that the busiest rank has in an iteration
     followed: bool  # every window was counted
+    timed: bool  # and timed
     lacks_solves: bool  # of a dual step on cycles that span ranks, which depend on the values
     gossip: float  # the seconds of the iterations alone
     planning: float
@@ -53,21 +54,18 @@ def follow(
     if sampler := topology.supplies.sampler:
         is_node_each = cluster.partition == "nodes"
         held = edges_per_rank(sampler, run.schedule, edges, cluster.shard_edges, is_node_each)
-    sizes = (
-        topology.sampled_edges,
-        held,
-        (held if spec.sparse else cluster.shard_rows) * problem.dim,
-    )
-    windows = Windows.choose(run.window, edges, *sizes, cluster.ranks)
+    operations = (held if spec.sparse else cluster.shard_rows) * problem.dim
+    sizes = edges, topology.sampled_edges, held, operations
+    windows = Windows.choose(run.window, *sizes, cluster.ranks)
     number = _count_windows(windows, iterations)
     if not number:
-        return Cost(tally.counts, 0, 0, True, False, 0, 0, 0, None)
+        return Cost(tally.counts, 0, 0, True, True, False, 0, 0, 0, None)
     each, mean = work.listing_effort(topology), round(iterations / number)
     length = max(1, min(mean, max(budget // 2, _LEAST_PLAN) // each))
     starts = (int(k * _GOLDEN % 1 * (iterations - length + 1)) for k in count())
 
     def chosen(each: int, overhead: int) -> tuple[Iterator[range], bool]:
-        if iterations * each + number * overhead <= budget or (number <= 2 and length == mean):
+        if iterations * each + number * overhead <= budget or iterations <= 2:
             return _all_windows(windows, iterations), True
         taken = islice(starts, max(1, budget // (length * each + overhead)))
         return (range(start, start + length) for start in taken), False
@@ -107,8 +105,9 @@ def follow(
     tally.totals(range(number), 8 * numbers / number, MONITOR)
     allreduce = world_allreduce(cluster.ranks, 8 * numbers // number, cluster.allreduce_rounds)
     monitor = max(0, waiting - gossip) + number * timer.seconds_of(allreduce)
-    counted = np.rint(tally.counts), number, held, followed, tally.lacks_solves
-    return Cost(*counted, float(gossip), float(planning), float(monitor), timer.allreduce)
+    counted = np.rint(tally.counts), number, held, followed, timed and done == iterations
+    parts = float(gossip), float(planning), float(monitor)
+    return Cost(*counted, tally.lacks_solves, *parts, timer.allreduce)
 
 
 def _all_windows(windows: Windows, iterations: int) -> Iterator[range]:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from mpigossip.options.rows import Keywords
 from mpigossip.options.table import DEFAULT_METHOD, Settings
 from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
 from mpigossip.results.reports.run import explain_stop
-from mpigossip.results.result import Result
 from mpigossip.studies.forecast.diffusion import Diffusion
 from mpigossip.studies.forecast.sketch import COLUMNS, sketch
+from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError, option
 
 _SKETCH_ERROR = 1.1  # a sketch's error norm is within this factor of the real one
@@ -34,8 +34,7 @@ class Counter:
     """Counts for any settings on the problem of a job that has one rank."""
 
     def __init__(self, job: Job, options: Keywords) -> None:
-        assert job.problem is not None
-        self._job, self._problem, self._options = job, job.problem, options
+        self._job, self._problem, self._options = job, job.root.problem, options
         self._diffusions: dict[tuple[str | None, bool], Diffusion] = {}
 
     @cached_property
@@ -74,11 +73,10 @@ class Counter:
         return 1e-9 * (50_000 + 3 * nanoseconds if in_python else max(nanoseconds, 20))
 
     def _run(self, job: Job, run: Settings, budget: float, source: str) -> Count:
-        assert job.problem is not None
-        limit = max(8, int(budget / self._seconds_each(run, job.problem.dim)))
+        limit = max(8, int(budget / self._seconds_each(run, job.root.problem.dim)))
         result = job.solve(replace(run, max_iterations=limit))
-        assert result.trace is not None
-        steps, errors = result.trace["iteration"], result.trace["relative_error"]
+        trace = result.trace or {}
+        steps, errors = trace["iteration"], trace["relative_error"]
         if result.converged:
             nearly = steps[np.argmax(errors <= _SKETCH_ERROR * run.tol)]
             return Count(
@@ -90,11 +88,10 @@ class Counter:
         if result.reason != "max-iterations":
             raise InputError(f"{named}, a run would be {explain_stop(result._summary)}")
         diffuses = spec_for(run).diffuses
-        extrapolate = self._by_diffusion if diffuses else _by_trend
+        extrapolate = partial(self._by_diffusion, run) if diffuses else _by_trend
         # The same forecast from half the run shows how steady it is.
-        count, earlier = (
-            extrapolate(run, result, end) for end in (len(steps) - 1, len(steps) // 2)
-        )
+        ends = len(steps), len(steps) // 2 + 1
+        count, earlier = (extrapolate(steps[:end], errors[:end], run.tol) for end in ends)
         if not math.isfinite(count):
             raise InputError(
                 f"{named}, the error had not begun to fall in the time there was to "
@@ -113,13 +110,8 @@ class Counter:
             )
         return Count(math.ceil(count), "diffusion" if diffuses else "trend", spread, doubt)
 
-    def _by_diffusion(self, run: Settings, result: Result, end: int) -> float:
-        assert result.trace is not None
-        steps, error = (
-            int(result.trace["iteration"][end]),
-            float(result.trace["relative_error"][end]),
-        )
-        if error > 1 - 1e-9:
+    def _by_diffusion(self, run: Settings, steps: Array, errors: Array, tol: float) -> float:
+        if errors[-1] > 1 - 1e-9:
             return math.inf
         problem, key = self._problem, (run.mixing, run.sampler == "weighted")
         if key not in self._diffusions:
@@ -132,18 +124,16 @@ class Counter:
                 else None
             )
             speeds = np.ones(len(graph.edges)) if speeds is None else speeds / speeds.max()
-            values = self._narrow_job.problem if problem.dim > COLUMNS else problem
-            assert values is not None
+            values = self._narrow_job.root.problem if problem.dim > COLUMNS else problem
             self._diffusions[key] = Diffusion(
                 SparseLaplacian(graph.size, graph.edges, speeds), values.initial
             )
         diffusion = self._diffusions[key]
-        return steps * diffusion.time_to(run.tol) / diffusion.time_to(error)
+        return int(steps[-1]) * diffusion.time_to(tol) / diffusion.time_to(float(errors[-1]))
 
 
-def _by_trend(run: Settings, result: Result, end: int) -> float:
+def _by_trend(steps: Array, errors: Array, tol: float) -> float:
     """The lowest error so far goes on falling as it did in the last half."""
-    assert result.trace is not None
-    steps, errors = result.trace["iteration"], np.minimum.accumulate(result.trace["relative_error"])
-    decay = math.log(errors[end // 2] / errors[end]) / max(1, steps[end] - steps[end // 2])
-    return float(steps[end] + math.log(errors[end] / run.tol) / decay) if decay > 0 else math.inf
+    lowest, half = np.minimum.accumulate(errors), (len(steps) - 1) // 2
+    decay = math.log(lowest[half] / lowest[-1]) / max(1, steps[-1] - steps[half])
+    return float(steps[-1] + math.log(lowest[-1] / tol) / decay) if decay > 0 else math.inf

@@ -242,6 +242,7 @@ def _row(
         "exchange": settings.exchange,
         "schedule": settings.schedule if averages else None,
         "allreduce": cost.allreduce,
+        "seconds_from": "all" if cost.timed else "sample",
         "gossip_seconds": cost.gossip,
         "planning_seconds": cost.planning,
         "monitor_seconds": cost.monitor,

@@ -38,11 +38,12 @@ class Workload:
     def listing_effort(self, whole: Topology) -> int:
         """Of an iteration."""
         runs = list(self._runs(range(len(self.steps))))
-        effort = sum(
-            _CALL_EFFORT * (len(runs) > 1) + len(span) * whole[call.primitive].listing_effort(call)
-            for step, span in runs
-            for call in step
-        )
+        effort = 0
+        for step, span in runs:
+            for call in step:
+                primitive = whole[call.primitive]
+                effort += len(span) * primitive.listing_effort(call)
+                effort += (_CALL_EFFORT + primitive.most_messages()) * (len(runs) > 1)
         return 1 + effort // len(self.steps)
 
     def tell(self, listener: RankListener, whole: Topology, iterations: range) -> None:
