@@ -7,6 +7,7 @@ from typing import cast
 from mpigossip.engine.own_code import own_parameters
 from mpigossip.methods.contenders import Contender, lineup, refuse_unused, usual_methods
 from mpigossip.methods.registry import spec_for
+from mpigossip.network.primitives.base import OUTAGES
 from mpigossip.options.request import Request, require_drop
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import EXCHANGES, OPTIONS, plot_names
@@ -36,10 +37,12 @@ def _plan(call: Call, request: Request, point: Point, problem: Problem) -> list[
     study, varied = request.study, of_the_methods(point, call.keywords)
     tune, alone = study.tune or {}, call.world.alone or study.spread
     listed = usual_methods(problem.given()) if study.methods is None else study.methods
+    # A batch in a method's brackets is that method's choice. Failing links never are.
+    shared = {**vars(request.settings), **varied}
     conditions = [
         name
         for name, row in OPTIONS.items()
-        if row.condition and varied.get(name, getattr(request.settings, name)) != row.default
+        if name in OUTAGES or (row.condition and shared[name] != row.default)
     ]
     keys, parameters_of = [*varied, *tune], partial(own_parameters, given=call.keywords)
     planned, taken = [], set()

@@ -6,7 +6,8 @@ import os
 import re
 
 from mpigossip.methods.contenders import PER_METHOD
-from mpigossip.options.lists import Lists
+from mpigossip.network.primitives.base import OUTAGES
+from mpigossip.options.lists import Lists, lists_by_key
 from mpigossip.options.request import Request
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import OPTIONS
@@ -63,6 +64,12 @@ def keywords_at(point: Point, keywords: Keywords) -> Keywords:
     return filled | {key: value for key, value in point.items() if key not in (*named, *own)}
 
 
+def parse_first(command: str, keywords: Keywords) -> Request:
+    """The request at the first point, since one option may need another that is varied."""
+    first = combinations(lists_by_key("vary", keywords.get("vary", ())))[0]
+    return Request.parse(command, keywords_at(first, keywords))
+
+
 def check_keys(request: Request, keywords: Keywords) -> None:
     """Whether a method takes a key shows only once the methods are known."""
     vary, tune, named = request.study.vary or {}, request.study.tune or {}, blanks(keywords)
@@ -76,12 +83,12 @@ def check_keys(request: Request, keywords: Keywords) -> None:
         if key in vary:
             raise InputError(f"{key} is both varied and tuned; leave out one")
         if key in _NEVER_VARIED or (
-            key in OPTIONS and (key not in PER_METHOD or OPTIONS[key].condition)
+            key in OPTIONS and (key not in PER_METHOD or key in OUTAGES)
         ):
             raise InputError(
                 f"{key} is no setting of a method, so it cannot be tuned; try {option('vary')}"
             )
-    given = request.given | set(request.settings.params or ())
+    given = {*keywords, *(request.settings.params or ())}
     for key in sorted(given & {*vary, *tune} - named):
         listed = option("vary" if key in vary else "tune")
         raise InputError(f"{key} has a value of its own, and a list in {listed}; leave out one")

@@ -43,7 +43,7 @@ class Series:
     label: str
     candidates: list[Candidate]  # one, unless it is tuned
     point: Point = field(default_factory=dict)
-    conditions: Sequence[str] = ()  # those that the study sets here, such as "drop"
+    conditions: Sequence[str] = ()  # the options that all its rivals should take, such as "drop"
     chosen: int = 0
     warm_up: Trial | None = None
     trials: list[Trial] = field(default_factory=list)
