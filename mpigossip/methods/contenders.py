@@ -9,6 +9,7 @@ from typing import Any
 from mpigossip.methods.registry import METHODS, spec_for
 from mpigossip.network.primitives.mix import Mix
 from mpigossip.options.checks import Parameters, one_of, plain_value
+from mpigossip.options.lists import Lists
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import OPTIONS, SAMPLED, Settings
 from mpigossip.options.user_code import UserCode, name_or_code
@@ -37,31 +38,50 @@ class Contender:
     def settings(self, values: Keywords | None = None) -> Settings:
         """`values` are options or parameters, which count as if they had been given for all."""
         values, own = values or {}, self.own
-        shared = {key: values.get(key, getattr(self.asked, key)) for key in PER_METHOD}
-        # An option that a name presets goes to that name alone.
-        shared |= {key: None for key in _preset_keys() if key not in self.preset}
-        for key, value in self.preset.items():
-            shared[key] = values.get(key, shared[key] or value)
-        given = {key: own[key] for key in own if key in OPTIONS} | {"method": self.method}
-        spec = spec_for(Settings.of(shared | given))
+        shared, given, spec = self._shared(values), self._given(), spec_for(self._chosen(values))
         shared = {key: value for key, value in shared.items() if spec.takes(key)}
         if shared.get("mixing") == SAMPLED and Mix in spec.primitives:  # it needs a matrix
             del shared["mixing"]
+        values = {key: values[key] for key in values if spec.own or key in spec.parameters}
         named = {key: value for key, value in {**values, **own}.items() if key not in OPTIONS}
         params = (shared.get("params") or {}) | named
-        checked = Settings.of(shared | {"params": params or None} | given)
+        checked = Settings.of({**shared, "params": params or None, **given})
         changed = ("method", *PER_METHOD, *("iterations", "max_iterations") * ("iterations" in own))
         return replace(self.asked, **{key: getattr(checked, key) for key in changed})
 
-    def leaves_open(self, key: str, parameters_of: Callable[[UserCode], Collection[str]]) -> bool:
-        """Whether it takes this option or parameter, and has no value of its own for it."""
+    def _shared(self, values: Keywords) -> Keywords:
+        """An option that a name presets goes to that name alone."""
+        keys = [key for key in PER_METHOD if key not in _preset_keys()]
+        shared = {key: values.get(key, getattr(self.asked, key)) for key in keys}
+        for key, value in self.preset.items():
+            shared[key] = values.get(key, getattr(self.asked, key) or value)
+        return shared
+
+    def _given(self) -> Keywords:
+        return {key: self.own[key] for key in self.own if key in OPTIONS} | {"method": self.method}
+
+    def _chosen(self, values: Keywords) -> Settings:
+        """With every option, whether it takes it or not: enough to tell its spec."""
+        return Settings.of({**self._shared(values), **self._given()})
+
+    def leaves_open(
+        self, key: str, lists: Lists, parameters_of: Callable[[UserCode], Collection[str]]
+    ) -> bool:
+        """Whether it takes this option or parameter, and has no value of its own for it.
+
+        An option in the study's `lists` may change what it takes, as a compressor brings a step.
+        """
+        variants = [
+            {name: value} for name in ("mixing", "compress") for value in lists.get(name, ())
+        ]
+        specs = [spec_for(self._chosen(values)) for values in ({}, *variants)]
         if key in self.own or key in _preset_keys():
             return key not in self.own and key in self.preset
         if key in OPTIONS:
-            return spec_for(self.settings()).takes(key)
+            return any(spec.takes(key) for spec in specs)
         if isinstance(self.method, UserCode):
             return key in parameters_of(self.method)
-        return key in spec_for(self.settings()).parameters
+        return any(key in spec.parameters for spec in specs)
 
 
 def named_methods() -> dict[str, tuple[str, Mapping[str, float]]]:

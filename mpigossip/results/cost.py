@@ -177,7 +177,7 @@ def rank_table(readings: list[Reading], hosts: list[str], nodes: Array) -> dict[
     rows: list[dict[str, object]] = []
     for reading in readings:
         rank, wire = reading.rank, reading.wire[:, 2:] if reading.audited else reading.wire[:, :2]
-        counts, wire = (np.pad(table, ((0, 2), (0, 0))) for table in (reading.counts, wire))
+        counts, wire = (np.vstack((table, 0 * table[:2])) for table in (reading.counts, wire))
         rows += (
             {
                 **{"rank": rank, "host": hosts[rank], "nodes": int(nodes[rank]), "phase": part},

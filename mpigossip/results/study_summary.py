@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypedDict, cast
+from typing import TYPE_CHECKING, TypedDict, cast
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from mpigossip.options.lists import Scalar
 from mpigossip.problem.graphs.graph import GraphSummary
 from mpigossip.results.links import DescribedLinks
 from mpigossip.support.arrays import Array
+
+if TYPE_CHECKING:
+    from mpigossip.problem.objectives.posed import ObjectiveSummary
 
 Point = dict[str, Scalar]  # a value for each key that is varied, or tuned
 Curve = dict[str, Array]  # the columns of a trace, by name
@@ -88,7 +91,7 @@ class Instance(TypedDict):
     point: Point
     graph: GraphSummary
     links: DescribedLinks | None
-    objective: Mapping[str, object] | None
+    objective: "ObjectiveSummary | None"
 
 
 class StudySummary(TypedDict, total=False):

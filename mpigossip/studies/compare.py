@@ -10,7 +10,7 @@ from mpigossip.methods.registry import spec_for
 from mpigossip.network.primitives.base import OUTAGES
 from mpigossip.options.request import Request, require_drop
 from mpigossip.options.rows import Keywords
-from mpigossip.options.table import EXCHANGES, OPTIONS, plot_names
+from mpigossip.options.table import EXCHANGES, OPTIONS, Settings, plot_names
 from mpigossip.problem.files import csv_writer
 from mpigossip.problem.problem import Problem
 from mpigossip.results.study import Study
@@ -44,10 +44,11 @@ def _plan(call: Call, request: Request, point: Point, problem: Problem) -> list[
         for name, row in OPTIONS.items()
         if name in OUTAGES or (row.condition and shared[name] != row.default)
     ]
-    keys, parameters_of = [*varied, *tune], partial(own_parameters, given=call.keywords)
+    lists, keys = (study.vary or {}) | tune, [*varied, *tune]
+    parameters_of = partial(own_parameters, given=call.keywords)
     planned, taken = [], set()
     for contender in lineup(listed, request.settings, call.keywords, keys):
-        open_keys = [key for key in keys if contender.leaves_open(key, parameters_of)]
+        open_keys = [key for key in keys if contender.leaves_open(key, lists, parameters_of)]
         taken.update(open_keys)
         grid = combinations({key: tune[key] for key in tune if key in open_keys})
         values = {key: varied[key] for key in varied if key in open_keys}
@@ -76,17 +77,26 @@ def _candidates(
     """If `lenient`, a tuned value that is refused is left out, so long as another is not."""
     from mpigossip.engine.checks import resolve
 
-    candidates, refusals = [], []
+    candidates, refusals = list[Candidate](), []
     for tuned in grid:
         try:
             asked = contender.settings(varied | tuned)
-            candidates.append(Candidate(asked, resolve(asked, problem), tuned))
+            taken = {key: value for key, value in tuned.items() if _has(asked, key, value)}
+            if all(taken != candidate.tuned for candidate in candidates):
+                candidates.append(Candidate(asked, resolve(asked, problem), taken))
         except InputError as error:
             refusals.append(error)
     if refusals and not (lenient and candidates):
         raise refusals[0]
     problem.notes.extend(Caution(f"the tuning leaves out a value, as {why}") for why in refusals)
     return candidates
+
+
+def _has(settings: Settings, key: str, value: object) -> bool:
+    """A method may take one tuned key only with some values of another."""
+    if key in OPTIONS:
+        return bool(getattr(settings, key) != OPTIONS[key].default or value == OPTIONS[key].default)
+    return key in (settings.params or ())
 
 
 def _ways(candidate: Candidate, alone: bool) -> Iterator[tuple[str, Keywords]]:
@@ -175,8 +185,7 @@ def _row(series: Series, rivals: Sequence[Series], experiment: Experiment) -> St
         **{key: used.get(key) for key in _LAST_COLUMNS},
         **series.further_figures(experiment.measures),
         "asynchronous": not spec_for(series.settings).scheduled,
-        **{key: used.get(key) for key in ("repeatable", "allreduce")},
-        "shortfall": spec_for(series.settings).shortfall,
+        **{key: used.get(key) for key in ("repeatable", "allreduce", "shortfall")},
         "ran_without": [name for name in spared if name != "drop_length" or "drop" not in spared],
         **series.point,
     }

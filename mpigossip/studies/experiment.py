@@ -66,7 +66,9 @@ class Experiment:
     def __init__(self, call: Call, trials: int, plan: Plan) -> None:
         world = call.world
         self.call, self.interrupted = call, False
-        self.request = request = world.on_root(lambda: points.parse_first(call.command, call.keywords))
+        self.request = request = world.on_root(
+            lambda: points.parse_first(call.command, call.keywords)
+        )
         self.options, groups = world.from_root(lambda: _design(request, call.keywords))
         self.trials = self.options.trials or trials
         self.spread = self.options.spread and not world.alone

@@ -82,9 +82,7 @@ def check_keys(request: Request, keywords: Keywords) -> None:
     for key in tune:
         if key in vary:
             raise InputError(f"{key} is both varied and tuned; leave out one")
-        if key in _NEVER_VARIED or (
-            key in OPTIONS and (key not in PER_METHOD or key in OUTAGES)
-        ):
+        if key in _NEVER_VARIED or (key in OPTIONS and (key not in PER_METHOD or key in OUTAGES)):
             raise InputError(
                 f"{key} is no setting of a method, so it cannot be tuned; try {option('vary')}"
             )

@@ -13,7 +13,16 @@ from mpigossip.results.study_summary import Cost, Curve, with_metrics
 # The settings that a run reports as it used them.
 _SETTINGS_USED = (
     *("method", "tau", "sampler", "drop", "momentum", "exchange", "schedule"),
-    *("mixing", "compress", "params", "ignores_graph", "drop_length", "batch", "repeatable"),
+    *(
+        "mixing",
+        "compress",
+        "params",
+        "ignores_graph",
+        "drop_length",
+        "batch",
+        "repeatable",
+        "shortfall",
+    ),
 )
 _COST_KEYS = ("calls", "messages", "bytes", "seconds", "wire_messages", "wire_bytes")
 _POINTS_KEPT = 400

@@ -100,7 +100,7 @@ def keys_at_an_end(chosen: Point, candidates: Sequence[Candidate]) -> list[str]:
     """Those whose value is the least or the greatest that was tried. Names have no order."""
     ends = []
     for key, value in chosen.items():
-        tried = {candidate.tuned[key] for candidate in candidates}
+        tried = {candidate.tuned[key] for candidate in candidates if key in candidate.tuned}
         numbers = [each for each in tried if not isinstance(each, str | bool)]
         if len(numbers) == len(tried) > 1 and value in (min(numbers), max(numbers)):
             ends.append(key)

@@ -15,6 +15,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import (
     EngFormatter,
     LogLocator,
@@ -66,6 +68,7 @@ _LOOK: dict[Any, Any] = {
 
 # The legend's width in characters, and how many of them a curve's sample takes.
 _LEGEND_WIDTH, _SAMPLE_WIDTH = 64, 7
+_CHARACTER_POINTS = 3.85  # on average
 _MOST_LEGEND_LINES = 4
 
 
@@ -163,7 +166,9 @@ def look(place: int, label: str) -> Look:
 
 def _legend_columns(labels: Sequence[str]) -> int:
     """As many as fit."""
-    widths = [len(label) + _SAMPLE_WIDTH for label in labels]
+    font = FontProperties(size=_LOOK["legend.fontsize"])
+    sizes = (text_to_path.get_text_width_height_descent(label, font, False) for label in labels)
+    widths = [size[0] / _CHARACTER_POINTS + _SAMPLE_WIDTH for size in sizes]
     for columns in range(min(len(widths), 4), 1, -1):
         if sum(max(column) for column in np.array_split(widths, columns)) <= _LEGEND_WIDTH:
             return columns

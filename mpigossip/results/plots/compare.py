@@ -29,6 +29,7 @@ from mpigossip.results.reports.study import describe_draws, handicap
 from mpigossip.results.reports.text import plural
 from mpigossip.results.study_summary import (
     CONFIDENCE,
+    MEASURES,
     Point,
     StudyRow,
     StudySummary,
@@ -207,6 +208,7 @@ def draw_against_key(
         style = look(place, label)
         axes.plot(places, means, **style)
         low, high, colour = means - margins, means + margins, style["color"]
+        low = np.maximum(low, 0) if y in MEASURES else low  # only a metric can be negative
         axes.fill_between(places, low, high, color=colour, alpha=0.18, lw=0)
         axes.vlines(places, low, high, color=colour, lw=0.6)  # a lone point has no band
         heights += list(means[np.isfinite(means)])
@@ -264,6 +266,7 @@ def _key_axis(axes: Axes, places: Floats, values: Sequence[Scalar], numeric: boo
         names = [as_text(str(value)) for value in values]
         slanted = max(map(len, names)) * len(names) > 40
         axes.set_xticks(places, names, rotation=20 * slanted, ha="right" if slanted else "center")
+        axes.set_xlim(-0.5, len(names) - 0.5)
         return
     if 0 < 4 * places[0] <= places[-1]:
         axes.set_xscale("log")

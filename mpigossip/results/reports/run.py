@@ -42,7 +42,8 @@ def summarise(run: RunSummary) -> str:
         lines["bias"] = f"{run['bias']:.6g} from the nodes' mean to that average"
     if "objective" in run:
         del lines["average"]
-        lines["problem"] = _describe_objective(run["objective"], run["gradient_evaluations"])
+        gradients = plural(run["gradient_evaluations"], "gradient")
+        lines["problem"] = f"{describe_objective(run['objective'])}; the nodes took {gradients}"
     if not is_repeatable(run):
         lines["note"] = (
             "iterations are edge updates, and the timing decides them: the seed cannot "
@@ -68,13 +69,13 @@ def _describe_row(row: list[float]) -> str:
     return shown + (f", … ({len(row):,} in all)" if len(row) > _NUMBERS_SHOWN else "")
 
 
-def _describe_objective(objective: ObjectiveSummary, gradients: int) -> str:
+def describe_objective(objective: ObjectiveSummary) -> str:
     parts = [objective["name"], plural(objective["unknowns"], "unknown")]
     if "samples" in objective:
         fewest, most = objective["samples_per_node"]
         held = f"{plural(objective['samples'], 'sample')} ({fewest:,} to {most:,} a node)"
         parts += [held, f"{objective['split']} split", f"l2 {objective['l2']:g}"]
-    return f"{', '.join(parts)}; the nodes took {plural(gradients, 'gradient')}"
+    return ", ".join(parts)
 
 
 def _describe_target(target: str | list[float], is_solution: bool) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 from mpigossip.results.reports.links import describe_links
-from mpigossip.results.reports.run import BOOKKEEPING, GOSSIP, describe_graph
+from mpigossip.results.reports.run import BOOKKEEPING, GOSSIP, describe_graph, describe_objective
 from mpigossip.results.reports.text import format_count, format_seconds, labelled, plural, table
 from mpigossip.results.study_summary import (
     FAILED,
@@ -80,7 +80,7 @@ def describe_draws(study: StudySummary) -> str:
 def describe_problem(instance: Instance) -> dict[str, str]:
     lines = {"graph": describe_graph(instance["graph"])}
     if objective := instance["objective"]:
-        lines["objective"] = f"{objective['name']}, {objective['unknowns']:,} unknowns"
+        lines["problem"] = describe_objective(objective)
     return lines | ({"links": describe_links(links)} if (links := instance["links"]) else {})
 
 
