@@ -14,7 +14,7 @@ from mpigossip.options.table import EXCHANGES, OPTIONS, Settings, plot_names
 from mpigossip.problem.files import csv_writer
 from mpigossip.problem.problem import Problem
 from mpigossip.results.study import Study
-from mpigossip.results.study_summary import Cheapest, Curve, Point, StudyRow, curve_key
+from mpigossip.results.study_summary import Cheapest, Curve, Point, StudyRow, curve_key, name_point
 from mpigossip.results.tables import columns_of
 from mpigossip.studies.experiment import Call, Design, Experiment, Findings
 from mpigossip.studies.findings import describe, stamped_plots, table_files
@@ -135,7 +135,7 @@ def _conclude(experiment: Experiment) -> Findings:
     every, summary = experiment.series, describe(experiment)
     at_points = [[each for each in every if each.point == point] for point in experiment.points]
     rows = {each: _row(each, rivals, experiment) for rivals in at_points for each in rivals}
-    warnings = list(dict.fromkeys(_tuning_warnings(rows)))
+    warnings = list(_tuning_warnings(rows))
     experiment.announce(*warnings)
     summary["notes"] += map(str, warnings)
     summary["rows"] = list(rows.values())
@@ -208,12 +208,18 @@ def _may_win(series: Series, row: StudyRow, all_fixed: bool, on_graph: bool) -> 
 
 
 def _tuning_warnings(rows: dict[Series, StudyRow]) -> Iterator[Caution]:
+    ends: dict[tuple[str, str, object], dict[str, None]] = {}
     for series, row in rows.items():
         for key in row.get("tuned_at_end", ()):
-            yield Caution(
-                f"the best {key} of {curve_key(series.label, series.point)} is "
-                f"{row['tuned'][key]}, at an end of its list; a better one may lie beyond"
-            )
+            ends.setdefault((series.label, key, row["tuned"][key]), {})[
+                name_point(series.point)
+            ] = None
+    for (label, key, value), points in ends.items():
+        where = f" (at {'; '.join(points)})" * any(points)
+        yield Caution(
+            f"the best {key} of {label} is {value}, at an end of its list{where}; a better one may "
+            "lie beyond"
+        )
 
 
 DESIGN = Design(_prepare, _defaults, _names, _conclude)

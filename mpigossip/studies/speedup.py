@@ -60,7 +60,7 @@ def analyse(experiment: Experiment, should_stop: Callable[[], bool]) -> StudySum
         "averaging_time_trials_needed": trials_needed(bench.asked.tol),
         "theory_missing": missing,
         "rows": [
-            _row(point, previous, baseline, experiment.measures)
+            _row(point, previous, baseline, summary)
             for point, previous in zip(points, [None, *points], strict=False)
         ],
         "cheapest": cheapest({point.tau: point.series for point in points}, summary),
@@ -78,7 +78,8 @@ def averaging_time(iterations: Floats, tol: float) -> int:
     return int(np.sort(iterations)[-1 - spared]) if spared < len(iterations) else 0
 
 
-def _row(point: _Tau, previous: _Tau | None, baseline: _Tau, measures: list[str]) -> StudyRow:
+def _row(point: _Tau, previous: _Tau | None, baseline: _Tau, study: StudySummary) -> StudyRow:
+    measures, paired = study["measures"], bool(study["redrawn"])
     series, tol = point.series, point.series.settings.tol
     judges = ["iterations", "seconds", *(name for name in measures if name == "model_seconds")]
     work = baseline.tau * baseline.series.sample("iterations")
@@ -91,21 +92,23 @@ def _row(point: _Tau, previous: _Tau | None, baseline: _Tau, measures: list[str]
             averaging_time(series.sample("iterations"), tol) if series.complete else None
         ),
         "averaging_time_enough_trials": len(series.trials) >= trials_needed(tol),
-        **_gains("", baseline if point.tau >= baseline.tau else None, point, judges),
-        **_gains("step_", previous, point, judges),
+        **_gains("", baseline if point.tau >= baseline.tau else None, point, judges, paired),
+        **_gains("step_", previous, point, judges, paired),
         "cost": series.mean_cost(),
         **series.further_figures(measures),
     }
     return cast(StudyRow, row)
 
 
-def _gains(prefix: str, before: _Tau | None, after: _Tau, measures: list[str]) -> dict[str, object]:
+def _gains(
+    prefix: str, before: _Tau | None, after: _Tau, measures: list[str], paired: bool
+) -> dict[str, object]:
     linear = after.tau / before.tau if before else None
     gains = dict.fromkeys(("theory", *measures), Gain())
     if before and linear:
         gains["theory"] = theoretical_gain(before.rate, after.rate, linear)
         for measure in measures:
-            gains[measure] = measured_gain(before.series, after.series, measure, linear)
+            gains[measure] = measured_gain(before.series, after.series, measure, linear, paired)
     columns: dict[str, object] = {f"{prefix}speedup_linear": linear}
     for name, gain in gains.items():
         columns[f"{prefix}speedup_{name}"] = gain.ratio

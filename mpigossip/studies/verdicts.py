@@ -36,8 +36,13 @@ class Gain:
     exceeds: str | None = None
 
 
-def measured_gain(before: Series, after: Series, measure: str, against: float) -> Gain:
-    """How many times cheaper `after` is, judged by Welch's two-sided test."""
+def measured_gain(
+    before: Series, after: Series, measure: str, against: float, paired: bool = False
+) -> Gain:
+    """How many times cheaper `after` is, judged by Welch's two-sided test.
+
+    If each trial had a problem of its own, which both solved, the test is on the `paired` trials.
+    """
     if not (before.complete and after.complete):
         return Gain()
     samples = before.sample(measure), after.sample(measure)
@@ -53,6 +58,9 @@ def measured_gain(before: Series, after: Series, measure: str, against: float) -
         scale**2 * (sample.var(ddof=1) / len(sample) + (step / len(sample)) ** 2)
         for sample, scale in zip(samples, (1, against), strict=True)
     ]
+    if paired and len(samples[0]) == len(samples[1]):
+        differences = samples[0] - against * samples[1]
+        variances = [differences.var(ddof=1) / len(differences) + (step / len(differences)) ** 2, 0]
     margin = 0.0
     if total := sum(variances):
         freedom = 1 / sum(
@@ -88,6 +96,7 @@ def _judge(excess: float, margin: float) -> str:
 
 def cheapest(named: Mapping[str | int, Series], study: StudySummary) -> Cheapest:
     """For each measure: the lowest mean, and the others that it does not clearly beat."""
+    paired = bool(study["redrawn"])
     complete = {name: series for name, series in named.items() if series.complete}
 
     def least(measure: str) -> Winner | None:
@@ -97,7 +106,7 @@ def cheapest(named: Mapping[str | int, Series], study: StudySummary) -> Cheapest
             return None
         best = min(means, key=means.__getitem__)
         verdicts = {
-            name: measured_gain(complete[name], complete[best], measure, 1).exceeds
+            name: measured_gain(complete[name], complete[best], measure, 1, paired).exceeds
             for name in means
             if name != best
         }

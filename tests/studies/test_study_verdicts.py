@@ -2,7 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from scipy.stats import ttest_ind
+from scipy.stats import ttest_ind, ttest_rel
 
 from mpigossip.studies.series import Series
 from mpigossip.studies.trial import Trial
@@ -12,6 +12,19 @@ from mpigossip.theory import rate
 
 def series(measure, amounts):
     return Series("", "", [], trials=[Trial(0, "tolerance", {measure: a}) for a in amounts])
+
+
+def test_redrawn_trials_are_tested_in_pairs():
+    rng, seen = np.random.default_rng(0), set()
+    for _ in range(60):
+        old = rng.uniform(10, 30, 6)
+        new = old - rng.normal(0.5, 0.6, 6)
+        verdict = measured_gain(
+            series("bytes", old), series("bytes", new), "bytes", 1, True
+        ).exceeds
+        assert (verdict == "not distinguishable") == (ttest_rel(old, new).pvalue > 0.05)
+        seen.add(verdict)
+    assert seen == {"yes", "not distinguishable"}
 
 
 def test_measured_verdicts_are_welchs():

@@ -44,7 +44,7 @@ def describe_method(run: Mapping[str, object], with_way: bool = True) -> str:
         shown.get("tau") and run.get("sampler") and f"τ = {run['tau']:,}",
         shown.get("sampler") not in (None, "uniform") and f"{run['sampler']} sampler",
         run.get("drop") and not run.get("ran_without") and f"drop {run['drop']:g}",
-        *(f"{key} = {value} (tuned)" for key, value in tuned.items()),
+        tuned and "tuned " + ", ".join(f"{key} = {value}" for key, value in tuned.items()),
         run.get("allreduce") and f"as {run['allreduce']}",
         with_way and run.get("exchange"),
         with_way
@@ -180,6 +180,7 @@ def cheapest_lines(
         winner = cheapest.get(measure)
         # One process's time says nothing of a network, and ranks have truer counts than nodes.
         beside_the_point = measure == "seconds" if alone else measure.startswith("node_")
+        beside_the_point |= measure == "iterations" and study["iterations"] is not None
         if not winner or (beside_the_point and measure != study["by"]):
             continue
         best, untested = name([winner["best"]]), winner.get("too_few_trials", [])
