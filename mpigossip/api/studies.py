@@ -12,7 +12,7 @@ from mpigossip.options.rows import Keywords
 from mpigossip.options.user_code import require_not_importing
 from mpigossip.results.study import Study
 from mpigossip.studies.conducting import conduct, deliver
-from mpigossip.studies.experiment import Call, Findings
+from mpigossip.studies.experiment import Findings, StudyCall
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -159,4 +159,4 @@ def _measure(
     file: str | os.PathLike[str] | None = None,
 ) -> Study:
     with open_job(comm, given) as world:
-        return conduct(Call(command, world, given, verbose, should_stop or bool), file)
+        return conduct(StudyCall(command, world, given, verbose, should_stop or bool), file)

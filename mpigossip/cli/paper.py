@@ -7,7 +7,7 @@ from mpigossip.exchange.world import World
 from mpigossip.methods.registry import names_where
 from mpigossip.results.reports.paper import paper_shortfalls, summarise
 from mpigossip.results.study import Study
-from mpigossip.studies.experiment import Call
+from mpigossip.studies.experiment import StudyCall
 from mpigossip.studies.paper import TRIALS_ALONE, TRIALS_ON_RANKS, paper
 
 if TYPE_CHECKING:
@@ -29,6 +29,6 @@ def describe(parser: "ArgumentParser") -> None:
 
 def main(options: dict[str, Any], world: World) -> int:
     def call(comm: World, verbose: bool, should_stop: Any, **given: Any) -> Study:
-        return paper(Call("paper", comm, given, verbose, should_stop))
+        return paper(StudyCall("paper", comm, given, verbose, should_stop))
 
     return present(call, measuring(options, world), world, summarise, paper_shortfalls)

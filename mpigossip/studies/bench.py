@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 from mpigossip.engine.job import Job
 from mpigossip.engine.loading import load_problem
@@ -14,7 +15,7 @@ from mpigossip.options.user_code import UserCode
 from mpigossip.problem.problem import Problem
 from mpigossip.results.study_summary import FAILED, Point
 from mpigossip.studies.points import keywords_at
-from mpigossip.studies.redrawing import random_parts, redrawn
+from mpigossip.studies.redrawing import redrawn
 from mpigossip.studies.series import Candidate, Series
 from mpigossip.studies.spreading import Interrupted
 from mpigossip.studies.trial import Trial
@@ -35,49 +36,39 @@ class Bench:
         self, world: World, command: str, keywords: Keywords, points: Sequence[Point], plan: Plan
     ) -> None:
         self._world, self._keywords, self._size = world, keywords, world.size
-        self.points = points
-        self._request = request = world.on_root(
-            lambda: Request.parse(command, keywords_at(points[0], keywords))
-        )
-        self.asked, self._redraw = world.share(
-            (request.settings, request.study.redraw) if request else None
-        )
-
-        def load() -> Problem:
-            assert request
-            if self._redraw:
-                return redrawn(request.inputs, self.asked.seed, world.size)
-            return load_problem(request.inputs, self.asked.seed, world.size)
-
-        def plan_all() -> list[Series]:
-            assert request and problem
-            return [series for point in points for series in plan(request, point, problem)]
-
+        self.points, self._command = points, command
+        self.asked = world.from_root(lambda: self.request.settings)
+        self._redraw = world.from_root(lambda: self.request.study.redraw)
         with watch_set_up(world, self.asked.timeout):
-            problem = world.on_root(load)
-            self.series = world.from_root(plan_all)
-            self.job = Job(world, problem, self.asked.partition, keywords)
+            self.series = world.from_root(
+                lambda: [
+                    each for point in points for each in plan(self.request, point, self.problem)
+                ]
+            )
+            self.job = Job(
+                world, world.on_root(lambda: self.problem), self.asked.partition, keywords
+            )
 
-    @property
+    @cached_property
+    def request(self) -> Request:
+        """On rank 0."""
+        return Request.parse(self._command, keywords_at(self.points[0], self._keywords))
+
+    @cached_property
     def problem(self) -> Problem:
-        """On rank 0."""
-        return self.job.root.problem
-
-    def random_parts(self) -> list[str]:
-        """On rank 0."""
-        assert self._request
-        return random_parts(self._request.inputs, self.problem)
+        """On rank 0. If it is redrawn, this is the first trial's."""
+        load = redrawn if self._redraw else load_problem
+        return load(self.request.inputs, self.asked.seed, self._size)
 
     def job_for(self, seed: int) -> Job:
         if not self._redraw or seed == self.asked.seed:
             return self.job
-
-        def draw() -> Problem:
-            assert self._request
-            return redrawn(self._request.inputs, seed, self._size, self.problem)
-
-        with watch_set_up(self._world, self.asked.timeout):
-            return Job(self._world, self._world.on_root(draw), self.asked.partition, self._keywords)
+        world = self._world
+        with watch_set_up(world, self.asked.timeout):
+            drawn = world.on_root(
+                lambda: redrawn(self.request.inputs, seed, self._size, self.problem)
+            )
+            return Job(world, drawn, self.asked.partition, self._keywords)
 
     def run(
         self,

@@ -16,7 +16,7 @@ from mpigossip.problem.problem import Problem
 from mpigossip.results.study import Study
 from mpigossip.results.study_summary import Cheapest, Curve, Point, StudyRow, curve_key, name_point
 from mpigossip.results.tables import columns_of
-from mpigossip.studies.experiment import Call, Design, Experiment, Findings
+from mpigossip.studies.experiment import Design, Experiment, Findings, StudyCall
 from mpigossip.studies.findings import describe, stamped_plots, table_files
 from mpigossip.studies.points import combinations, of_the_methods
 from mpigossip.studies.series import Candidate, Series
@@ -29,11 +29,11 @@ _FIRST_COLUMNS = ("method", "tau", "sampler", "drop", "momentum", "exchange", "s
 _LAST_COLUMNS = ("mixing", "compress", "params", "ignores_graph")
 
 
-def _prepare(call: Call) -> Experiment:
+def _prepare(call: StudyCall) -> Experiment:
     return Experiment(call, REPEATS, partial(_plan, call))
 
 
-def _plan(call: Call, request: Request, point: Point, problem: Problem) -> list[Series]:
+def _plan(call: StudyCall, request: Request, point: Point, problem: Problem) -> list[Series]:
     study, varied = request.study, of_the_methods(point, call.keywords)
     tune, alone = study.tune or {}, call.world.alone or study.spread
     listed = usual_methods(problem.given()) if study.methods is None else study.methods
@@ -116,7 +116,7 @@ def _ways(candidate: Candidate, alone: bool) -> Iterator[tuple[str, Keywords]]:
 
 
 def _defaults(experiment: Experiment) -> Keywords:
-    listed = experiment.request and experiment.request.study.methods
+    listed = experiment.benches[0].request.study.methods
     return {
         "methods": listed or usual_methods(experiment.benches[0].problem.given()),
         "by": experiment.by if experiment.options.tune else experiment.options.by,

@@ -4,6 +4,7 @@ import os
 import pickle
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mpigossip.exchange.world import World
@@ -13,7 +14,7 @@ from mpigossip.problem.files import UNFINISHED, claim_folder, write_files
 from mpigossip.problem.problem import default_graph
 from mpigossip.results.study import Study
 from mpigossip.studies import compare, sweep
-from mpigossip.studies.experiment import Call, Experiment, Findings
+from mpigossip.studies.experiment import Experiment, Findings, StudyCall
 from mpigossip.studies.saved.journal import JOURNAL, Journal, ran_apart
 from mpigossip.studies.saved.study_file import STUDY_FILE, SavedStudy, working_in
 from mpigossip.studies.spreading import raise_together
@@ -22,7 +23,7 @@ from mpigossip.support.errors import InputError, announce, option
 _DESIGNS = {"compare": compare.DESIGN, "sweep": sweep.DESIGN}
 
 
-def conduct(call: Call, file: str | os.PathLike[str] | None = None) -> Study:
+def conduct(call: StudyCall, file: str | os.PathLike[str] | None = None) -> Study:
     """Collective. A study.toml, if it is given, names the command and its options."""
     world = call.world
     saved = world.on_root(lambda: _recall(call, file))
@@ -43,8 +44,7 @@ def conduct(call: Call, file: str | os.PathLike[str] | None = None) -> Study:
         experiment = design.prepare(replace(call, command=command))
         names, out = design.names(experiment), experiment.benches[0].asked.out
 
-        def open_folder() -> None:
-            assert out
+        def open_folder(out: str) -> None:
             if not resuming:
                 _save_study(experiment, out, names, design.defaults(experiment))
             experiment.journal = stack.enter_context(closing(Journal(out, experiment.team.size)))
@@ -57,7 +57,7 @@ def conduct(call: Call, file: str | os.PathLike[str] | None = None) -> Study:
             return findings
 
         if out:
-            world.on_root(open_folder)
+            world.on_root(partial(open_folder, out))
         world.on_root(lambda: experiment.announce(*experiment.notes()))
         experiment.measure()
         study = deliver(world, world.on_root(conclude), out)
@@ -77,38 +77,35 @@ def deliver(world: World, findings: Findings | None, out: str | None) -> Study:
     return study
 
 
-def _recall(call: Call, file: str | os.PathLike[str] | None) -> SavedStudy | None:
+def _recall(call: StudyCall, file: str | os.PathLike[str] | None) -> SavedStudy | None:
     keywords = call.keywords
     folder, out = (
         keywords.get(name) and folder_name(name, keywords[name]) for name in ("resume", "out")
     )
-    # A job that was stopped while it wrote its results has left nothing to run.
     if call.command == "study":
         if not (isinstance(file, str | os.PathLike) and os.fspath(file)):
             raise InputError(f"study takes the name of a file, not {file!r}")
-    elif not folder and out and all(Path(out, name).exists() for name in (UNFINISHED, JOURNAL)):
+        return _read(Path(file, STUDY_FILE) if os.path.isdir(file) else Path(file), keywords)
+    # A job that was stopped while it wrote its results has left nothing to run.
+    if not folder and out and all(Path(out, name).exists() for name in (UNFINISHED, JOURNAL)):
         folder = out
-    if not (folder or file):
+    if not folder:
         if keywords.get("allow"):
-            raise InputError(
-                f"{option('allow')} is for a saved study; add {option('resume', 'DIR')}"
-            )
+            cure = f"add {option('resume', 'DIR')}"
+            raise InputError(f"{option('allow')} is for a saved study; {cure}")
         return None
-    from mpigossip.studies.saved.reading import read_study_file
-
-    if file:
-        return read_study_file(
-            Path(file, STUDY_FILE) if os.path.isdir(file) else Path(file), keywords
-        )
-    assert folder
     if out and os.path.realpath(out) != os.path.realpath(folder):
         raise InputError(f"a study is resumed in its own folder; leave out {option('out')}")
     if not os.path.isfile(path := Path(folder, STUDY_FILE)):
         raise InputError(f"{folder} holds no {STUDY_FILE}; name the {option('out')} of a study")
     spread = {"spread": True} if ran_apart(folder) and not call.world.alone else {}
-    return read_study_file(
-        path, {**keywords, **spread, "resume": folder, "out": folder}, call.command
-    )
+    return _read(path, {**keywords, **spread, "resume": folder, "out": folder}, call.command)
+
+
+def _read(path: Path, given: Keywords, resuming: str | None = None) -> SavedStudy:
+    from mpigossip.studies.saved.reading import read_study_file  # only rank 0 pays for the import
+
+    return read_study_file(path, given, resuming)
 
 
 def _finished(folder: str, command: str) -> Study | None:
@@ -118,8 +115,7 @@ def _finished(folder: str, command: str) -> Study | None:
     if not path.exists() or Path(folder, JOURNAL).exists():
         return None
     study = load(path)
-    assert isinstance(study, Study)
-    return None if study.to_dict()["interrupted"] else study
+    return study if isinstance(study, Study) and not study.to_dict()["interrupted"] else None
 
 
 def _everywhere(world: World, keywords: Keywords) -> Keywords:

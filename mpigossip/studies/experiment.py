@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 
 from mpigossip.exchange.world import World
-from mpigossip.options.request import Request
 from mpigossip.options.rows import Keywords
 from mpigossip.options.study import StudyOptions
 from mpigossip.problem.files import Writer
@@ -14,6 +13,7 @@ from mpigossip.results.study_summary import MEASURES, Point, curve_key, measure_
 from mpigossip.studies import points, tuning
 from mpigossip.studies.bench import Bench, Plan
 from mpigossip.studies.progress import StudyProgress
+from mpigossip.studies.redrawing import random_parts
 from mpigossip.studies.saved.journal import Journal
 from mpigossip.studies.series import Series
 from mpigossip.studies.spreading import Dealer, Interrupted, Task, raise_together
@@ -28,7 +28,7 @@ _TASKS_TO_A_RANK = 8  # with fewer, some ranks would idle at the end
 
 
 @dataclass(frozen=True)
-class Call:
+class StudyCall:
     """A call of a study. Only rank 0's keywords are read, except to find a user's own code."""
 
     command: str
@@ -51,7 +51,7 @@ class Findings:
 class Design:
     """What tells one kind of study from another."""
 
-    prepare: Callable[[Call], "Experiment"]  # collective
+    prepare: Callable[[StudyCall], "Experiment"]  # collective
     defaults: Callable[["Experiment"], Keywords]  # the options that it chose, for study.toml
     names: Callable[["Experiment"], list[str]]  # of the files that `conclude` may give
     conclude: Callable[["Experiment"], Findings]
@@ -63,13 +63,10 @@ class Experiment:
     `trials` is their default number. With `spread`, every rank builds the whole of it for itself.
     """
 
-    def __init__(self, call: Call, trials: int, plan: Plan) -> None:
+    def __init__(self, call: StudyCall, trials: int, plan: Plan) -> None:
         world = call.world
         self.call, self.interrupted = call, False
-        self.request = request = world.on_root(
-            lambda: points.parse_first(call.command, call.keywords)
-        )
-        self.options, groups = world.from_root(lambda: _design(request, call.keywords))
+        self.options, groups = world.from_root(lambda: _design(call.command, call.keywords))
         self.trials = self.options.trials or trials
         self.spread = self.options.spread and not world.alone
         self.team = world.of_this_rank() if self.spread else world  # that runs each trial
@@ -122,7 +119,11 @@ class Experiment:
         points.require_room(self.trials * sum(len(bench.series) for bench in self.benches))
         if not self.options.redraw:
             return []
-        parts = [part for bench in self.benches for part in bench.random_parts()]
+        parts = [
+            part
+            for bench in self.benches
+            for part in random_parts(bench.request.inputs, bench.problem)
+        ]
         if not parts:
             raise InputError(
                 f"{option('redraw')} has nothing to draw; use a random graph or "
@@ -300,9 +301,9 @@ class Experiment:
         return self._dealer.should_stop() if self._dealer else stop
 
 
-def _design(request: Request | None, keywords: Keywords) -> tuple[StudyOptions, list[list[Point]]]:
+def _design(command: str, keywords: Keywords) -> tuple[StudyOptions, list[list[Point]]]:
     """What every rank needs of the options, and the points that share each problem."""
-    assert request
+    request = points.parse_first(command, keywords)
     points.check_keys(request, keywords)
     for name in ("slow", "audit"):
         if request.study.spread and getattr(request.settings, name):

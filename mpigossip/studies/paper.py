@@ -14,7 +14,7 @@ from mpigossip.results.study_summary import PaperSummary
 from mpigossip.results.tables import columns_of
 from mpigossip.studies import sweep
 from mpigossip.studies.conducting import deliver
-from mpigossip.studies.experiment import Call, Experiment, Findings
+from mpigossip.studies.experiment import Experiment, Findings, StudyCall
 from mpigossip.studies.one_iteration import Iteration, first_iteration
 from mpigossip.support.errors import InputError
 
@@ -38,7 +38,7 @@ _FILES = (
 )
 
 
-def paper(call: Call) -> Study:
+def paper(call: StudyCall) -> Study:
     """Collective."""
     world, keywords = call.world, call.keywords
     world.on_root(lambda: _check(keywords))
@@ -57,7 +57,7 @@ def paper(call: Call) -> Study:
     pictured = first_iteration(bench.job, replace(bench.series[0].settings, tau=_PICTURED_TAU))
     for experiment in sweeps.values():
         experiment.measure()
-    return deliver(world, world.on_root(lambda: _conclude(sweeps, pictured)), out)
+    return deliver(world, world.on_root(lambda: _conclude(sweeps, pictured) if pictured else None), out)
 
 
 def _check(keywords: Keywords) -> None:
@@ -66,14 +66,13 @@ def _check(keywords: Keywords) -> None:
     one_of("method", keywords.get("method", DEFAULT_METHOD), names_where("sparse"))
 
 
-def _conclude(experiments: dict[str, Experiment], pictured: Iteration | None) -> Findings:
+def _conclude(experiments: dict[str, Experiment], pictured: Iteration) -> Findings:
     from mpigossip.results.plots.canvas import plot_files
     from mpigossip.results.plots.iteration import iteration_plot
     from mpigossip.results.plots.speedup import speedup_plot
     from mpigossip.results.reports.study import UNFINISHED
     from mpigossip.studies.speedup import analyse
 
-    assert pictured is not None
     sweeps = {name: analyse(each, lambda: False) for name, each in experiments.items()}
     grid = sweeps["grid4x4"]
     summary = PaperSummary(

@@ -12,7 +12,7 @@ from mpigossip.problem.files import Writer, csv_writer
 from mpigossip.problem.problem import Problem
 from mpigossip.results.study import Study
 from mpigossip.results.study_summary import Curve, Point
-from mpigossip.studies.experiment import Call, Design, Experiment, Findings
+from mpigossip.studies.experiment import Design, Experiment, Findings, StudyCall
 from mpigossip.studies.findings import stamped_plots, table_files
 from mpigossip.studies.series import Candidate, Series
 from mpigossip.support.errors import InputError, option
@@ -24,7 +24,7 @@ _FILES = (
 )
 
 
-def prepare(call: Call, trials: int = TRIALS) -> Experiment:
+def prepare(call: StudyCall, trials: int = TRIALS) -> Experiment:
     return Experiment(call, trials, _plan)
 
 

@@ -25,7 +25,7 @@ from mpigossip.studies.saved.study_file import (
     versions,
     working_in,
 )
-from mpigossip.studies.saved.writing import Arrays, as_written
+from mpigossip.studies.saved.writing import SavedObject, as_written
 from mpigossip.support.errors import InputError, option
 
 _COMMANDS = ("compare", "sweep")
@@ -144,7 +144,7 @@ def _require_same(command: str, name: str, given: object, stored: object) -> Non
     if not as_written(command, name, given) == before:  # noqa: SIM201
         was = (
             ""
-            if isinstance(before, Arrays)
+            if isinstance(before, SavedObject)
             else f", which had {'none' if before is None else before}"
         )
         raise InputError(

@@ -55,7 +55,7 @@ def study_files(command: str, keywords: Keywords, folder: str) -> dict[str, Writ
         written = as_written(command, name, value)
         if written is None:
             from_python.append(name)
-        elif isinstance(written, Arrays):
+        elif isinstance(written, SavedObject):
             writers[saved_name(name)] = npz_writer(written)
         else:
             options[name] = written
@@ -85,11 +85,11 @@ def study_files(command: str, keywords: Keywords, folder: str) -> dict[str, Writ
     return writers | {STUDY_FILE: write}
 
 
-class Arrays(dict[str, Array]):
+class SavedObject(dict[str, Array]):
     """An object that is saved beside the file."""
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Arrays) or self.keys() != other.keys():
+        if not isinstance(other, SavedObject) or self.keys() != other.keys():
             return False
         return all(
             np.ravel(self[name]).tobytes() == np.ravel(other[name]).tobytes() for name in self
@@ -97,7 +97,7 @@ class Arrays(dict[str, Array]):
 
 
 def as_written(command: str, name: str, value: Any) -> object:
-    """An option as TOML holds it, or as Arrays, or else None."""
+    """An option as TOML holds it, or as SavedObject, or else None."""
     kind = options_of(command)[name].kind
     with suppress(TypeError):
         if name == "methods":
@@ -110,7 +110,7 @@ def as_written(command: str, name: str, value: Any) -> object:
         is_built_in = type(value).__module__.startswith("mpigossip.")
         return _code(value) if name in CODE and not is_built_in else _plain(value)
     with suppress(TypeError):
-        return None if name in ("methods", "metrics") else Arrays(objects.pack(value))
+        return None if name in ("methods", "metrics") else SavedObject(objects.pack(value))
     return None
 
 
