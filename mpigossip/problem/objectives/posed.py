@@ -154,7 +154,7 @@ class PosedRegression(Posed):
         self, objective: Regression, nodes: int, owners: Offsets, solution: Floats | None = None
     ) -> None:
         super().__init__(objective, nodes, solution)
-        self.owners = owners
+        self.owners, self._predictions = owners, objective.features @ self.solution
 
     def share(self, nodes: Offsets) -> SampleShare:
         return self.objective.share(self.owners, self.nodes, nodes)
@@ -191,7 +191,7 @@ class PosedRegression(Posed):
         return arrays | {part: getattr(features, part) for part in _SPARSE_PARTS}
 
     def _gap(self, w: Floats) -> float:
-        return self.objective.gap(w, self.solution)
+        return self.objective.gap(w - self.solution, self._predictions)
 
 
 def pose(objective: Objective, nodes: int, seed: int, solution: Floats | None = None) -> Posed:

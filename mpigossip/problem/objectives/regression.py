@@ -89,10 +89,12 @@ class Regression(Objective):
         cure = f"standardise the features, or give a larger {option('l2')}"
         return minimise(gradient, newton_step, self.dim, cure)
 
-    def gap(self, w: Floats, solution: Floats) -> float:
-        """value(w) − value(solution), in a form that keeps its digits when it is tiny."""
-        offset = w - solution
-        excess = self._above_tangent(solution, self.features @ offset)
+    def gap(self, offset: Floats, predictions: Floats) -> float:
+        """How far the value rises at this offset from the solution, which has these predictions.
+
+        Unlike a difference of two values, it keeps its digits when it is tiny.
+        """
+        excess = self._above_tangent(predictions, self.features @ offset)
         return float(excess.mean() + self.l2 / 2 * (offset @ offset))
 
     def share(self, owners: Offsets, size: int, nodes: Offsets) -> SampleShare:
@@ -123,8 +125,8 @@ class Regression(Objective):
         """The first and the second."""
         raise NotImplementedError
 
-    def _above_tangent(self, w: Floats, changes: Floats) -> Floats:
-        """How far each loss lies above its tangent at w, once its prediction has changed so."""
+    def _above_tangent(self, predictions: Floats, changes: Floats) -> Floats:
+        """How far each loss lies above its tangent, once its prediction has changed so."""
         raise NotImplementedError
 
     def _require_bounded(self, *directions: Floats) -> None:
@@ -153,7 +155,7 @@ class LeastSquares(Regression):
     def _derivatives(self, predictions: Floats) -> tuple[Floats, Floats]:
         return predictions - self.targets, np.ones_like(predictions)
 
-    def _above_tangent(self, w: Floats, changes: Floats) -> Floats:
+    def _above_tangent(self, predictions: Floats, changes: Floats) -> Floats:
         return changes**2 / 2
 
 
@@ -190,8 +192,8 @@ class Logistic(Regression):
         chances = _sigmoid(-margins)  # of the other label
         return -self.targets * chances, chances * _sigmoid(margins)
 
-    def _above_tangent(self, w: Floats, changes: Floats) -> Floats:
-        exponents, rises = -self.targets * (self.features @ w), -self.targets * changes
+    def _above_tangent(self, predictions: Floats, changes: Floats) -> Floats:
+        exponents, rises = -self.targets * predictions, -self.targets * changes
         chances = _sigmoid(exponents)
         # A small rise of the loss has a form without cancellation, in which a large one overflows.
         is_large = abs(rises) > 1
