@@ -52,7 +52,7 @@ _EVERY_COMMAND, _TRIALS = (*_WITH_RATE, "paper"), (*MEASURING, "paper")
 
 _graph = group("the graph", _WITH_RATE, fixed=True)
 _values = group("the values", ON_A_PROBLEM, fixed=True)
-_objective = group("the objective", MEASURING, whole_graph=True, fixed=True, needs="objective")
+_objective = group("the objective", ON_A_PROBLEM, whole_graph=True, fixed=True, needs="objective")
 _links = group("the links", ON_A_PROBLEM, whole_graph=True, needs="links")
 _method = group("the method", ON_A_PROBLEM, selective=True, reported=True, fixed=True)
 _error = group("the error", MEASURING, selective=True, whole_graph=True, fixed=True)
@@ -188,7 +188,6 @@ class Settings:
         "B",
         "each gradient draws so many of its node's samples",
         condition=True,
-        commands=MEASURING,
     )
     momentum: float = _method(FRACTION, "BETA", "add heavy-ball momentum", default=0.0)
     mixing: str | None = _method(

@@ -235,6 +235,10 @@ def test_the_command_line(tmp_path):
     )
     summary = cli_json(*flags.split(), "--label", "kind", "--method", "extra", ranks=2)
     np.testing.assert_allclose(summary["target"], Logistic(X, Y, L2).solution(), atol=1e-14)
+    network = "--label kind --method extra --ranks 2 --latency 0.001 --bandwidth 1e6"
+    forecast = cli_json("predict", *flags.split(), *network.split())
+    assert forecast["iterations"] == summary["iterations"]
+    assert forecast["cost"]["average"]["bytes"] == summary["cost"]["average"]["bytes"] > 0
     done = cli(*flags.split(), "--label", "kind", "--method", "dgd", "--tol", "1e-6")
     assert done.returncode == 3
     assert "expected" in done.stderr

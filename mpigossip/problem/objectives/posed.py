@@ -51,6 +51,8 @@ class Curvature(NamedTuple):
 class Posed:
     """An objective that is known by its gradients alone, as a user's own is."""
 
+    entries = 0  # of the data, that the gradients of all the nodes read
+
     def __init__(self, objective: Objective, nodes: int, solution: Floats | None = None) -> None:
         self.objective, self.nodes, self.dim = objective, nodes, int(objective.dim)
         self._name = type(objective).__name__
@@ -154,6 +156,7 @@ class PosedRegression(Posed):
         self, objective: Regression, nodes: int, owners: Offsets, solution: Floats | None = None
     ) -> None:
         super().__init__(objective, nodes, solution)
+        self.entries = objective.features.size
         self.owners, self._predictions = owners, objective.features @ self.solution
 
     def share(self, nodes: Offsets) -> SampleShare:

@@ -69,6 +69,7 @@ class Counter:
         nanoseconds = (run.tau or 0) * ((10 if run.tau == 1 else 30) + 3 * dim) + rows * (
             2 + 2 * dim
         )
+        nanoseconds += self._problem.objective.entries if self._problem.objective else 0
         in_python = (built_in(run) or BuiltIn).fast_path is BuiltIn.fast_path
         return 1e-9 * (50_000 + 3 * nanoseconds if in_python else max(nanoseconds, 20))
 
