@@ -109,7 +109,7 @@ def test_the_links_carry_the_bytes_that_the_nodes_sent(options):
 
 def same_on_these_ranks():
     problem = {"graph": "grid:3x4", "links": as_network(unequal_links()), "compute": 0.01}
-    for options in [*CASES, {"method": "allreduce"}]:
+    for options in [*CASES, {"method": "allreduce"}, {"method": "async"}]:
         shared = mpigossip.run(**problem, **options, values="random", dim=4)
         if MPI.COMM_WORLD.rank == 0:
             alone = mpigossip.run(**problem, **options, values="random", dim=4, comm=MPI.COMM_SELF)
