@@ -257,11 +257,68 @@ def sum_by_node(const double[:, ::1] arc_rows, const int64_t[::1] degrees):
     cdef const double* row = first_entry(arc_rows)
     cdef size_t width = arc_rows.shape[1]
     cdef Py_ssize_t node, arc
+    cdef double total
     for node in range(degrees.shape[0]):
-        for arc in range(degrees[node]):
-            add_row(sums + node * width, row, width)
-            row += width
+        if width == 1:  # a sum that stays in a register is twice as fast
+            total = 0
+            for arc in range(degrees[node]):
+                total += row[arc]
+            sums[node] = total
+        else:
+            for arc in range(degrees[node]):
+                add_row(sums + node * width, row + arc * width, width)
+        row += degrees[node] * width
     return all_sums
+
+
+cdef extern from "Python.h":
+    Py_ssize_t Py_REFCNT(PyObject*)
+
+
+cdef inline void copy_places(
+    char* target, const char* source, const uint32_t[::1] places, const char* wanted, size_t size
+) noexcept:
+    cdef Py_ssize_t i
+    for i in range(places.shape[0]):
+        if not wanted or wanted[i]:
+            memcpy(target + size * i, source + size * places[i], size)
+        else:
+            memset(target + size * i, 0, size)
+
+
+cdef class Gather:
+    """rows[places], for fixed places and C-contiguous rows of any dtype."""
+
+    cdef const uint32_t[::1] places
+    # The last answer is used again once its caller has let go of it, since the system takes about
+    # as long to supply fresh memory as we take to fill it.
+    cdef object last
+
+    def __init__(self, places):
+        self.places, self.last = places, np.empty(0)
+
+    def take(self, rows, wanted=None):
+        """The answer has zeros where the mask `wanted` is false."""
+        if (
+            Py_REFCNT(<PyObject*>self.last) > 1
+            or (self.last.shape, self.last.dtype) != (rows.shape, rows.dtype)
+            or not self.last.flags.carray
+        ):
+            self.last = np.empty(rows.shape, rows.dtype)
+        cdef char* target = <char*>address_of(self.last)
+        cdef const char* source = <char*>address_of(rows)
+        cdef const char* mask = NULL
+        if wanted is not None:
+            mask = <char*>address_of(wanted)
+        cdef size_t size = rows.nbytes // max(1, len(rows))
+        # Where the compiler knows the size, a copy is one instruction.
+        if size == 1:
+            copy_places(target, source, self.places, mask, 1)
+        elif size == 8:
+            copy_places(target, source, self.places, mask, 8)
+        else:
+            copy_places(target, source, self.places, mask, size)
+        return self.last
 
 
 cdef class Summing:

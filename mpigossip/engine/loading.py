@@ -109,7 +109,8 @@ def _with_goal(problem: Problem, inputs: Inputs) -> Problem:
     from mpigossip.problem.goal import counted_nodes, read_target
 
     if inputs.target is not None:
-        problem = replace(problem, target=read_target(inputs.target, problem.dim, inputs.encoding))
+        target = read_target(inputs.target, problem.dim, inputs.encoding, problem.notes)
+        problem = replace(problem, target=target)
     if inputs.ignore is not None:
         problem = replace(problem, counted=counted_nodes(inputs.ignore, problem.graph))
     return problem

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import _mpigossip as core
 import numpy as np
 
 from mpigossip.network.layout import Layout, read_only
@@ -27,7 +28,9 @@ class ArcTable:
         self.rows = read_only(owners[self._ends].astype(np.int64))
         arc_at = np.zeros(len(owners), np.int64)
         arc_at[self._ends] = np.arange(len(self._ends))
-        self.reverse = arc_at[self._ends ^ 1]  # the arc back; arbitrary if that is on another rank
+        reverse = arc_at[self._ends ^ 1].astype(np.uint32)  # arbitrary if it is on another rank
+        # Each gives an arc the entry of the arc back.
+        self.rows_back, self.flags_back = core.Gather(reverse), core.Gather(reverse)
 
         cut = neighbours.cut
         order = np.argsort(cut.peers, kind="stable")

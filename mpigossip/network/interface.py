@@ -152,7 +152,7 @@ class Network:
             zero where none did.
         """
         given = self._checked("send", rows, None, per="arc")
-        mask = None if where is None else np.asarray(where)
+        mask = None if where is None else np.asarray(where, order="C")
         if mask is not None and (mask.shape != given.shape[:1] or mask.dtype != bool):
             if mask.size or len(given):
                 raise InputError(

@@ -16,13 +16,13 @@ from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option
 
 
-def read_target(given: Any, dim: int, encoding: str | None) -> Floats | str:
+def read_target(given: Any, dim: int, encoding: str | None, notes: list[str]) -> Floats | str:
     """AGREEMENT, or a row. A single number stands for every column."""
     if isinstance(given, str) and given == AGREEMENT:
         return AGREEMENT
     row = None
     if isinstance(given, str | os.PathLike) and os.path.exists(given):
-        row = _read_row(given, dim, encoding)
+        row = _read_row(given, dim, encoding, notes)
     else:
         with contextlib.suppress(ValueError, TypeError, OverflowError):
             numbers = np.asarray(given.split(",") if isinstance(given, str) else given)
@@ -40,20 +40,30 @@ def read_target(given: Any, dim: int, encoding: str | None) -> Floats | str:
     return np.broadcast_to(row.ravel(), dim).copy()
 
 
-def _read_row(path: str | os.PathLike[str], dim: int, encoding: str | None) -> Floats:
-    """The numbers are read as the values of a graph that has a node for each, or else just one."""
-
-    def read(nodes: int, layout: str | None) -> Floats:
+def _read_row(
+    path: str | os.PathLike[str], dim: int, encoding: str | None, notes: list[str]
+) -> Floats:
+    """The numbers are read as the values of a graph that has just one node, or one for each."""
+    faults = []
+    for nodes, layout in ((1, "rows"), (dim, None if dim > 1 else "lines"), (dim, "rows")):
         graph = Graph("the target", nodes, np.empty((0, 2), np.int32))
-        return read_values(path, graph, layout=layout, encoding=encoding, option="target")[0]
-
-    for attempt in ((dim, None), (1, "rows")):
-        with contextlib.suppress(InputError):
-            if (numbers := read(*attempt)).size == dim:
-                return numbers
+        try:
+            numbers, more = read_values(
+                path, graph, layout=layout, encoding=encoding, option="target"
+            )
+        except InputError as error:
+            faults.append(str(error))
+            continue
+        if numbers.size == dim:
+            notes.extend(more)
+            return numbers
+    # The reader's other messages are about a count of nodes, which a target does not have.
+    causes = [fault for fault in faults if "the graph" not in fault]
     raise InputError(
-        f"{option('target', path)} does not hold {dim:,} numbers, one for each of a node's values; "
-        "write them in one row or in one column"
+        causes[0]
+        if causes
+        else f"{option('target', path)} does not hold {dim:,} numbers, one for each of a node's "
+        "values; write them in one row or in one column"
     )
 
 

@@ -1,6 +1,7 @@
 """`arcs`, `send`, `reduce` and the random numbers, held against networkx on any ranks."""
 
 import tracemalloc
+import weakref
 
 import networkx as nx
 import numpy as np
@@ -162,6 +163,20 @@ def on_shards_and_idle_ranks():
 @pytest.mark.mpi
 def test_on_ranks():
     on_ranks(4, on_shards_and_idle_ranks)
+
+
+def test_an_answer_that_is_kept_is_never_overwritten():
+    def look(network):
+        got, arrived = network.send(np.full(10, network.iteration), np.arange(10) == network.iteration)
+        return got[:], memoryview(arrived)
+
+    for k, (got, arrived) in enumerate(observe("ring:5", 4, look)):
+        assert got[np.asarray(arrived)].tolist() == [k] and got.sum() == k
+
+
+def test_an_answer_that_is_let_go_lends_its_memory_to_the_next():
+    answers = observe("ring:5", 2, lambda network: weakref.ref(network.send(np.ones(10))[0]))
+    assert answers[0] is answers[1]
 
 
 def test_the_random_numbers():

@@ -135,13 +135,32 @@ def test_a_goal_and_its_metrics_are_stored_and_resumed(tmp_path):
         resume(tmp_path / "saved", target="agreement")
 
 
+@pytest.mark.filterwarnings("ignore::mpigossip.InputWarning")
 @pytest.mark.parametrize(
-    "text", ["1.5,2,-3\n", "1.5\n2\n-3\n", "a,b,c\n1.5,2,-3\n", "\ufeffa;b;c\r\n1,5;2;-3\r\n"]
+    ("text", "note"),
+    [
+        ("1.5,2,-3\n", None),
+        ("1.5\n2\n-3\n", None),
+        ("\ufeffa;b;c\r\n1,5;2;-3\r\n", None),
+        ("name,value\na,1.5\nb,2\nc,-3\n", "'value' alone"),
+        ("1,5\n2\n-3\n", None),
+    ],
 )
-def test_a_target_from_a_file(text, tmp_path):
+def test_a_target_from_a_file(text, note, tmp_path):
     (path := tmp_path / "target.csv").write_text(text)
     result = run("ring:5", "random", dim=3, target=path, iterations=1)
     assert result.to_dict()["target"] == [1.5, 2, -3]
+    assert note is None or note in result.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("x,y,z\n1,nan,3\n", "line 2: 'nan'"), ("", "empty"), ("1\n2\n", "does not hold 3 numbers")],
+)
+def test_a_bad_target_file_gets_its_true_cause(text, cause, tmp_path):
+    (path := tmp_path / "target.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        run("ring:5", "random", dim=3, target=path)
 
 
 @pytest.mark.parametrize(

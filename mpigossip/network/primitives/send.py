@@ -46,18 +46,19 @@ class Send(Primitive):
     def run(self, rows: Array, where: Array | None) -> tuple[Array, Array]:
         table, iteration = self.table, self.topology.iteration
         leaving = _both(self._usable(iteration, table.outgoing), where)
-        got = rows.take(table.reverse, axis=0)
         if leaving is None:
+            got = table.rows_back.take(rows)
             self._along_all_arcs.copy(row_bytes(rows), row_bytes(got))
             return got, np.ones(len(got), bool)
 
-        arrived, expected = leaving[table.reverse], self._usable(iteration, table.incoming)
+        arrived = table.flags_back.take(leaving)
+        expected = self._usable(iteration, table.incoming)
         arrived[table.cut] = True if expected is None else expected[table.cut]
         if where is not None:
             self._trade_masks(where, self._usable(iteration, table.outgoing), arrived)
         route = self._route(leaving[table.cut], arrived[table.cut], int(np.count_nonzero(leaving)))
+        got = table.rows_back.take(rows, arrived)
         route.copy(row_bytes(rows), row_bytes(got))
-        row_bytes(got)[~arrived] = 0
         return got, arrived
 
     def _trade_masks(self, where: Array, usable: Array | None, arrived: Array) -> None:
