@@ -28,6 +28,9 @@ from mpigossip.support.streams import mapped
 if TYPE_CHECKING:
     from mpigossip.engine.pricing import Priced
 
+# Of the initial error: one rounding is more than this if that error is a millionth of the values.
+_CLOSE_START = 1e-10
+
 _NOISE = "that is expected, as a constant step leaves the noise of the batches; lower the step"
 
 
@@ -124,6 +127,11 @@ def _late_notes(ending: Ending) -> list[str]:
         notes.append(
             "the error has no scale, since every node started at what it is measured from, so it "
             f"is absolute; give {option('target')} to measure it from another point"
+        )
+    elif ending.reason == "diverged" and reference.rounding > _CLOSE_START:
+        notes.append(
+            "the nodes started almost at what the error is measured from, so a small move counts "
+            f"as divergence; give {option('target')} to measure it from another point"
         )
     return notes + list(ending.priced.timing.notes if ending.priced else ())
 

@@ -108,7 +108,8 @@ class Network:
         # `start` counts its draws from below 0, so that they differ from the first step's.
         draw = (topology.draws - 2**32 * topology.starting) % 2**64
         seed, width = topology.settings.seed, math.prod(shape)
-        return core.uniform_rows(seed, topology.iteration, draw, keys, width).reshape(-1, *shape)
+        drawn = core.uniform_rows(seed, topology.iteration, draw, keys, width)
+        return drawn.reshape(len(keys), *shape)
 
     def average(self, rows: ArrayLike) -> Floats:
         """Gives each connected component of this iteration's sampled edges its mean row.

@@ -28,6 +28,8 @@ def why_no_rate(problem: Problem, settings: Settings) -> str | None:
         return f"ρ does not apply to {'momentum' if settings.momentum else settings.method}"
     if problem.weights is not None:
         return "ρ does not apply to a weighted average"
+    if problem.counted is not None or not isinstance(problem.target, str | None):
+        return "ρ applies only to all the nodes' distance from their average"
     if problem.replay is not None:
         return "ρ does not apply to a replayed schedule"
     if isinstance(settings.sampler, UserCode):

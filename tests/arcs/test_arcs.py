@@ -167,7 +167,9 @@ def test_on_ranks():
 
 def test_an_answer_that_is_kept_is_never_overwritten():
     def look(network):
-        got, arrived = network.send(np.full(10, network.iteration), np.arange(10) == network.iteration)
+        got, arrived = network.send(
+            np.full(10, network.iteration), np.arange(10) == network.iteration
+        )
         return got[:], memoryview(arrived)
 
     for k, (got, arrived) in enumerate(observe("ring:5", 4, look)):

@@ -146,7 +146,9 @@ def test_async_in_one_process_loses_its_share_of_updates():
     assert updates == pytest.approx(0.1 * lossy.iterations, rel=0.1)
 
 
-@pytest.mark.parametrize("method", ["chebyshev", "choco", "one-peer", "ceca", "allreduce"])
+@pytest.mark.parametrize(
+    "method", ["chebyshev", "choco", "accelerated", "one-peer", "ceca", "allreduce"]
+)
 def test_a_method_that_cannot_honour_it_refuses_it(method):
     with pytest.raises(InputError, match=f"drop.*{method}"):
         run("ring:8", method=method, drop=0.2)

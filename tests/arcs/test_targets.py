@@ -202,6 +202,26 @@ def test_equal_values_are_converged_only_if_the_method_stays(value):
     assert result.relative_error == pytest.approx(np.hypot.reduce(result.values[:, 0] - value))
 
 
+def test_values_that_are_almost_equal_get_a_note_when_they_diverge():
+    with pytest.warns(InputWarning, match=r"started almost.*target"):
+        assert run("path:3", [0.3, 0.1 + 0.2, 0.3], method=Private).reason == "diverged"
+    assert not run("path:3", method=Private(sigma=1e9)).notes
+
+
+def test_the_rate_is_no_bound_on_another_error():
+    from mpigossip.engine.loading import load_problem
+    from mpigossip.options.table import Inputs, Settings
+    from mpigossip.theory.affordable import why_no_rate
+
+    for goal, applies in (
+        ({"target": "agreement"}, True),
+        ({"target": 1}, False),
+        ({"ignore": 1}, False),
+    ):
+        problem = load_problem(Inputs("ring:5", **goal), 0, 1)
+        assert (why_no_rate(problem, Settings()) is None) == applies
+
+
 def test_a_late_move_is_seen_through_short_windows():
     class Waits(Method):
         def step(self, state, network):

@@ -44,6 +44,9 @@ def describe_method(run: Mapping[str, object], with_way: bool = True) -> str:
         shown.get("tau") and run.get("sampler") and f"τ = {run['tau']:,}",
         shown.get("sampler") not in (None, "uniform") and f"{run['sampler']} sampler",
         run.get("drop") and not run.get("ran_without") and f"drop {run['drop']:g}",
+        run.get("drop_length") not in (None, 1)
+        and not run.get("ran_without")
+        and f"outages of {run['drop_length']:,} iterations",
         tuned and "tuned " + ", ".join(f"{key} = {value}" for key, value in tuned.items()),
         run.get("allreduce") and f"as {run['allreduce']}",
         with_way and run.get("exchange"),
