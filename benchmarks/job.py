@@ -65,7 +65,7 @@ def timed_steps(arrays, iterations, **options):
         return WORLD.allreduce(time.perf_counter() - began, MPI.MAX)
 
 
-def module_steps(by_hand, iterations=2000):
+def module_steps(by_hand, iterations):
     """A torch model of 8 tensors and 1 MB, whose binding looks its tensors up at every step."""
     from torch import nn
 

@@ -198,8 +198,8 @@ CASES = {
         needs="tvopt",
     ),
     "bound-module": Case(
-        loop(2, "module_steps", by_hand=False),
-        loop(2, "module_steps", by_hand=True),
+        loop(2, "module_steps", by_hand=False, iterations=2000),
+        loop(2, "module_steps", by_hand=True, iterations=2000),
         at_most=1.1,
         needs="torch",
     ),

@@ -3,7 +3,7 @@
 sudo launch/netns.sh --hosts 5 --rate 1gbit --script benchmarks/straggler.py
 
 A step computes a real gradient, and sleeps until it has lasted 10 ms, or 40 ms on the slow rank.
-So the ranks need not have a core each. Each method's learning rate is chosen on a seed of its own.
+So the ranks need not have a core each. Compare the methods each at its best learning rate.
 """
 
 import argparse
@@ -26,7 +26,7 @@ WAYS = {
     "async-ring": {"method": "async"},
     "async-complete": {"method": "async", "graph": f"complete:{WORLD.size}"},
 }
-SPLITS, RATES = ("even", "label"), (0.35, 0.5, 0.7, 1, 1.4, 1.7, 2)
+SPLITS, RATES = ("even", "label"), (0.5, 0.7, 1, 1.4)
 STEP_SECONDS, SLOW_SECONDS, SLOW_RANK, SLOW_STEPS = 0.01, 0.04, 2, 150
 BATCH, TEST_SAMPLES, TARGET_LOSS = 32, 400, 0.25
 MOMENTS = np.arange(SLOW_STEPS + 1) * SLOW_SECONDS  # at which the models are scored, afterwards
@@ -95,28 +95,20 @@ def trial(*setting):
     )
 
 
-def say(text):
-    if WORLD.rank == 0:
-        print(text, flush=True)
-
-
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--splits", nargs="+", choices=SPLITS, default=SPLITS)
 parser.add_argument("--ways", nargs="+", choices=WAYS, default=WAYS)
-parser.add_argument("--rates", nargs="+", type=float, default=RATES, help="to choose from")
-parser.add_argument("--repeats", type=int, default=5, help="the median is reported (5)")
+parser.add_argument("--rates", nargs="+", type=float, default=RATES)
+parser.add_argument("--repeats", type=int, default=5, help="seeds; the median is reported (5)")
 options = parser.parse_args()
-for split, way in itertools.product(options.splits, options.ways):
-    best = options.rates[0]
-    if len(options.rates) > 1:
-        tried = {rate: trial(way, split, rate, 0) for rate in options.rates}
-        best = min(tried, key=tried.get)
-        say("; ".join(f"{rate:g}: {o.seconds:.2f} s, {o.loss:.3g}" for rate, o in tried.items()))
-    if trials := [trial(way, split, best, seed + 1) for seed in range(options.repeats)]:
-        median = Outcome(*np.median(trials, axis=0))
-        say(
-            f"{split} {way} at rate {best:g}: {median.seconds:.2f} s ({min(trials).seconds:.2f} to "
+for split, way, rate in itertools.product(options.splits, options.ways, options.rates):
+    trials = [trial(way, split, rate, seed + 1) for seed in range(options.repeats)]
+    median = Outcome(*np.median(trials, axis=0))
+    if WORLD.rank == 0:
+        print(
+            f"{split} {way} at rate {rate:g}: {median.seconds:.2f} s ({min(trials).seconds:.2f} to "
             f"{max(trials).seconds:.2f}); at the end, loss {median.loss:.3f}, accuracy "
             f"{median.accuracy:.1%} and {median.megabytes:.0f} MB sent; a slow step takes "
-            f"{1e3 * median.slow_step_seconds:.1f} ms"
+            f"{1e3 * median.slow_step_seconds:.1f} ms",
+            flush=True,
         )

@@ -182,9 +182,11 @@ class Binding:
         if refusal := saving.describe_refusal(answers):
             raise_on_every_rank(InputError(refusal))
 
-    def _hold(self) -> list[Any]:
+    def _hold(self, in_step: bool = False) -> list[Any]:
         owners = self._arrays.hold()
         if self._arrays.forms is not self._forms:
+            if in_step:
+                raise InputError("the bound module changed shape or type in a step; bind again")
             self._follow_new_forms()
         return owners
 
@@ -209,14 +211,8 @@ class Binding:
             started.running.result()
         return started
 
-    def _hold_unchanged(self) -> list[Any]:
-        owners = self._arrays.hold()
-        if self._arrays.forms is not self._forms:
-            raise InputError("the bound module changed its shapes or types in a step; bind again")
-        return owners
-
     def _add_change(self, started: _Started) -> None:
-        owners = self._hold_unchanged()
+        owners = self._hold(in_step=True)
         for chunk, old, new in zip(self._arrays.chunks, started.before, started.after, strict=True):
             numbers = chunk.read()
             core.add_step(numbers, old.read(), new.read())
@@ -232,7 +228,7 @@ class Binding:
         try:
             if started:
                 return self._add_change(started)
-            owners = self._hold_unchanged()
+            owners = self._hold(in_step=True)
             self._track.run(self._arrays.chunks, 0, True)
             self._arrays.finish_writing(owners)
         except InputError as error:

@@ -48,7 +48,7 @@ class NarrowNetwork(Network):
         chunk = new_chunk(self._format, given)
         first, now = topology.window.start, topology.iteration
         core.ChunkAveraging(averaging).apply([chunk], first, now, now + 1, 0, False)
-        return self._widen(chunk.owner).reshape(given.shape)
+        return chunk.read().reshape(given.shape)
 
     def mix(self, rows: ArrayLike, unpack: Callable[[Array], ArrayLike] | None = None) -> Array:
         if unpack is not None:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -97,10 +98,7 @@ def _difference(saved: Any, own: SavedBinding) -> str | None:
         if then != now:
             then, now = (f"{name}={value}" if value else f"no {name}" for value in (then, now))
             return f"was saved with {then}, and this Gossip has {now}; give the same options"
-    if len(saved["arrays"]) != len(own["arrays"]):
-        counts = f"{len(saved['arrays'])} arrays, not {len(own['arrays'])}"
-        return f"was saved for {counts}; bind arrays of the same shapes and types"
-    for then, now in zip(saved["arrays"], own["arrays"], strict=True):
+    for then, now in zip_longest(saved["arrays"], own["arrays"], fillvalue="nothing more"):
         if then != now:
-            return f"was saved for {then}, not {now}; bind arrays of the same shapes and types"
+            return f"has {then} where the binding has {now}; bind the same shapes and types"
     return None
