@@ -6,6 +6,7 @@ Each figure is the median of R, taken in turn with its baseline. It needs two fr
 """
 
 import argparse
+import os
 import statistics
 import tempfile
 import time
@@ -28,7 +29,7 @@ SCALING = {
     "tune": {"gamma": [0.3, 0.6, 1]},
     "exchange": "p2p",
     "redraw": True,
-    "repeats": 16,
+    "repeats": 40,
 }
 
 
@@ -50,33 +51,47 @@ def overhead(saved):
     return more / (MANY - FEW) / len(TINY["methods"])
 
 
-def spread_study():
+def scaling_study(way):
     from mpi4py import MPI
 
     warnings.simplefilter("ignore", mpigossip.InputWarning)
-    seconds, _ = timed(**SCALING, spread=True)
-    if MPI.COMM_WORLD.rank == 0:
-        print(seconds)
+    world = MPI.COMM_WORLD
+    seconds, _ = timed(**SCALING, spread=True, comm=world if way == "spread" else MPI.COMM_SELF)
+    slowest = world.allreduce(seconds, MPI.MAX)
+    if world.rank == 0:
+        print(slowest)
 
 
-def report(repeats):
+def report_overhead(repeats):
     for saved in (False, True):
         each = statistics.median(overhead(saved) for _ in range(repeats))
         print(f"a tiny trial{', with --out' * saved}: {format_seconds(each)} (target ≤ 2 ms)")
-    pairs = [
-        [float(launch(ranks, __file__, "--job")[0]) for ranks in (1, 2)] for _ in range(repeats)
+
+
+def report_spreading(repeats):
+    """Two whole studies side by side show what the machine's second core is worth."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command line does on several ranks
+    jobs = (1, "apart"), (2, "spread"), (2, "apart")
+    rounds = [
+        [float(launch(ranks, __file__, "--job", way)[0]) for ranks, way in jobs]
+        for _ in range(repeats)
     ]
-    one, two = (format_seconds(statistics.median(times)) for times in zip(*pairs, strict=True))
-    ratios = [alone / spread for alone, spread in pairs]
+    one, two, _ = (format_seconds(statistics.median(times)) for times in zip(*rounds, strict=True))
+    gains = [alone / spread for alone, spread, _ in rounds]
+    ceiling = statistics.median(2 * alone / both for alone, _, both in rounds)
     print(
-        f"--spread: {one} on 1 rank and {two} on 2, {statistics.median(ratios):.2f}× faster "
-        f"({min(ratios):.2f}–{max(ratios):.2f}; target ≥ 1.8)"
+        f"--spread: {one} on 1 rank and {two} on 2, {statistics.median(gains):.2f}× faster "
+        f"({min(gains):.2f}–{max(gains):.2f}; target ≥ 1.8); two separate studies {ceiling:.2f}×"
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--job", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--job", help=argparse.SUPPRESS)
     given = parser.parse_args()
-    spread_study() if given.job else report(given.repeats)
+    if given.job:
+        scaling_study(given.job)
+    else:
+        report_overhead(given.repeats)
+        report_spreading(given.repeats)

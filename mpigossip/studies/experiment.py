@@ -216,7 +216,7 @@ class Experiment:
         if not races:
             return
         tasks = [partial(self._race, bench, ways[0]) for bench, ways in races.values()]
-        self._perform(tasks)
+        self._perform(tasks[::-1])  # sizes are listed rising, and a long race should start early
         self.heats.clear()
         # Rank 0 now knows every run of every race, so to repeat them runs nothing.
         winners = self.call.world.from_root(lambda: [task() for task in tasks])

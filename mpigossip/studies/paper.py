@@ -57,7 +57,8 @@ def paper(call: StudyCall) -> Study:
     pictured = first_iteration(bench.job, replace(bench.series[0].settings, tau=_PICTURED_TAU))
     for experiment in sweeps.values():
         experiment.measure()
-    return deliver(world, world.on_root(lambda: _conclude(sweeps, pictured) if pictured else None), out)
+    findings = world.on_root(lambda: _conclude(sweeps, pictured) if pictured else None)
+    return deliver(world, findings, out)
 
 
 def _check(keywords: Keywords) -> None:

@@ -162,6 +162,19 @@ def test_with_links_a_study_ranks_by_the_model(capsys):
     assert len(found["rows"]) == 6 and "p2p" not in text and "least time" not in text
 
 
+def test_optimisers_are_the_rivals_on_an_objective_and_each_trial_has_its_own_data():
+    problem = {"objective": "logistic", "l2": 0.1, "iterations": 9}
+    tune = {"mixing": ["metropolis", "sampled"], "tau": [4]}
+    study = mpigossip.compare("ring:4", **problem, tune=tune, redraw=True, repeats=2)
+    rows = {row["label"]: row for row in study.to_dict()["rows"]}
+    assert set(rows) == {"dgd", "extra", "nids", "gradient-tracking", "gd"}
+    assert rows["dgd"]["tuned"] == {"mixing": "sampled", "tau": 4} and not rows["gd"]["tuned"]
+    runs = [mpigossip.run("ring:4", **problem, method="nids", seed=seed) for seed in (0, 1)]
+    gaps = [run.metrics["objective_gap"][-1] for run in runs]
+    assert rows["nids"]["objective_gap_mean"] == pytest.approx(np.mean(gaps))
+    assert study.plot(y="objective_gap").axes[0].get_ylabel() == "objective gap"
+
+
 def test_the_curves_start_in_view_and_the_legend_stays_low():
     stalled = [f"choco[compress=random:0.5,gamma=0.00{digit}]" for digit in range(1, 6)]
     methods = [*stalled, "rbk", "rnm", "accelerated", "metropolis", "chebyshev", "allreduce"]
