@@ -20,6 +20,7 @@ sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
 from link_cases import has_simgrid, link_map, mixing, on_simgrid
 
+import mpigossip
 from mpigossip.links.clock import Clock
 from mpigossip.results.reports.text import table
 
@@ -45,6 +46,16 @@ def on_clock(links, rows, messages=MESSAGES):
         clock.feed(rows)
         clock.take_times()
     clock.finish()
+    return (time.perf_counter() - began) / (iterations * len(rows))
+
+
+def in_a_run(links, rows):
+    """As `on_clock`, but of a whole run with `links`: its set-up and its arithmetic too."""
+    network, iterations = nx.DiGraph(), MESSAGES // len(rows)
+    for ends, *figures in zip(links.ends.tolist(), links.latency, links.bandwidth, strict=True):
+        network.add_edge(*ends, latency=figures[0], bandwidth=figures[1])
+    began = time.perf_counter()
+    mpigossip.run(links=network, method="metropolis", iterations=iterations)
     return (time.perf_counter() - began) / (iterations * len(rows))
 
 
@@ -94,10 +105,13 @@ def memory():
 
 def main():
     small, large, limited = torus(32), torus(102), torus(32, ACCESS)
-    turns = [(on_clock(*small), on_heapq(), on_clock(*large)) for _ in range(REPEATS)]
-    ours, heap, tenfold = zip(*turns, strict=True)
+    turns = [
+        (on_clock(*small), on_heapq(), on_clock(*large), in_a_run(*small)) for _ in range(REPEATS)
+    ]
+    ours, heap, tenfold, whole = zip(*turns, strict=True)
     rows = [
         row("1,024 nodes, against heapq", ours, heap, 1),
+        row("the same in a whole run", whole, heap, 1),
         row("10,404 nodes, against 1,024", tenfold, ours, 2),
     ]
     if has_simgrid():

@@ -3,7 +3,6 @@
 sudo .venv/bin/python benchmarks/forecast.py
 """
 
-import statistics
 import sys
 import tempfile
 
@@ -11,7 +10,6 @@ from cluster import answer, on_cluster
 
 from mpigossip.results.reports.text import format_seconds, table
 
-REPEATS = 3
 # Each network, with the values and the iterations that keep a run to a few seconds.
 NETWORKS = {
     "--delay 2": "--iterations 600",
@@ -35,9 +33,7 @@ def compare(network, size):
         for workload in WORKLOADS:
             options = f"{workload} {size}".split()
             model = answer(*predict, "--ranks", "4", *options)["seconds"]
-            real = statistics.median(
-                on_cluster(cluster, *options)["seconds"] for _ in range(REPEATS)
-            )
+            real = on_cluster(cluster, *options)["seconds"]
             times = format_seconds(model), format_seconds(real), f"{model / real - 1:+.0%}"
             print(network, workload, *times, sep="  ", file=sys.stderr)
             yield [f"{network}  {workload}", *times]
