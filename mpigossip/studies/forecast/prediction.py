@@ -44,7 +44,7 @@ _MODEL = (
     "ranks send, with {}."
 )
 # Shared among the rows: seconds of serial running, and the effort of following.
-_SERIAL_BUDGET, _FOLLOWING_BUDGET = 3.5, 8_000_000
+_SERIAL_BUDGET, _FOLLOWING_BUDGET = 2.2, 8_000_000
 _FIRST_STEPS = 60  # that show which primitives a user's method calls
 _TRUSTED_SPREAD = 1.15
 _MODEL_SPREAD = 1.3  # of the seconds: a rule of thumb
