@@ -306,3 +306,14 @@ def test_calibrate_saves_what_predict_reads(tmp_path):
     found = mpigossip.predict(calibration=tmp_path, tau=[1, 5]).to_dict()
     assert 0 < found["compute_seconds"] < found["seconds"]
     assert found["network"]["within_host"] == measured["within_host"]
+
+
+@pytest.mark.slow
+def test_a_sample_of_a_long_run_does_not_take_its_first_communicators_for_the_rule(monkeypatch):
+    options = {"graph": "grid:40x40", "tau": "30", "iterations": 40_000}
+    monkeypatch.setattr(prediction, "_FOLLOWING_BUDGET", 10**9)
+    whole = predict(**options)
+    monkeypatch.setattr(prediction, "_FOLLOWING_BUDGET", 400_000)
+    sample = predict(**options)
+    assert (whole["seconds_from"], sample["seconds_from"]) == ("all", "sample")
+    assert sample["seconds"] == pytest.approx(whole["seconds"], rel=0.15)
