@@ -49,6 +49,8 @@ class Bench:
                 world, world.on_root(lambda: self.problem), self.asked.partition, keywords
             )
 
+        self.value_count = world.from_root(lambda: self.problem.graph.size * self.problem.dim)
+
     @cached_property
     def request(self) -> Request:
         """On rank 0."""

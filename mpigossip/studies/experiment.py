@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 
 from mpigossip.exchange.world import World
+from mpigossip.methods.registry import spec_for
 from mpigossip.options.rows import Keywords
 from mpigossip.options.study import StudyOptions
 from mpigossip.problem.files import Writer
@@ -23,6 +24,7 @@ from mpigossip.support.errors import InputError, announce, option
 # Enough to load the code, and to open the connections that MPI makes on first use. The settings
 # share both, so they share these iterations too.
 _WARM_UP_ITERATIONS = 256
+_WARM_UP_VALUES = 2**24  # the most that one setting updates in it
 _MOST_CURVES = 2000  # of up to 30 kB each
 _TASKS_TO_A_RANK = 8  # with fewer, some ranks would idle at the end
 
@@ -136,12 +138,18 @@ class Experiment:
         found: dict[str, float | None] = {}
         try:
             for bench in self.benches:
-                share = -(-_WARM_UP_ITERATIONS // len(bench.series))
+                tried: dict[str, Trial] = {}
                 for series in reversed(bench.series):
                     self._begin(f"warm-up, {curve_key(series.name, series.point)}")
-                    changes = {"seed": bench.asked.seed} | _limit(series, share)
-                    trial = bench.run(bench.job, series.candidates[0], changes, self._heed_signal)
-                    found, series.warm_up = found | trial.figures, trial
+                    if (key := self._key(series, 0, bench.asked.seed)) not in tried:
+                        changes = {"seed": bench.asked.seed} | _limit(
+                            series, _warm_up_length(bench, series)
+                        )
+                        tried[key] = bench.run(
+                            bench.job, series.candidates[0], changes, self._heed_signal
+                        )
+                    series.warm_up = trial = tried[key]
+                    found |= trial.figures
                     if series.settings.sampler and not trial.used.get("sampler"):
                         series.drop_sampling()
                 names = {(each.name, name_point(each.point)): each for each in bench.series[::-1]}
@@ -195,7 +203,7 @@ class Experiment:
         for bench in self.benches:
             for series in bench.series:
                 seeds = (_seed(bench, trial) for trial in range(self.trials))
-                keys = (_key(series, series.chosen, seed) for seed in seeds)
+                keys = (self._key(series, series.chosen, seed) for seed in seeds)
                 series.trials = [self.known[key] for key in keys if key in self.known]
 
     def _perform(self, tasks: Sequence[Task]) -> None:
@@ -206,7 +214,7 @@ class Experiment:
 
     def _tune(self) -> None:
         """A method's ways to talk share one race, unless the measure tells them apart."""
-        apart = measure_called(self.by).needs_ranks
+        apart = measure_called(self.by).needs_ranks and not self.team.alone
         races: dict[tuple[str, str], tuple[Bench, list[Series]]] = {}
         for bench in self.benches:
             for series in bench.series:
@@ -252,7 +260,9 @@ class Experiment:
             way = -1 if trial % 2 else 1
             keep = ["curve"] * (trial * count < _MOST_CURVES) + ["traffic"] * (trial == 0)
             for bench in self.benches[::way]:
-                for batch in [bench.series[::way]] if whole else zip(bench.series[::way]):
+                unlike = {self._key(each, each.chosen, 0): each for each in bench.series}
+                ordered = list(unlike.values())[::way]
+                for batch in [ordered] if whole else zip(ordered):
                     yield partial(self._report, bench, batch, trial, keep)
 
     def _report(self, bench: Bench, batch: Sequence[Series], trial: int, keep: list[str]) -> None:
@@ -273,12 +283,18 @@ class Experiment:
         keep: Sequence[str] = (),
     ) -> Trial:
         """Runs a candidate, unless that has been done."""
-        key = _key(series, index, seed, limit)
+        key = self._key(series, index, seed, limit)
         if key not in self.known:
             changes = {"seed": seed} | ({} if limit is None else _limit(series, limit))
             job, candidate = self._job_for(bench, seed), series.candidates[index]
             self._keep(key, bench.run(job, candidate, changes, self._between_windows, keep))
         return self.known[key]
+
+    def _key(self, series: Series, index: int, seed: int, limit: int | None = None) -> str:
+        """One rank sends nothing, so there a method's ways to talk are one and the same run."""
+        name = series.label if self.team.alone else series.name
+        setting = curve_key(name, series.point | series.candidates[index].tuned)
+        return f"{setting}, seed {seed}" + ("" if limit is None else f", up to {limit}")
 
     def _keep(self, key: str, trial: Trial) -> None:
         self.known[key] = trial
@@ -323,9 +339,11 @@ def _seed(bench: Bench, offset: int) -> int:
     return (bench.asked.seed + offset) % 2**64
 
 
-def _key(series: Series, index: int, seed: int, limit: int | None = None) -> str:
-    setting = curve_key(series.name, series.point | series.candidates[index].tuned)
-    return f"{setting}, seed {seed}" + ("" if limit is None else f", up to {limit}")
+def _warm_up_length(bench: Bench, series: Series) -> int:
+    """A user's method has its whole share, to show what it calls."""
+    share = -(-_WARM_UP_ITERATIONS // len(bench.series))
+    is_own = spec_for(series.settings).own
+    return share if is_own else min(share, max(2, _WARM_UP_VALUES // bench.value_count))
 
 
 def _limit(series: Series, most: int) -> dict[str, int]:

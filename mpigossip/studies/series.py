@@ -59,7 +59,9 @@ class Series:
         asked = dict(self.settings.select("reported"))
         if isinstance(self.settings.method, UserCode):  # only a run shows whether it samples
             asked |= dict.fromkeys((*_SAMPLING, "mixing"))
-        return dict(next(runs, asked))
+        used = dict(next(runs, asked))
+        # In one process, a trial may have run for another of the method's ways to talk.
+        return used | ({"exchange": self.settings.exchange} if used["sampler"] else {})
 
     @property
     def complete(self) -> bool:
