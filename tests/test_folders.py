@@ -13,7 +13,7 @@ import pytest
 from launching import TESTS, assert_refused, cli, execute, python_command, started, wait_for_file
 
 from mpigossip import InputError, InputWarning, load, run
-from mpigossip.exchange.timeline import Track
+from mpigossip.exchange.timeline import RankTimeline
 from mpigossip.problem.files import claim_folder, json_writer, write_files
 from mpigossip.results.timeline import timeline_table, timeline_writer
 
@@ -130,7 +130,7 @@ def test_tables_that_a_spreadsheet_saved_open_as_before(ending, tmp_path):
 
 def test_the_events_of_a_timeline_meet_exactly(tmp_path):
     moments = 1e5 + np.cumsum(np.random.default_rng(0).uniform(1e-7, 1e-5, 2000))
-    track = Track(np.column_stack((np.zeros(1999), moments[:-1], moments[1:])), cut=False)
+    track = RankTimeline(np.column_stack((np.zeros(1999), moments[:-1], moments[1:])), cut=False)
     timeline_writer(timeline_table({0: track}), [])(tmp_path / "timeline.json")
     _, *events = json.loads((tmp_path / "timeline.json").read_text(), parse_float=Decimal)[
         "traceEvents"
