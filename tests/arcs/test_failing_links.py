@@ -108,6 +108,7 @@ def on_any_ranks(folder):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_on_ranks(tmp_path):
     on_ranks(5, on_any_ranks, tmp_path)
 
