@@ -90,6 +90,8 @@ class ScheduledLoop(Loop):
         sweep = overview.edges / (settings.tau or 1) if settings.sampler else 0
         outage = settings.drop_length if settings.drop else 1
         patience = 100 * outage + 20 * sweep / (1 - settings.drop)
+        if self.spec.own and self.reference.agreement:  # it may wake only one node at a time
+            patience += overview.nodes
         doubtful = self.spec.may_not_converge or isinstance(settings.sampler, UserCode)
         self._monitor = Monitor(self.reference, settings, patience, doubtful)
         if memory:

@@ -222,6 +222,13 @@ def test_the_rate_is_no_bound_on_another_error():
         assert (why_no_rate(problem, Settings()) is None) == applies
 
 
+def test_agreement_waits_for_the_nodes_to_wake():
+    spike = np.arange(3000) == 0  # under this seed, no node near it wakes for thousands of steps
+    options = {"method": EXAMPLES["Broadcast"], "target": "agreement", "tol": 0.9, "seed": 4}
+    result = run("ring:3000", spike, **options)
+    assert result.converged and result.iterations > 2000
+
+
 def test_a_late_move_is_seen_through_short_windows():
     class Waits(Method):
         def step(self, state, network):
