@@ -1,5 +1,5 @@
 from collections.abc import Callable, Sequence
-from typing import Any, Never, final
+from typing import Any, NoReturn, final
 
 from mpigossip.exchange.communicators import Communicators
 from mpigossip.exchange.meter import Meter
@@ -139,7 +139,7 @@ class Courier:
     def __init__(self, trade: Callable[[dict[int, bytes]], list[bytes]]) -> None: ...
 
 class InnerCourier(Courier):
-    def __init__(self, *args: Never, **keywords: Never) -> None: ...
+    def __init__(self, *args: NoReturn, **keywords: NoReturn) -> None: ...
     def take_messages(self) -> Offsets: ...
 
 class ImaginedSlots:
