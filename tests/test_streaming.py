@@ -7,7 +7,7 @@ import pytest
 from launching import on_ranks
 
 from mpigossip import resume, run
-from mpigossip.api.runs import Caller, resume_on, run_on
+from mpigossip.api.running import Caller, resume_on, run_on
 from mpigossip.exchange.world import open_world
 from mpigossip.problem.graphs import partition
 from mpigossip.problem.graphs.families import describe, generate

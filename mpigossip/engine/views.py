@@ -1,7 +1,7 @@
 """Entries of a user's state that share memory. They must still do so after an undo or a resume."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -79,7 +79,9 @@ def rebuild_views(state: State, views: Views) -> None:
         state[name] = view
 
 
-def restore_entries(state: State, entries: State, kept: list[str], all_views: list[Views]) -> None:
+def restore_entries(
+    state: State, entries: State, kept: Sequence[str], all_views: Sequence[Views]
+) -> None:
     """An array that the method has `kept` since `start` is filled in place, so its views stay."""
     for views in all_views:
         rebuild_views(entries, views)

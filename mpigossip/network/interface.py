@@ -1,5 +1,7 @@
 """The `network` that a method's `start` and `step` are given."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """One rank's connections during a run, and where the run is. The primitives share both."""
 
+from __future__ import annotations
+
 import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field

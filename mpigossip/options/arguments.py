@@ -1,7 +1,6 @@
 """What a user's object was made with, for its result, its checkpoint and the other ranks."""
 
 import functools
-import hashlib
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -26,6 +25,8 @@ def _summary(value: Any, depth: int = 4) -> object:
     """The value itself if it is plain, and otherwise its Digest."""
     if is_plain(plain := as_plain(value)):
         return plain
+    import hashlib  # which most runs never need, and every rank would pay for
+
     parts: list[object] = [getattr(value, "__qualname__", type(value).__name__)]
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         parts += [value.shape, value.dtype.str, hashlib.sha256(value.tobytes()).hexdigest()]

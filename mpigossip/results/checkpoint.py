@@ -98,7 +98,7 @@ def write_checkpoint(checkpoint: Checkpoint, replaces: str | None) -> str:
         "trace_stride": checkpoint.trace_stride,
         "observations": checkpoint.observations,
         # A user's names may be anything, so the arrays go by their places in this list.
-        "state": vars(state) | {"arrays": list(state.arrays)},
+        "state": state._asdict() | {"arrays": list(state.arrays)},
     }
     replay_edges, replay_offsets = problem.replay or (None, None)
     parts = {

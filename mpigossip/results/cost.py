@@ -1,7 +1,9 @@
 """The ranks' meters, added up on rank 0."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from _mpigossip import PEER_COUNTS, PHASES
@@ -22,8 +24,10 @@ from mpigossip.exchange.meter import (
     SLEEP,
     Meter,
 )
-from mpigossip.results.summary import CostSummary, Figures
 from mpigossip.support.arrays import Array, Floats
+
+if TYPE_CHECKING:
+    from mpigossip.results.summary import CostSummary, Figures
 
 PARTS = (*PHASES, "compute", "sleep")
 
@@ -46,7 +50,7 @@ class Reading:
     sent: Array  # to each of those, in the columns of _SENT
 
     @classmethod
-    def of(cls, rank: int, meter: Meter, undone: Meter) -> "Reading":
+    def of(cls, rank: int, meter: Meter, undone: Meter) -> Reading:
         seconds = meter.seconds.copy()
         seconds[LOOP] -= seconds[:LOOP].sum() + seconds[SLEEP]
         least = (

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpigossip.results.reports.text import format_seconds, html_table, plural
-from mpigossip.results.summary import Figures, RunSummary
 from mpigossip.support.arrays import Array, Floats, Indices
 from mpigossip.support.errors import InputError
 
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from mpigossip.links.timing import ModelTiming
+    from mpigossip.results.summary import Figures, RunSummary
 
 FORMAT = 1
 
