@@ -92,7 +92,7 @@ def test_a_warning_checkpoints_and_stops_with_status_3(target, warning, tmp_path
     assert reached > 0 and f"stopped at iteration {reached:,}" in done.stderr
 
 
-@pytest.mark.parametrize("rank", [0, 2])
+@pytest.mark.parametrize("rank", [pytest.param(0, marks=pytest.mark.slow), 2])
 def test_a_stopped_rank_times_out(rank, tmp_path):
     with job(3, *ENDLESS, "--checkpoint", tmp_path, "--timeout", 2) as process:
         pids = running(process, tmp_path)

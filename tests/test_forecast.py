@@ -86,6 +86,7 @@ def counts_equal_the_meters():
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_predicted_counts_equal_the_meters():
     on_ranks(6, counts_equal_the_meters)
 

@@ -83,7 +83,9 @@ def block_gossip(folder):
             )
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 5, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "ranks", [1, 2, 3, *(pytest.param(n, marks=pytest.mark.slow) for n in (5, 30))]
+)
 def test_primal_and_dual_iterates(ranks, tmp_path):
     on_ranks(ranks, block_gossip, tmp_path)
 

@@ -97,6 +97,7 @@ def many_rank_sets(graph, tau, iterations, slots=None):
         np.testing.assert_allclose(*errors, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_full_cache_changes_nothing():
     on_ranks(10, many_rank_sets, "star:10", 4, 250, 64)
 

@@ -88,6 +88,7 @@ def each_method_on_ranks(folder):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_on_shards_after_a_resume_and_with_a_node_to_a_rank(tmp_path):
     on_ranks(6, each_method_on_ranks, tmp_path)
 
