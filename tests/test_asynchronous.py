@@ -210,7 +210,7 @@ def test_an_audit_under_ulfm_is_refused_with_its_real_cause():
     if not is_open_mpi():
         pytest.skip("only Open MPI outlives a rank")
     done = cli("--audit", ranks=2, launcher_options=("--with-ft", "ulfm"))
-    assert "`--with-ft ulfm` turns off; leave one of the two out" in done.stderr
+    assert "cannot be used with `--with-ft ulfm`; leave one of the two out" in done.stderr
     assert done.returncode == 2 and not done.stdout
 
 
