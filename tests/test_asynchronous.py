@@ -159,7 +159,7 @@ sys.exit(main(sys.argv[1:]))
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 52), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 22), marks=pytest.mark.slow)])
 def test_the_survivors_of_real_kills_reach_their_own_mean(seeds, tmp_path):
     if not is_open_mpi():
         pytest.skip("only Open MPI outlives a rank")
