@@ -5,8 +5,6 @@ from dataclasses import dataclass
 # A window's buffers take about 60 bytes for each edge that a rank holds, so these bound them.
 USUAL_EDGES = 2**18
 MOST_EDGES = 2**22
-# Ranks wait for each other several times in each window, so theirs have room for a few iterations.
-_FEW_ITERATIONS, _EDGES_FOR_FEW = 8, 2**20
 USUAL_OPERATIONS = 2**26  # a fraction of a second, so that progress and signals are heeded
 MOST_OPERATIONS = 2**30
 
@@ -35,10 +33,9 @@ class Windows:
                 1, min(asked, MOST_EDGES // max(1, held), MOST_OPERATIONS // max(1, operations))
             )
             return cls(size, size, size)
-        few = 1 if ranks == 1 else min(_FEW_ITERATIONS, _EDGES_FOR_FEW // max(1, held))
         longest = min(
             32768 if ranks == 1 else 2048,
-            max(few, USUAL_EDGES // max(1, held)),
+            USUAL_EDGES // max(1, held),
             USUAL_OPERATIONS // max(1, operations),
         )
         worthwhile = max(1, min(64, longest // 8))
