@@ -127,8 +127,9 @@ def open_objective(inputs: Inputs, nodes: int, seed: int) -> tuple[Objective, Us
     if isinstance(code, UserCode) and code.spec:
         given = imported("objective", code, 0)
     objective = load_objective(replace(inputs, objective=given), nodes, seed)
-    is_own = isinstance(code, UserCode) and not isinstance(objective, Regression)
-    return objective, code if is_own and isinstance(code, UserCode) else None
+    if isinstance(code, UserCode) and not isinstance(objective, Regression):
+        return objective, code
+    return objective, None
 
 
 def _posed(inputs: Inputs, graph: Graph, seed: int, notes: list[str]) -> Problem:

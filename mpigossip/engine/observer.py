@@ -12,6 +12,7 @@ import numpy as np
 from mpigossip.engine.setup import Setup
 from mpigossip.exchange.meter import Meter
 from mpigossip.methods.registry import spec_for
+from mpigossip.options.checks import LARGEST_COUNT
 from mpigossip.options.table import Settings
 from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, users_code
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 
 MOST_OBSERVATIONS = 200
 _MOST_NUMBERS = 2**25  # in the copies that a rank holds during a window
-_NO_LIMIT = 2**62
 
 Row = dict[str, float]
 
@@ -66,16 +66,16 @@ class Observer:
     def room(self, iteration: int) -> int:
         """The longest window from here whose copies fit in memory."""
         if not self._points:
-            return _NO_LIMIT
+            return LARGEST_COUNT
         shard = int(self._setup.layout.overview.node_counts.max())
         width = len(self._setup.reference(self._settings).targets)
         place = bisect.bisect(self._points, iteration) + max(
             0, _MOST_NUMBERS // (shard * width) - 1
         )
-        return self._points[place] - iteration if place < len(self._points) else _NO_LIMIT
+        return self._points[place] - iteration if place < len(self._points) else LARGEST_COUNT
 
-    def copy(self, iteration: int, x: Floats, first: bool = False) -> None:
-        if self._points and not (first and iteration):
+    def copy(self, iteration: int, x: Floats) -> None:
+        if self._points:
             self._copies.append((iteration, x.copy(), int(self._meter.gradients)))
 
     def forget(self) -> None:

@@ -142,7 +142,8 @@ class ScheduledLoop(Loop):
     def iterate(self, world: World) -> str:
         if self.settings.checkpoint:
             self._checkpoint()
-        self._observer.copy(self._iteration, self._keeper.state["x"], first=True)
+        if self._iteration == 0:
+            self._observer.copy(0, self._keeper.state["x"])
         self._listen()
         if self._monitor.seeks_tolerance and not self.reference.initial_error:
             self._require_standing_still()

@@ -82,10 +82,10 @@ class Chebyshev(BuiltIn):
 
     @classmethod
     def complete(cls, settings: Settings, problem: Problem) -> Settings:
-        from mpigossip.problem.graphs.mixing import spectrum_bounds
+        from mpigossip.problem.graphs.mixing import is_nearly_symmetric, spectrum_bounds
 
         weights, given = problem.mixing(settings.mixing), settings.params or {}
-        if not np.allclose(weights[:, 0], weights[:, 1], rtol=0, atol=1e-12):
+        if not is_nearly_symmetric(weights):
             raise InputError(
                 "Chebyshev acceleration needs a symmetric W, and "
                 f"{option('mixing', settings.mixing)} is not; give (W + Wᵀ)/2, or use "

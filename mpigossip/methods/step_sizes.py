@@ -8,7 +8,7 @@ import numpy as np
 
 from mpigossip.network.sampling.samplers import run_sampler
 from mpigossip.options.table import SAMPLED, Settings
-from mpigossip.problem.graphs.mixing import contraction_gap, spectrum_bounds
+from mpigossip.problem.graphs.mixing import contraction_gap, is_nearly_symmetric, spectrum_bounds
 from mpigossip.problem.problem import Problem
 from mpigossip.support.arrays import Floats
 from mpigossip.support.errors import InputError, option
@@ -44,16 +44,12 @@ def default_step(method: type[Optimiser], settings: Settings, problem: Problem) 
 
 
 def require_symmetry(settings: Settings, problem: Problem) -> None:
-    if not _is_symmetric(problem.mixing(settings.mixing)):
+    if not is_nearly_symmetric(problem.mixing(settings.mixing)):
         raise InputError(
             f"{option('method', settings.method)} needs a symmetric W, and "
             f"{option('mixing', settings.mixing)} is not; give (W + Wᵀ)/2, or use "
             f"{option('method', 'gradient-tracking')}"
         )
-
-
-def _is_symmetric(weights: Floats) -> bool:
-    return np.allclose(weights[:, 0], weights[:, 1], rtol=0, atol=1e-12)
 
 
 def _spectrum(settings: Settings, problem: Problem) -> tuple[float, float]:
@@ -62,7 +58,7 @@ def _spectrum(settings: Settings, problem: Problem) -> tuple[float, float]:
     if graph.size == 1:
         return 1, 1
     weights = _mean_weights(settings, problem) if is_sampled else problem.mixing(settings.mixing)
-    if _is_symmetric(weights):
+    if is_nearly_symmetric(weights):
         lowest, highest = spectrum_bounds(graph, weights[:, [0, 0]])
     else:
         highest = 1 - contraction_gap(graph, weights)

@@ -153,6 +153,14 @@ class Primitive:
             )
 
 
+class NeighbourPrimitive(Primitive):
+    """One that needs to know the far ends of the cut edges. Learning them is collective."""
+
+    def __init__(self, topology: Topology) -> None:
+        super().__init__(topology)
+        self._neighbours = topology.neighbours
+
+
 def spans(iterations: range, length: int) -> Iterator[range]:
     length = max(1, length)
     return (iterations[start : start + length] for start in range(0, len(iterations), length))

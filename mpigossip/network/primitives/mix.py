@@ -4,27 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import _mpigossip as core
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, flat, row_bytes
+from mpigossip.network.primitives.base import OUTAGES, Call, NeighbourPrimitive, flat, row_bytes
 from mpigossip.support.arrays import Array, Floats, Offsets
 from mpigossip.support.errors import InputError, option
 
-if TYPE_CHECKING:
-    from mpigossip.network.topology import Topology
 
-
-class Mix(Primitive):
+class Mix(NeighbourPrimitive):
     name = "mix"
     options = ("mixing", *OUTAGES)
-
-    def __init__(self, topology: Topology) -> None:
-        super().__init__(topology)
-        self._neighbours = topology.neighbours
 
     def check(self) -> None:
         if self.topology.node_weights is not None:

@@ -3,24 +3,16 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import _mpigossip as core
 
-from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, flat
+from mpigossip.network.primitives.base import OUTAGES, Call, NeighbourPrimitive, flat
 from mpigossip.support.arrays import Array, Floats
 
-if TYPE_CHECKING:
-    from mpigossip.network.topology import Topology
 
-
-class Push(Primitive):
+class Push(NeighbourPrimitive):
     name = "push"
     options = ("directed", "record", *OUTAGES)
-
-    def __init__(self, topology: Topology) -> None:
-        super().__init__(topology)
-        self._neighbours = topology.neighbours
 
     @cached_property
     def pushing(self) -> core.Pushing:

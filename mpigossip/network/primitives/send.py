@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import _mpigossip as core
 import numpy as np
@@ -11,20 +10,19 @@ import numpy as np
 from mpigossip.exchange.meter import SCHEDULE
 from mpigossip.links.messages import SIZE
 from mpigossip.network.arcs import Arcs, ArcTable
-from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, RankListener, row_bytes
+from mpigossip.network.primitives.base import (
+    OUTAGES,
+    Call,
+    NeighbourPrimitive,
+    RankListener,
+    row_bytes,
+)
 from mpigossip.support.arrays import Array
 
-if TYPE_CHECKING:
-    from mpigossip.network.topology import Topology
 
-
-class Send(Primitive):
+class Send(NeighbourPrimitive):
     name = "send"
     options = ("mixing", "directed", *OUTAGES)
-
-    def __init__(self, topology: Topology) -> None:
-        super().__init__(topology)
-        self._neighbours = topology.neighbours
 
     def honours(self) -> tuple[str, ...]:
         return ("directed", *OUTAGES)  # `mixing` matters only if the method reads the weights
@@ -37,25 +35,25 @@ class Send(Primitive):
     def arcs(self) -> Arcs:
         return Arcs(self.table, self.topology)
 
-    def _usable(self, iteration: int, way: Array | None) -> Array | None:
-        """The arcs whose link works, of those that go this way. None stands for all."""
-        if (outages := self.topology.outages) is None:
-            return way
-        return _both(outages.up(iteration)[self.table.edge_rows], way)
+    def _working(self, iteration: int) -> Array | None:
+        """The arcs whose link works. None stands for all."""
+        outages = self.topology.outages
+        return None if outages is None else outages.up(iteration)[self.table.edge_rows]
 
     def run(self, rows: Array, where: Array | None) -> tuple[Array, Array]:
         table, iteration = self.table, self.topology.iteration
-        leaving = _both(self._usable(iteration, table.outgoing), where)
-        if leaving is None:
+        working = self._working(iteration)
+        usable = _both(working, table.outgoing)
+        if (leaving := _both(usable, where)) is None:
             got = table.rows_back.take(rows)
             self._along_all_arcs.copy(row_bytes(rows), row_bytes(got))
             return got, np.ones(len(got), bool)
 
         arrived = table.flags_back.take(leaving)
-        expected = self._usable(iteration, table.incoming)
+        expected = _both(working, table.incoming)
         arrived[table.cut] = True if expected is None else expected[table.cut]
         if where is not None:
-            self._trade_masks(where, self._usable(iteration, table.outgoing), arrived)
+            self._trade_masks(where, usable, arrived)
         route = self._route(leaving[table.cut], arrived[table.cut], int(np.count_nonzero(leaving)))
         got = table.rows_back.take(rows, arrived)
         route.copy(row_bytes(rows), row_bytes(got))
@@ -95,7 +93,7 @@ class Send(Primitive):
     def pairs(self, call: Call, iteration: int) -> tuple[Array, Array]:
         table = self.table
         where = None if call.where is None else unpack_mask(call.where, len(table))
-        leaving = _both(self._usable(iteration, table.outgoing), where)
+        leaving = _both(_both(self._working(iteration), table.outgoing), where)
         chosen = slice(None) if leaving is None else leaving
         return table.rows[chosen], table.neighbours[chosen]
 

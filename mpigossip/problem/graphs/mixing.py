@@ -97,6 +97,11 @@ def is_symmetric(weights: Floats) -> bool:
     return bool((weights[:, 0] == weights[:, 1]).all())
 
 
+def is_nearly_symmetric(weights: Floats) -> bool:
+    """To the rounding of a matrix that was computed or written down."""
+    return np.allclose(weights[:, 0], weights[:, 1], rtol=0, atol=1e-12)
+
+
 def spectrum_bounds(graph: Graph, weights: Floats) -> tuple[float, float]:
     """The lowest and highest eigenvalue of a symmetric W, apart from the constant vector's 1.
 
