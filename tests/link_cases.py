@@ -20,7 +20,8 @@ def link_map(rows, nodes=None, access=math.inf, compute=0.0):
     ends, (latency, bandwidth) = np.array(list(links), np.int32), np.array(list(links.values())).T
     places = np.arange(ends.max() + 1)
     place_of = np.array(places if nodes is None else nodes, np.int32)
-    access, compute = (np.full(len(place_of), each, float) for each in (access, compute))
+    access = np.full((len(place_of), 2), access, float)
+    compute = np.full(len(place_of), compute, float)
     return LinkMap("test", places, ends, latency, bandwidth, place_of, access, compute)
 
 
@@ -41,7 +42,7 @@ def random_case(seed, iterations=6):
     arcs = [*graph.edges, *[(b, a) for a, b in graph.edges]]
     rows = [(a, b, random.uniform(1e-3, 0.05), 10 ** random.uniform(5, 7)) for a, b in arcs]
     nodes = random.permutation(places)[: random.integers(3, places + 1)]
-    access = 10 ** random.uniform(5, 6.5, len(nodes)) if seed % 3 == 0 else math.inf
+    access = 10 ** random.uniform(5, 6.5, (len(nodes), 2)) if seed % 3 == 0 else math.inf
     compute = random.uniform(0, 0.2, len(nodes)) * (seed % 4 < 2)
     pairs, table = list(itertools.permutations(range(len(nodes)), 2)), []
     for step in range(2 * iterations):
@@ -74,7 +75,7 @@ def on_simgrid(links, table):
     """The model's `seconds`, and how long SimGrid `took`. Every link must have a limit."""
     count, limited = len(links.ends), np.isfinite(links.access).all()
     case = {
-        "rates": [*links.bandwidth, *links.access.repeat(2 * limited)],
+        "rates": [*links.bandwidth, *(links.access.ravel() if limited else ())],
         "routes": [
             (
                 a,
@@ -114,7 +115,8 @@ def arrivals(links, table):
     """The time at which each message arrives."""
     rows, route, nodes = table.tolist(), routes(links, table), range(len(links.place_of))
     capacity = dict(enumerate(links.bandwidth))
-    capacity |= {(way, node): links.access[node] for node in nodes for way in ("out", "in")}
+    for node, (out, into) in enumerate(links.access):
+        capacity |= {("out", node): out, ("in", node): into}
     todo = [sorted({(k, step) for k, step, *ends, _ in rows if node in ends[:2]}) for node in nodes]
     begins = {node: links.compute[node] for node in nodes if todo[node]}
     now, unsent, left, arrived, began = 0.0, {}, {}, {}, {}

@@ -62,7 +62,7 @@ cdef class Flows:
         self.router, self.events = router, Events()
         self.nodes, self.links = len(links.place_of), len(links.ends)
         self.limits_access = np.isfinite(links.access).any()
-        access = links.access.repeat(2 * self.limits_access)
+        access = links.access.ravel() if self.limits_access else []
         cdef double[::1] rates = np.concatenate((links.bandwidth[router.order], access))
         cdef size_t i
         self.pipes.resize(len(rates))

@@ -104,7 +104,7 @@ def main(hosts: str, ranks_per_host: str, *arguments: str) -> int:
     places = ", ".join(map(str, links.places[links.place_of]))
     print(f"netns.sh: in their order, the hosts are at {places}", file=sys.stderr)
     are_nodes = are_nodes and ranks_per_host == "1"
-    print(len(links.place_of), "yes" if are_nodes else "no", rate_for_tc(links.access[0]))
+    print(len(links.place_of), "yes" if are_nodes else "no", rate_for_tc(links.access[0, 0]))
     print(*network_lines(links), sep="\n")
     return 0
 

@@ -41,7 +41,7 @@ def place_nodes(
     """If `graph` is the part `kept` of a `whole`, then `compute` may list the nodes of either."""
     notes = list(description.notes)
     rate = math.inf if access is None else _one_figure("access", access, "bandwidth")
-    rates = np.full(graph.size, rate)
+    rates = np.full((graph.size, 2), rate)
     if compute is None or isinstance(compute, Real) or _is_time(compute):
         times = np.full(graph.size, _one_figure("compute", compute or 0, "latency"))
     else:

@@ -19,7 +19,7 @@ class LinkMap:
     latency: Floats  # of each link
     bandwidth: Floats  # of each link
     place_of: Indices  # each node; no two nodes share a place, and each can reach every other
-    access: Floats  # of each node: the rate of all that it sends, and that of all that it receives
+    access: Floats  # n×2: the rate of all that a node sends, and that of all that it receives
     compute: Floats  # of each node, before each iteration in which it sends or receives
     coordinates: Floats | None = None  # each place's longitude and latitude, if they are known
     notes: tuple[str, ...] = ()

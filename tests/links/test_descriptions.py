@@ -205,7 +205,7 @@ def test_nodes_find_their_places_by_label(saved):
     links = read_links(saved(PATH + "X,Y,1,1\n"))
     placed = place_nodes(links, load_graph([("C", "A")]), access="400kB/s", compute="25ms")
     assert placed.places[placed.place_of].tolist() == ["C", "A"]
-    assert (placed.access.tolist(), placed.compute.tolist()) == ([4e5] * 2, [0.025] * 2)
+    assert (placed.access.tolist(), placed.compute.tolist()) == ([[4e5] * 2] * 2, [0.025] * 2)
     with pytest.raises(InputError, match=r"node 'Z' .* has no place"):
         place_nodes(links, load_graph([("A", "Z")]))
     with pytest.raises(InputError, match="no route between 'A' and 'X'"):

@@ -60,7 +60,7 @@ class Hosts:
             np.where(is_near, near.latency, latency) / 2,
             np.where(is_near, near.bandwidth, far.bandwidth),
             np.arange(count, dtype=np.int32),
-            np.full(count, np.inf),
+            np.full((count, 2), np.inf),
             np.zeros(count),
         )
 
