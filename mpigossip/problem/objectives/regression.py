@@ -237,10 +237,14 @@ def _checked_features(X: Any, intercept: bool) -> Matrix:
         return np.hstack((features, ones)) if intercept else features
     import scipy.sparse
 
-    from mpigossip.problem.readers.matrices import with_checked_indices
-
     try:
-        features = scipy.sparse.csr_array(with_checked_indices(features.copy()))
+        features = features.copy()
+        # scipy's compiled conversions trust the indices, and damaged ones would crash them.
+        if hasattr(features, "check_format"):
+            features.check_format()
+            if (np.diff(features.indptr) < 0).any():  # which scipy checks only if there are entries
+                raise ValueError("its index pointers decrease")
+        features = scipy.sparse.csr_array(features)
     except ValueError as error:
         raise InputError(f"X is not a valid sparse matrix ({error}); build it again") from None
     features.data = _finite("X.data", features.data)
