@@ -4,13 +4,15 @@ import csv
 import json
 import subprocess
 
-from mpigossip.cli.entry import _run_command
+from matplotlib.figure import Figure
+
+from mpigossip.cli import main
 
 PNG = b"\x89PNG"
 
 
 def command(capsys, *arguments):
-    status = _run_command(None, [str(argument) for argument in arguments])
+    status = main([str(argument) for argument in arguments])
     return subprocess.CompletedProcess(arguments, status, *capsys.readouterr())
 
 
@@ -27,6 +29,13 @@ def read_csv(path):
 
 def pictures(folder):
     return {path.name for path in folder.glob("*.png") if path.read_bytes().startswith(PNG)}
+
+
+def assert_usable(opened):
+    axes = Figure().subplots()
+    assert opened.plot(axes) is axes.figure and axes.has_data()
+    assert opened.plot()._repr_png_().startswith(PNG)
+    assert len(opened.to_frame()) and len(repr(opened)) < 200 and "<table>" in opened._repr_html_()
 
 
 def counts(study):

@@ -14,11 +14,11 @@ from studying import command, command_json, counts, read_csv
 
 import mpigossip
 from mpigossip import InputError
-from mpigossip.engine.job import Job
-from mpigossip.problem.objectives.regression import Logistic
-from mpigossip.studies.saved.objects import pack, unpack
 
-pytestmark = pytest.mark.filterwarnings("ignore::mpigossip.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::mpigossip.InputWarning"),
+    pytest.mark.usefixtures("no_plots"),
+]
 SCALING = {
     "graph": "regular:{n},3",
     "values": "random",
@@ -42,12 +42,6 @@ class NaN(Method):
     def step(self, state, network):
         state["x"] = network.mix(state["x"]) * (np.nan if network.iteration == 3 else 1)
 """
-
-
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    """They take longer than all the rest."""
-    monkeypatch.setattr("mpigossip.results.plots.canvas.plot_files", lambda *_: {})
 
 
 class Lazy(mpigossip.Method):
@@ -77,7 +71,7 @@ def test_a_method_that_fails_does_so_alone(capsys, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("calls", [2, 30, 110])
-def test_a_stopped_study_goes_on_to_the_same_rows(calls, tmp_path, monkeypatch):
+def test_a_stopped_study_goes_on_to_the_same_rows(calls, tmp_path):
     unbroken, asked = mpigossip.compare(**SCALING), itertools.count()
     stopped = mpigossip.compare(**SCALING, out=tmp_path, should_stop=lambda: next(asked) > calls)
     assert stopped.to_dict()["interrupted"]
@@ -90,7 +84,6 @@ def test_a_stopped_study_goes_on_to_the_same_rows(calls, tmp_path, monkeypatch):
         mpigossip.compare(resume=tmp_path, tol=0.5)
     resumed = mpigossip.compare(**SCALING, resume=tmp_path)
     assert counts(resumed) == counts(unbroken) == counts(mpigossip.load(tmp_path))
-    monkeypatch.setattr(Job, "solve", None)
     assert mpigossip.compare(resume=tmp_path).to_dict() == resumed.to_dict()
 
 
@@ -123,20 +116,30 @@ def test_pythons_objects_are_saved_beside_the_file(capsys, tmp_path):
     assert_refused(command(capsys, "study", tmp_path), "metrics that only Python can give")
 
 
-def test_what_is_packed_comes_back():
-    frame = pd.DataFrame({"from": ["a", "b"], "rtt_ms": [1.5, np.nan]}, index=[3, 4])
-    pd.testing.assert_frame_equal(unpack(pack(frame)), frame)
-    pd.testing.assert_series_equal(
-        unpack(pack(pd.Series([1, 2]))), pd.Series([1, 2]), check_index_type=True
-    )
-    matrix = scipy.sparse.random_array((4, 4), density=0.5, rng=0)
-    assert (unpack(pack(matrix)) != matrix).nnz == 0
-    assert nx.utils.graphs_equal(
-        unpack(pack(nx.DiGraph([(2, "a", {"latency": 0.1})]))),
-        nx.DiGraph([(2, "a", {"latency": 0.1})]),
-    )
-    fitted = Logistic(np.eye(3), ["a", "b", "a"], l2=0.1, intercept=True)
-    assert unpack(pack(fitted)).value([1, 2, 3, 4]) == fitted.value([1, 2, 3, 4])
+def saved_inputs():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(12, 2))
+    ring = np.roll(np.eye(5, dtype=bool), 1, 1)
+    ring |= ring.T
+    rtt = pd.DataFrame({"from": [*"abc"], "to": [*"bcd"], "rtt_ms": [1.5, 4, 2]}, index=[3, 4, 9])
+    fitted = mpigossip.Logistic(X, [*"ab" * 6], l2=0.1, split="sorted", intercept=True)
+    return {
+        "frame": {"links": rtt, "values": pd.Series([1, 7, 2, 4], index=[*"dcba"])},
+        "sparse": {"graph": scipy.sparse.csr_array(ring), "values": pd.Series([1, 2, 9, 4, 0])},
+        "arcs": {
+            "graph": nx.DiGraph([(2, "a"), ("a", 1), (1, 2), (2, 1)]),
+            "directed": True,
+            "methods": ["push-sum"],
+        },
+        "objective": {"graph": "ring:3", "objective": fitted, "methods": ["nids"]},
+    }
+
+
+@pytest.mark.parametrize("name", saved_inputs())
+def test_a_saved_object_gives_the_same_rows(name, tmp_path):
+    options = {"methods": ["metropolis"], "repeats": 1} | saved_inputs()[name]
+    first = mpigossip.compare(**options, out=tmp_path)
+    assert counts(mpigossip.study(tmp_path)) == counts(first)
 
 
 def test_a_changed_input_is_named(capsys, tmp_path, monkeypatch):

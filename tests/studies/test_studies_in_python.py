@@ -5,8 +5,7 @@ import json
 import numpy as np
 import pytest
 from launching import TESTS
-from matplotlib.figure import Figure
-from studying import command_json, read_csv
+from studying import assert_usable, command_json, read_csv
 
 import mpigossip
 from mpigossip import InputError, load
@@ -16,13 +15,6 @@ CALLS = {
     "compare": {"methods": ["metropolis", "choco[compress=sign]"], "repeats": 1},
     "predict": {"tau": [2], "latency": 1e-3, "bandwidth": 1e6},
 }
-
-
-def assert_usable(opened):
-    axes = Figure().subplots()
-    assert opened.plot(axes) is axes.figure and axes.has_data()
-    assert opened.plot()._repr_png_().startswith(b"\x89PNG")
-    assert len(opened.to_frame()) and len(repr(opened)) < 200 and "<table>" in opened._repr_html_()
 
 
 @pytest.mark.parametrize("name", CALLS)

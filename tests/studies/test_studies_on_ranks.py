@@ -28,13 +28,13 @@ def test_compare_counts_what_the_algorithm_sends():
 def every_command(folder):
     from mpi4py import MPI
 
-    from mpigossip.cli.entry import _run_command
+    from mpigossip.cli import main
 
     small = ["--graph", "ring:8", "--trials", "2"]
     for arguments in (["rate"], ["compare", *small], ["sweep", *small, "--plot", "--out", folder]):
-        assert _run_command(MPI.COMM_WORLD, arguments) == 0
-    assert _run_command(MPI.COMM_WORLD, ["paper"]) == 2
-    heavy = {"scipy", "networkx", "matplotlib", "mpigossip.theory"} & set(sys.modules)
+        assert main(arguments) == 0
+    assert main(["paper"]) == 2
+    heavy = {"scipy", "networkx", "matplotlib", "pandas", "mpigossip.theory"} & set(sys.modules)
     assert MPI.COMM_WORLD.rank == 0 or not heavy, heavy
     assert "matplotlib.pyplot" not in sys.modules
 

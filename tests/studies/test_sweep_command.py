@@ -1,5 +1,4 @@
 import itertools
-import math
 
 import numpy as np
 import pytest
@@ -7,9 +6,6 @@ from launching import assert_refused
 from studying import command, command_json, pictures, read_csv
 
 import mpigossip
-from mpigossip.engine.job import Job
-from mpigossip.network.sampling.taus import default_taus, parse_taus
-from mpigossip.problem.graph import load_graph
 
 # τ: ρ by enumeration, and the mean and deviation of a plain serial program's iterations.
 RING_30 = {
@@ -62,15 +58,20 @@ def test_trials_are_the_runs_of_consecutive_seeds(capsys, tmp_path):
     assert float(read_csv(tmp_path / "sweep.csv")[1]["iterations_mean"]) == np.mean(counts)
 
 
-def test_trials_go_there_and_back_after_a_warm_up(capsys, monkeypatch):
-    order, solve = [], Job.solve
+def test_trials_go_there_and_back_after_a_warm_up():
+    order = []
 
-    def spy(job, settings, **options):
-        order.append(settings.tau)
-        return solve(job, settings, **options)
+    class Noted(mpigossip.Method):
+        def __init__(self, place):
+            self.place = place
 
-    monkeypatch.setattr(Job, "solve", spy)
-    assert sweep(capsys, "ring:6", "1-3", 2)["rows"][0]["trials"] == 2
+        def start(self, state, network):
+            order.append(self.place)
+
+        def step(self, state, network):
+            state["x"] = network.mix(state["x"])
+
+    mpigossip.compare("ring:6", methods=[Noted], vary={"place": [1, 2, 3]}, repeats=2)
     assert order == [3, 2, 1, 1, 2, 3, 3, 2, 1]
 
 
@@ -88,10 +89,10 @@ def test_a_trial_that_stopped_short_is_never_averaged_in(capsys):
     assert found["baseline_tau"] == 4 and whole["iterations_mean"] == pytest.approx(69, abs=10)
 
 
-def test_a_signal_keeps_the_finished_trials(capsys, monkeypatch):
+def test_a_signal_keeps_the_finished_trials():
     asked = itertools.count()
-    monkeypatch.setattr("mpigossip.cli.signals.warned", lambda: next(asked) > 40)
-    found = sweep(capsys, "ring:6", "2,3", 1000, status=3)
+    study = mpigossip.sweep("ring:6", tau=[2, 3], trials=1000, should_stop=lambda: next(asked) > 40)
+    found = study.to_dict()
     assert found["interrupted"]
     assert all(0 < row["trials"] < 40 and not row["stopped_short"] for row in found["rows"])
 
@@ -119,11 +120,14 @@ def test_files_are_written_and_never_replaced(capsys, tmp_path):
 
 
 def test_lists_of_tau():
-    ring = load_graph("ring:30")
-    assert parse_taus("5, 1-3,10-30:10,2", ring, "uniform") == [1, 2, 3, 5, 10, 20, 30]
-    assert parse_taus("all", ring, "matching") == list(range(1, 16))
-    assert default_taus(ring, "uniform") == [1, 2, 5, 10, 20, 30]
-    assert default_taus(load_graph("grid:300x300"), "uniform")[-1] == 2 * math.prod((300, 299))
+    def taus(graph, **options):
+        return list(mpigossip.sweep(graph, trials=1, max_iterations=0, **options).to_frame()["tau"])
+
+    assert taus("ring:30", tau="5, 1-3,10-30:10,2") == [1, 2, 3, 5, 10, 20, 30]
+    assert taus("ring:30", tau="all", sampler="matching", momentum=0.1) == list(range(1, 16))
+    assert taus("ring:30") == [1, 2, 5, 10, 20, 30]
+    many = taus("ring:30000", momentum=0.1)  # which spares the theory
+    assert (many[0], len(many), many[-1]) == (5, 13, 30_000)
 
 
 @pytest.mark.parametrize(

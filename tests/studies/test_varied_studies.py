@@ -11,25 +11,11 @@ from studying import command, command_json, pictures, read_csv
 
 import mpigossip
 from mpigossip import InputError, InputWarning
-from mpigossip.engine.job import Job
 from mpigossip.problem.graphs import spectrum
 
 
 def iterations(graph, **options):
     return mpigossip.run(graph, **options).iterations
-
-
-@pytest.fixture
-def runs(monkeypatch):
-    """The settings and the result of each run."""
-    seen, solve = [], Job.solve
-
-    def spy(job, settings, **options):
-        seen.append((settings, solve(job, settings, **options)))
-        return seen[-1][1]
-
-    monkeypatch.setattr(Job, "solve", spy)
-    return seen
 
 
 def test_each_point_of_the_product_is_its_own_run(capsys):
@@ -86,19 +72,21 @@ def test_a_spectrum_is_found_once(monkeypatch):
     assert len(calls) == 1
 
 
-def test_tuning_finds_the_best_on_other_seeds_and_gives_up_early(runs):
+def test_tuning_finds_the_best_on_other_seeds_and_gives_up_early(tmp_path, no_plots):
     gammas, problem = [1e-6, 0.1, 0.5, 1, 50], {"values": "random", "dim": 4}
     study = mpigossip.compare(
         "ring:8",
         methods=["choco", "metropolis"],
         tune={"gamma": gammas},
         by="iterations",
+        out=tmp_path,
         **problem,
     )
     tuned, plain = study.to_dict()["rows"]
-    tuning = [(settings, result) for settings, result in runs if settings.seed >= 5]
-    assert max(result.iterations for _, result in tuning) < 30 * tuned["iterations_mean"]
-    assert {settings.params["gamma"] for settings, _ in tuning} == set(gammas)
+    tuning = read_csv(tmp_path / "tuning.csv")
+    assert min(int(run["seed"]) for run in tuning) == 2**32
+    assert max(int(run["iterations"]) for run in tuning) < 30 * tuned["iterations_mean"]
+    assert {float(run["gamma"]) for run in tuning} == set(gammas)
     counts = {
         gamma: iterations("ring:8", method="choco", params={"gamma": gamma}, **problem)
         for gamma in gammas[1:-1]
