@@ -10,6 +10,7 @@ import numpy as np
 from mpigossip.methods.base import BuiltIn, FastPath, State, width_in_bytes
 from mpigossip.methods.spec import Spec
 from mpigossip.network.primitives.push import Push
+from mpigossip.network.primitives.send import Send
 
 if TYPE_CHECKING:
     from mpigossip.network.interface import Network
@@ -24,7 +25,8 @@ class PushSum(BuiltIn):
     spec = Spec(
         "each node pushes half of its (sum, weight) to a random neighbour",
         "has every node choose one neighbour for itself and send straight to it",
-        (Push,),
+        (Push, Send),  # only `EqualShares` calls the second
+        refuses=("mixing",),
         fixed={"schedule": "seeded"},
         usual=True,
         conserved="shares",
@@ -45,3 +47,22 @@ class PushSum(BuiltIn):
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
         kernel = core.PushSumKernel(tracker, topology[Push].pushing, state["shares"], _LEAST_WEIGHT)
         return FastPath(kernel, width_in_bytes(state["shares"]))
+
+
+class EqualShares(PushSum):
+    """Push-sum in a training loop, as in stochastic gradient push (Assran and others, 2019).
+
+    A node splits its sum and its weight equally among itself and all that it points to. An update
+    to the sum moves the estimate by update / weight, and with one random partner a weight can fall
+    to almost nothing. With fixed shares the weights settle at constants of the graph.
+    """
+
+    def step(self, state: State, network: Network) -> None:
+        arcs = network.arcs
+        share = state["shares"] / (1 + network.reduce(arcs.outgoing, "sum"))[:, None]
+        got, _ = network.send(share[arcs.row])
+        # The share for a link that is down stays with its node.
+        kept = 1 + network.reduce(arcs.outgoing & ~arcs.up, "sum")
+        state["shares"] = shares = kept[:, None] * share + network.reduce(got, "sum")
+        sums, weights = shares[:, :-1], shares[:, -1:]
+        np.divide(sums, weights, out=state["x"], where=weights > _LEAST_WEIGHT)

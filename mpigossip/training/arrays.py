@@ -1,157 +1,274 @@
-"""All the arrays of one step or binding, as chunks of the user's own memory."""
+"""All the arrays of one step or binding: which they are, and how each of them travels."""
 
 import sys
-from typing import Any, cast
+import weakref
+import zlib
+from collections.abc import Iterator, Mapping, MappingView, Set
+from itertools import starmap
+from typing import Any
 
 import _mpigossip as core
 import numpy as np
 
 from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError
-from mpigossip.training.chunks import Row, chunk_of, cut
-from mpigossip.training.contents import Named, Unusable, is_module, tensors_of
-from mpigossip.training.views import (
+from mpigossip.training.memory import (
     Anchor,
+    Row,
+    Unusable,
     View,
-    Whereabouts,
-    anchors,
+    anchors_of,
+    chunk_of,
+    cut,
+    is_torch,
+    owner_of,
     tensor_place,
-    version_counters,
     view_of,
 )
 
+# An array or a torch module, after the keys that lead to it, such as "['head']['bias']".
+Named = tuple[str, Any]
 
-class _FollowedModule:
-    """A torch module, whose tensors are looked up anew at every step."""
+# The roles that a floating-point array can have. Saved states hold these words.
+ORDINARY = "ordinary"
+FROZEN = "frozen"  # a parameter that is not trained: it does not travel
+CONSTANT = "constant"  # a buffer that no step has moved yet: rounding must not move it either
+UNCOMPRESSED = "uncompressed"  # a buffer or a mask, which a compressor's error would spoil
 
-    def __init__(self, name: str, module: Any) -> None:
-        self._name, self._module = name or "model", module
-        self._places: list[tuple[str, object]] = []
-        self.views: list[View] = []
+_ROUNDING = {8: 4e-15, 4: 2e-6, 2: 0}  # by the bytes of a number: some 16 of its last digit
+# The ends of torch's names for variances, in its normalising layers and in its optimisers.
+_VARIANCES = ("running_var", "exp_avg_sq", "square_avg")
 
-    def follow(self, tensors: list[Any]) -> bool:
-        """Adds its tensors to the list, and says whether any has been replaced or moved."""
-        found = list(tensors_of(self._module, self._name))
-        tensors += [tensor for _, tensor in found]
-        places = [(name, tensor_place(tensor)) for name, tensor in found]
-        if places == self._places:
-            return False
-        found.sort(key=lambda named: named[0])
-        self.views = [view_of(name, tensor, alone=False) for name, tensor in found]
-        self._places = places
-        return True
+
+def flatten(given: Any, name: str = "") -> list[Named]:
+    """The arrays and modules in what a user gave, in an order that is the same on every rank."""
+    if isinstance(given, Set) and not isinstance(given, MappingView):
+        raise Unusable("a set", "its order differs from rank to rank, so give a list or a dict")
+    if isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], str):
+        raise Unusable("(name, array) pairs", "give dict(...) of them, or the module itself")
+    if hasattr(given, "param_groups"):
+        raise Unusable("an optimiser", "give its .param_groups, or the module itself")
+    if _is_parameter_group(given):
+        return flatten(given["params"], name)
+    if isinstance(given, Mapping):
+        by_name = {f"{name}[{_key_text(key)}]": value for key, value in given.items()}
+        if len(by_name) < len(given) or any(map(is_torch, given)):
+            raise Unusable(
+                "a dict whose keys are tensors, or other objects that ranks cannot match",
+                "use names or numbers as keys, as an optimiser's state_dict()['state'] does",
+            )
+        entries = sorted(by_name.items())
+    elif _is_collection(given):
+        entries = [(name, value) for value in given]
+    else:
+        return [(name, given)]
+    return [found for inner_name, value in entries for found in flatten(value, inner_name)]
+
+
+def _key_text(key: object) -> str:
+    return repr(key.item() if isinstance(key, np.generic) else key)
+
+
+def _is_collection(given: object) -> bool:
+    if isinstance(given, str | bytes) or is_torch(given) or is_torch(given, "Module"):
+        return False
+    return hasattr(given, "__iter__") and not hasattr(given, "shape")
+
+
+def _is_parameter_group(given: object) -> bool:
+    """One of an optimiser's `param_groups`, whose other entries are its settings."""
+    if not (isinstance(given, dict) and isinstance(given.get("params"), list)):
+        return False
+    has_settings = "lr" in given or any(isinstance(value, float | int) for value in given.values())
+    return has_settings and all(map(is_torch, given["params"]))
+
+
+def _tensors_of(module: Any, name: str) -> Iterator[Named]:
+    """The parameters and the buffers that its state_dict has, found several times as quickly."""
+    for table in (module._parameters, module._buffers):
+        for key, tensor in table.items():
+            if tensor is not None and key not in module._non_persistent_buffers_set:
+                yield f"{name}.{key}", tensor
+    for key, child in module._modules.items():
+        if child is not None:
+            yield from _tensors_of(child, f"{name}.{key}")
+
+
+def _module_view(name: str, tensor: Any) -> View:
+    view = view_of(name, tensor)
+    view.is_buffer = not is_torch(tensor, "Parameter")
+    view.parameter = None if view.is_buffer else lambda: tensor
+    return view
 
 
 class Arrays:
-    """It keeps only modules alive. So `hold` must be called before the `chunks` are used.
+    """The arrays that `flatten` found. Of those, it keeps only the modules alive.
 
-    `forms` describes the arrays, for comparing with another rank's. It is replaced by a new list
-    only if a module's shapes or types change. `shapes` has just the averaged ones, without keys.
+    Once they have their `roles`, a step calls `hold`, changes the `chunks`, and calls `finish`.
+
+    Attributes:
+        views: All the arrays.
+        floats: Those that can be averaged, with tied weights once.
+        forms: A description of each view. The list is replaced only if a module's forms change.
+        frozen: The places in `floats` of the parameters that were frozen at the last `hold`.
+        chunks: Of all that travels. The first `compressible` of them may be compressed.
+        landmark: A weak reference to one owner of their memory, and an address in that. It tells
+            these arrays from others of the same forms.
     """
 
     def __init__(self, given: list[Named]) -> None:
-        self._parts: list[View | _FollowedModule] = []
-        self._modules: list[_FollowedModule] = []
+        self._parts: list[Any] = []  # a View, or a name and a module
         self._anchors: list[Anchor] = []
-        self._counters: list[Any] = []
-        self.forms: list[str] = []
         for name, each in given:
-            if is_module(each):
-                self._modules.append(_FollowedModule(name, each))
-                self._parts.append(self._modules[-1])
-                self._modules[-1].follow([])
-                self.whereabouts = Whereabouts.of(each)
-            else:
-                self._parts.append(view := view_of(name, each, alone=len(given) == 1))
-                if view.format is not None:
-                    self._anchors += anchors(each)
-                    self._counters += version_counters(each)
-                    self.whereabouts = Whereabouts.of(each, core.extent(view.memory)[0])
-        self._lay_out()
+            if is_torch(each, "Module"):
+                self._parts.append((name or "model", each))
+                self.landmark = weakref.ref(each), id(each)
+                continue
+            view = view_of(name, each)
+            self._parts.append(view)
+            if view.format is not None:
+                anchors = anchors_of(each)
+                self._anchors += anchors
+                self.landmark = weakref.ref(owner_of(each)), core.extent(view.memory)[0]
+                if is_torch(each, "Parameter"):
+                    view.parameter = anchors[0][0]
+        self._modules = [part for part in self._parts if isinstance(part, tuple)]
+        self.forms: list[str] = []
+        self._list_views()
+        self._find_frozen()
 
-    def _lay_out(self) -> None:
-        self._laid_out = False
-        views = [
-            view
-            for part in self._parts
-            for view in ([part] if isinstance(part, View) else part.views)
-            if view.format is not None or view.name
-        ]
-        averaged = _distinct([view for view in views if view.format is not None])
-        if not averaged:
-            raise Unusable("no floating-point array", "an iterator can be used only once")
-        untied = set(averaged)
-        forms = [
-            view.describe() + ", tied to another" * (view.format is not None and view not in untied)
-            for view in views
-            if view.name or view in untied
-        ]
-        self.forms = self.forms if forms == self.forms else forms
-        self.shapes, self._averaged = [view.kind() for view in averaged], averaged
-        self._spared: list[tuple[Array, Array]] = []  # memory, and the numbers that it must keep
-        self._staged: list[tuple[Array, Array]] = []  # strided memory, and a contiguous copy of it
-        plain = []
-        for view in averaged:
-            memory = view.memory
-            if not (memory.flags.c_contiguous and memory.flags.aligned):
-                memory = np.empty(memory.shape, memory.dtype)
-                self._staged.append((view.memory, memory))
-            plain.append((cast(int, view.format), memory))
-        self.chunks = list(cut(plain))
-        self.needs_finishing = bool(self._staged or self._counters or self._modules)
-        self._laid_out = True
-
-    def masks(self) -> list[Array]:
-        """The arrays that have entries such as −inf."""
+    def _module_places(self) -> list[object]:
+        """It changes whenever a module's tensor is replaced, or moves."""
         return [
-            view.memory
-            for view in self._averaged
-            if Row([chunk_of(view.format or 0, view.memory.copy())]).extreme is not None
+            (name, id(tensor), tensor_place(tensor))
+            for prefix, module in self._modules
+            for name, tensor in _tensors_of(module, prefix)
         ]
 
-    def spare(self, masks: list[Array]) -> None:
-        """No step changes these arrays, until the user has."""
-        self._spared = [(memory, memory.copy()) for memory in masks]
-        self.needs_finishing = True
+    def _list_views(self) -> None:
+        self.views: list[View] = []
+        for part in self._parts:
+            if isinstance(part, View):
+                self.views.append(part)
+            else:
+                self.views += starmap(_module_view, sorted(_tensors_of(part[1], part[0])))
+        self.floats = _distinct([view for view in self.views if view.format is not None])
+        self.parameters = {place: v.parameter for place, v in enumerate(self.floats) if v.parameter}
+        self._places = self._module_places()
+        forms = [view.describe() for view in self.views]
+        forms.append(f"{len(self.floats)} arrays to average, counting tied ones once")
+        if forms != self.forms:
+            self.forms, self.roles = forms, [ORDINARY] * len(self.floats)
+            self.frozen = set(self.parameters)  # so that at first only `requires_grad` counts
+
+    def _find_frozen(self) -> None:
+        """A parameter that was not frozen and still has a gradient is only paused, as in a GAN."""
+        self.frozen = {
+            place
+            for place, find in self.parameters.items()
+            if not getattr(find(), "requires_grad", True)
+            and (place in self.frozen or find().grad is None)
+        }
+
+    def extremes(self) -> dict[int, int]:
+        """By place in `floats`, a checksum of where an array has entries such as −inf, if any."""
+        found = {}
+        for place, view in enumerate(self.floats):
+            if place not in self.frozen:
+                row = Row([chunk_of(view.format or 0, np.ascontiguousarray(view.memory))])
+                if row.extreme is not None:
+                    found[place] = zlib.crc32(row.extreme.data)
+        return found
+
+    def choose_roles(self, compressing: bool) -> None:
+        """Gives each array the role that suits it now, and lays them out."""
+        masks = self.extremes() if compressing else {}
+        for place, view in enumerate(self.floats):
+            if place in self.frozen:
+                self.roles[place] = FROZEN
+            elif compressing and (view.is_buffer or place in masks):
+                self.roles[place] = UNCOMPRESSED
+            else:
+                self.roles[place] = CONSTANT if view.is_buffer else ORDINARY
+        self.lay_out()
+
+    def lay_out(self) -> None:
+        """Cuts the arrays into chunks, as their roles say."""
+        self._staged = []  # strided memory, and a contiguous copy of it
+        self._constants = {}  # by place: the memory, and its numbers before the step
+        self._variances, self._tensors = [], []
+        compressible, uncompressed = list[Any](), list[Any]()
+        for place, view in enumerate(self.floats):
+            role, memory = self.roles[place], view.memory
+            if role == FROZEN:
+                continue
+            if not (memory.flags.c_contiguous and memory.flags.aligned):
+                memory = memory.copy()
+                self._staged.append((view.memory, memory))
+            (uncompressed if role == UNCOMPRESSED else compressible).append((view.format, memory))
+            if role == CONSTANT:
+                self._constants[place] = memory, memory.copy()
+            if view.name.removesuffix("']").endswith(_VARIANCES):
+                self._variances.append(memory.view(f"u{memory.itemsize}"))
+            if view.version_counter is not None:
+                self._tensors.append(view)
+        self.chunks = list(cut(compressible))
+        self.compressible = len(self.chunks)
+        self.chunks += cut(uncompressed)
+        self.needs_finishing = bool(self._staged or self._variances or self._tensors)
 
     def hold(self) -> list[Any]:
         """Checks that the memory is where it was. It stays alive as long as the answer does."""
-        owners: list[Any] = []
+        owners = []
         for find_owner, locate, place in self._anchors:
             owner = find_owner()
-            if (locate is not tensor_place) if owner is None else (locate(owner) != place):
+            # A tensor may be gone, as long as its storage is not.
+            is_sound = locate is tensor_place if owner is None else locate(owner) == place
+            if not is_sound:
                 raise InputError(
                     "an array of this binding has been freed, resized or moved; keep the arrays "
                     "and change them only in place, or bind again, or bind their torch module"
                 )
             owners.append(owner)
-        if self._modules:
-            self._follow_modules(owners)
-        for memory, copy in self._staged:
-            copy[...] = memory
-        if self._spared:
-            self._spared = [pair for pair in self._spared if pair[0].tobytes() == pair[1].tobytes()]
+        if self._modules and self._module_places() != self._places:
+            try:
+                self._list_views()
+            except Unusable as fault:
+                raise InputError("the bound module now has {}; {}".format(*fault.args)) from None
+            self.lay_out()
+        if self.parameters:
+            self._find_frozen()
+        if self.needs_finishing:
+            for strided, copy in self._staged:
+                copy[...] = strided
+            for memory, before in self._constants.values():
+                before[...] = memory
         return owners
 
-    def _follow_modules(self, owners: list[Any]) -> None:
-        try:
-            for module in self._modules:
-                if module.follow(owners):
-                    self._laid_out = False
-            if not self._laid_out:
-                self._lay_out()
-        except Unusable as fault:
-            self._laid_out = False
-            raise InputError(f"the bound module now has {fault.given}; {fault.cure}") from None
+    def finish(self) -> None:
+        """Follows a write to the chunks."""
+        for place, (after, before) in list(self._constants.items()):
+            if np.array_equal(after, before):
+                continue
+            if np.allclose(after, before, _ROUNDING[after.itemsize], atol=0, equal_nan=True):
+                after[...] = before
+            else:  # the ranks differ in it, so it is averaged like any other
+                self.roles[place] = ORDINARY
+                del self._constants[place]
+        # A step can take a variance past zero. It then loses its sign bit: to clip it would be
+        # worse, as layers and optimisers divide by it.
+        for bits in self._variances:
+            bits &= 2 ** (8 * bits.itemsize - 1) - 1
+        for strided, copy in self._staged:
+            strided[...] = copy
+        tell_autograd(self._tensors)
 
-    def finish_writing(self, owners: list[Any]) -> None:
-        """Follows a write to the chunks, and tells autograd of it. `owners` is from `hold`."""
-        for memory, copy in self._staged + self._spared:
-            memory[...] = copy
-        if tensors := self._counters + owners[len(self._anchors) :]:
-            increment_version = sys.modules["torch"].autograd.graph.increment_version
-            for tensor in tensors:
-                increment_version(tensor)
+
+def tell_autograd(written: list[View]) -> None:
+    """After this, autograd refuses a `backward` that needs the earlier numbers of these arrays."""
+    for view in written:
+        if view.version_counter is not None:
+            sys.modules["torch"].autograd.graph.increment_version(view.version_counter)
 
 
 def _distinct(views: list[View]) -> list[View]:
@@ -160,12 +277,11 @@ def _distinct(views: list[View]) -> list[View]:
         return views
     by_place: dict[object, View] = {}
     for view in views:
-        memory = view.memory
-        place = core.extent(memory)[0], memory.shape, memory.strides, view.format
-        by_place.setdefault(place if memory.size else view, view)
+        array = view.memory
+        place = core.extent(array)[0], array.shape, array.strides, view.format
+        by_place.setdefault(place if array.size else view, view)
     earlier: list[tuple[int, Array]] = []
-    arrays = [view.memory for view in by_place.values() if view.memory.size]
-    spans = [(np.lib.array_utils.byte_bounds(array), array) for array in arrays]
+    spans = [(np.lib.array_utils.byte_bounds(v.memory), v.memory) for v in by_place.values()]
     for (low, high), array in sorted(spans, key=lambda span: span[0]):
         earlier = [(end, other) for end, other in earlier if end > low]
         if any(np.shares_memory(array, other) for _, other in earlier):

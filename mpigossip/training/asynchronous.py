@@ -4,9 +4,6 @@ A rank's arrays are c + Aᵀy, where c is all that its own updates made of them,
 its edges. Once both ends of each edge know the same flow, the sum over the ranks is that of c.
 """
 
-from itertools import count as counting
-
-import _mpigossip as core
 import numpy as np
 
 from mpigossip.exchange.interface import Exchange
@@ -16,52 +13,56 @@ from mpigossip.methods.asynchronous import DualShard
 from mpigossip.network.layout import Layout
 from mpigossip.network.neighbours import Neighbours
 from mpigossip.options.table import Settings
-from mpigossip.training.chunks import Row
-from mpigossip.training.tracks import Course, SavedTrack, Track
+from mpigossip.training.arrays import Arrays
+from mpigossip.training.memory import Row
+from mpigossip.training.steppers import Chunks, Saved, Schedule, Stepper
 
-_FIRST_TAG = 2  # the exchange uses those below
 
+class NoSchedule(Schedule):
+    """Building one is collective. Nothing is planned: an iteration is one turn of this rank."""
 
-class AsynchronousCourse(Course):
-    """Building one is collective. An iteration is one turn of this rank alone."""
-
-    in_lockstep, sets_extremes_aside = False, True
+    compiled = None
 
     def __init__(self, exchange: Exchange, layout: Layout, settings: Settings) -> None:
-        super().__init__()
         self.exchange, self.ends, self.drop = exchange, layout.ends, settings.drop
-        neighbours = Neighbours(layout)
-        self.far_degrees = neighbours.degrees_at_ends()[:, 1]
+        self.far_degrees = Neighbours(layout).degrees_at_ends()[:, 1]
         self.random = np.random.default_rng([settings.seed, exchange.world.rank])
-        self._tags = counting(_FIRST_TAG)
+        self._last_tag = 1  # the exchange uses 0 and 1
 
-    def new_track(self, chunks: list[core.Chunk]) -> Track:
-        return _FlowTrack(self, sum(chunk.count for chunk in chunks), next(self._tags))
+    def new_stepper(self, arrays: Arrays) -> Stepper:
+        self._last_tag += 1
+        return _FlowStepper(self, sum(chunk.count for chunk in arrays.chunks), self._last_tag)
+
+    def go_to(self, iteration: int, first: int, stop: int) -> None:
+        pass
+
+    def notes(self) -> list[str]:
+        return []
 
 
-class _FlowTrack(Track):
-    def __init__(self, course: AsynchronousCourse, width: int, tag: int) -> None:
-        self._course, self._width, self._tag = course, width, tag
-        self._open()
+class _FlowStepper(Stepper):
+    """Steps a row of `width` numbers, in messages that have this `tag`."""
 
-    def _open(self) -> None:
-        course, world = self._course, self._course.exchange.world
+    _schedule: NoSchedule
+
+    def __init__(self, schedule: NoSchedule, width: int, tag: int) -> None:
+        self._schedule, self._tag, world = schedule, tag, schedule.exchange.world
         # The shard's x is in float64, and so keeps what the arrays' own type would round away.
         # What the arrays have gained since they were `_seen` is the user's update.
-        self._seen = np.broadcast_to(0.0, self._width)
-        self._shard = DualShard(self._seen[None], course.ends, course.far_degrees, 0)
+        self._seen = np.broadcast_to(0.0, width)
+        self._shard = DualShard(self._seen[None], schedule.ends, schedule.far_degrees, 0)
         self.state = {"flows": self._shard.flows}
-        self._mailbox = Mailbox(world, world.rank, course.exchange.meter)
-        links = self._shard.links if self._width else {}
+        self._mailbox = Mailbox(world, world.rank, schedule.exchange.meter)
+        links = self._shard.links if width else {}
         for peer in links:
-            self._mailbox.listen(peer, self._tag, self._shard.message_length(peer))
+            self._mailbox.listen(peer, tag, self._shard.message_length(peer))
         # An edge's owner answers each offer with the new flow, and its other end keeps offering.
         self._to_answer = {peer for peer, link in links.items() if len(link.owned)}
         self._to_offer = links.keys() - self._to_answer
         self._unanswered: set[int] = set()
         self._has_news = False
 
-    def run(self, chunks: list[core.Chunk], count: int, bound: bool) -> None:
+    def run(self, chunks: Chunks, count: int, bound: bool) -> None:
         row, x = Row(chunks), self._shard.x[0]
         row.replace_extremes(self._seen)
         x -= self._seen
@@ -70,7 +71,6 @@ class _FlowTrack(Track):
         for _ in range(count):
             self._turn()
         self.position += count
-        self._course.done += count
         if self._has_news:
             row.write(x)
             written = Row(chunks)
@@ -78,13 +78,13 @@ class _FlowTrack(Track):
             self._seen, self._has_news = written.numbers, False
 
     def _turn(self) -> None:
-        course = self._course
+        schedule = self._schedule
         for letter in self._mailbox.collect():
             self._take(letter)
         for peer in (self._to_offer | self._unanswered) - self._mailbox.busy(self._tag):
             self._unanswered.discard(peer)
             message = self._shard.message_for(peer)
-            if course.drop and course.random.random() < course.drop:
+            if schedule.drop and schedule.random.random() < schedule.drop:
                 message[0] = 0  # it is sent and metered, but this number makes the peer skip it
             self._mailbox.send(AVERAGE, peer, self._tag, message)
 
@@ -106,9 +106,7 @@ class _FlowTrack(Track):
             self._mailbox.send(AVERAGE, peer, self._tag, self._shard.message_for(peer))
         self._mailbox.close(take_flow)
 
-    def restore(self, saved: SavedTrack) -> None:
+    def restore(self, saved: Saved) -> None:
         """Ranks may have saved at any moments, since the owners' flows will correct the others'."""
         super().restore(saved)
-        self._mailbox.close()
-        self._open()
         self._shard.flows[:] = saved["state"]["flows"]

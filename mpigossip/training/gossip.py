@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 from mpigossip.options.table import DEFAULT_METHOD
 from mpigossip.results.cost import describe_meter
-from mpigossip.results.summary import Figures
-from mpigossip.support.errors import InputError, InputWarning
-from mpigossip.training.arrays import Arrays
-from mpigossip.training.attendance import ITERATIONS, STEPS
-from mpigossip.training.binding import Binding
-from mpigossip.training.channel import Channel
-from mpigossip.training.contents import Unusable, flatten
-from mpigossip.training.proposals import Proposal, describe_refusal
-from mpigossip.training.tracks import Track
-from mpigossip.training.views import Whereabouts
+from mpigossip.support.errors import Caution, InputError, announce
+from mpigossip.training.arrays import Arrays, flatten, tell_autograd
+from mpigossip.training.binding import Binding, is_count
+from mpigossip.training.memory import Unusable
+from mpigossip.training.mismatch_check import ITERATIONS, STEPS
+from mpigossip.training.session import SAME, Session
+from mpigossip.training.steppers import Stepper
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -25,9 +21,9 @@ if TYPE_CHECKING:
 class Gossip:
     """Gossip on the ranks' own arrays, a few iterations at a time. Use it in a `with`.
 
-    Building it, `step`, `bind` and `close` are collective. Only rank 0's options are read, but for
-    `weight`. If one rank raises an exception inside the `with`, or leaves it before the others have
-    taken their steps, the job ends with a message.
+    Building it, `broadcast`, `step`, `bind` and `close` are collective. Only rank 0's options are
+    read, but for `weight`. If one rank raises an exception inside the `with`, or leaves it before
+    the others have taken their steps, the job ends with a message.
 
     Args:
         graph: Anything that `run` takes, with one node for each rank. By default it is a ring.
@@ -68,10 +64,34 @@ class Gossip:
     ) -> None:
         own = ("self", "comm", "weight")
         options = {name: value for name, value in locals().items() if name not in own}
-        self._channel = Channel(comm, options, weight)
-        # For `step`, by the arrays' forms: their track, and the last arrays that went along it.
-        self._tracks: dict[tuple[str, ...], Track] = {}
-        self._last: dict[Track, Whereabouts] = {}
+        self._session = Session(comm, options, weight)
+        # For `step`, by the arrays' forms and roles: their stepper, and the last arrays' landmark.
+        self._steppers: dict[tuple[str, ...], tuple[Stepper, Any]] = {}
+
+    def broadcast(self, arrays: Any) -> None:
+        """Gives every rank the numbers of rank 0, in place, so that all start from one model.
+
+        Frozen parameters and integer arrays are sent too. The bytes are charged to `schedule`.
+
+        Args:
+            arrays: As for `step`.
+
+        Raises:
+            InputError: On every rank, if any rank's arrays cannot be used.
+        """
+        session = self._session
+        session.require_open()
+        with session.world.guard():
+            found, _alive = self._open("broadcast", arrays)
+            session.require_same("broadcast", [(form, SAME) for form in found.forms])
+            session.check.waiting_in = "broadcast"
+            for view in found.views:
+                numbers = view.memory.copy()
+                session.exchange.broadcast_schedule(numbers)
+                if view.memory.flags.writeable:
+                    view.memory[...] = numbers
+            session.check.waiting_in = None
+            tell_autograd(found.views)
 
     def step(self, array: Any, iterations: int = 1, *, check: bool = True) -> None:
         """Runs the next iterations on the arrays, in place. All of them have the same partners.
@@ -79,7 +99,8 @@ class Gossip:
         Args:
             array: A torch module, an optimiser's `param_groups`, a numpy array, a CPU tensor, or a
                 list, dict or iterator of those. Dicts are matched by key. The numbers may be
-                float64, float32, float16 or bfloat16, and integer arrays among them are left alone.
+                float64, float32, float16 or bfloat16. Integer arrays and frozen parameters among
+                them are left alone.
             iterations: How many.
             check: Whether one small allreduce checks that all ranks gave the same keys, shapes,
                 types and count. Without it, a mismatch can hang. `bind` checks only once.
@@ -87,20 +108,20 @@ class Gossip:
         Raises:
             InputError: On every rank, if any rank's arrays cannot be used.
         """
-        channel = self._channel
-        channel.require_open()
-        if not channel.course.in_lockstep:
+        session = self._session
+        session.require_open()
+        if not session.in_lockstep:
             raise InputError(
                 "an asynchronous method has messages on their way between steps, and must know "
                 "whose they are; call bound = gossip.bind(arrays) once, and then bound.step()"
             )
-        with channel.world.guard():
-            arrays, owners = self._examine("step", array, iterations, check)
-            track = self._track_for(arrays)
-            channel.world.counts[STEPS] += 1
-            channel.world.counts[ITERATIONS] += int(iterations)
-            track.run(arrays.chunks, int(iterations), False)
-            arrays.finish_writing(owners)
+        with session.world.guard():
+            arrays, _alive = self._open("step", array, iterations, check)
+            stepper = self._stepper_for(arrays)
+            session.world.counts[STEPS] += 1
+            session.world.counts[ITERATIONS] += int(iterations)
+            stepper.run(arrays.chunks, int(iterations), False)
+            arrays.finish()
 
     def bind(self, arrays: Any) -> Binding:
         """Checks the arrays once, for steps that wait only for this rank's partners.
@@ -111,67 +132,72 @@ class Gossip:
         Raises:
             InputError: On every rank, if any rank's arrays cannot be used.
         """
-        self._channel.require_open()
-        with self._channel.world.guard():
-            return Binding(self._channel, self._examine("bind", arrays, 1, True)[0])
+        self._session.require_open()
+        with self._session.world.guard():
+            return Binding(self._session, self._open("bind", arrays)[0])
 
-    def _examine(
-        self, call: str, given: Any, iterations: object, check: bool
-    ) -> tuple[Arrays, list[Any]]:
-        """Returns the arrays, and their owners from `hold`."""
-        channel = self._channel
-        channel.catch_up()
+    def _open(
+        self, call: str, given: Any, iterations: object = 1, check: bool = True
+    ) -> tuple[Arrays, object]:
+        """Returns the arrays, ready for the call, and what keeps them alive."""
+        session = self._session
+        session.catch_up()
         try:
-            found = flatten(given)  # which keeps alive what an iterator makes
+            found = flatten(given)  # an iterator may make new arrays, which only this list holds
             arrays = Arrays(found)
+            if call == "broadcast":
+                return arrays, found
+            if not arrays.floats:
+                what = arrays.forms[0] if arrays.views else "no array"
+                raise Unusable(what, "give floating-point numbers; an iterator works only once")
+            if not is_count(iterations):
+                raise Unusable(f"{iterations!r} iterations", "give a whole number, 0 or more")
         except Unusable as fault:
-            proposal = Proposal([fault.given], str(iterations), fault.cure)
-        else:
-            owners = arrays.hold()
-            proposal = Proposal.of(arrays, iterations, check and channel.course.sets_extremes_aside)
+            if check:
+                session.require_same(call, [fault.args], usable=False)
+            raise InputError("this rank gave {}; {}".format(*fault.args)) from None
         if check:
-            channel.require_agreement(call, proposal)
-            # A compressor's error reaches every entry, such as the zeros beside a mask's −inf.
-            if "compress" in channel.identity and (masks := arrays.masks()):
-                arrays.spare(channel.common_to_all(call, masks))
-        elif proposal.cure:
-            raise InputError(describe_refusal([proposal], channel.world.rank))
-        return arrays, owners
+            session.require_same(call, session.claims_of(arrays, iterations))
+        if arrays.frozen and len(arrays.frozen) == len(arrays.parameters):
+            note = "all the parameters are frozen, so none is averaged; to average them all the "
+            announce([Caution(note + "same, give the module's state_dict()")], verbose=False)
+        arrays.choose_roles(session.compressing)
+        return arrays, found
 
-    def _track_for(self, arrays: Arrays) -> Track:
+    def _stepper_for(self, arrays: Arrays) -> Stepper:
         """`step` cannot tell a new copy of the same arrays from others of the same forms."""
-        forms = tuple(arrays.forms)
-        if forms not in self._tracks:
-            self._tracks[forms] = self._channel.course.new_track(arrays.chunks)
-        track = self._tracks[forms]
-        last, self._last[track] = self._last.get(track), arrays.whereabouts
-        if last and track.depends_on_history and last.is_alive_beside(arrays.whereabouts):
-            warnings.warn(
+        key = (*arrays.forms, *arrays.roles)
+        if key not in self._steppers:
+            self._steppers[key] = self._session.schedule.new_stepper(arrays), arrays.landmark
+        stepper, (find_owner, address) = self._steppers[key]
+        self._steppers[key] = stepper, arrays.landmark
+        last_are_others = find_owner() is not None and address != arrays.landmark[1]
+        if last_are_others and stepper.depends_on_history:
+            note = Caution(
                 "step was given other arrays of the same shapes as before, and takes them for the "
                 "same: they share the method's state and its place in the cycle, so two quantities "
-                "may never be averaged; give them in one call, or bind each",
-                InputWarning,
-                stacklevel=3,
+                "may never be averaged; give them in one call, or bind each"
             )
-        return track
+            announce([note], verbose=False)
+        return stepper
 
     @property
     def iterations(self) -> int:
-        """How many have been run so far."""
-        return self._channel.course.done
+        """How many have been run or started so far."""
+        return self._session.world.counts[ITERATIONS]
 
     @property
-    def cost(self) -> dict[str, Figures]:
+    def cost(self) -> dict[str, Any]:
         """This rank's calls, messages, bytes and seconds so far, by phase. Reading it is free."""
-        return describe_meter(self._channel.meter)
+        return describe_meter(self._session.exchange.meter)
 
     def close(self) -> None:
         """Finishes the steps that are under way, and frees the communicators.
 
         The meter can still be read, and a binding's state saved.
         """
-        if not self._channel.closed:
-            self._channel.close()
+        if not self._session.closed:
+            self._session.close()
 
     def __enter__(self) -> Gossip:
         return self
@@ -180,7 +206,7 @@ class Gossip:
         leaving = isinstance(error, GeneratorExit) or (
             isinstance(error, SystemExit) and not error.code
         )
-        if error and not leaving and not self._channel.closed:
-            self._channel.world.end_job_unless_all_have(error)
-            self._channel.attendance.failure = error
+        if error and not leaving and not self._session.closed:
+            self._session.world.end_job_unless_all_have(error)
+            self._session.check.failure = error
         self.close()

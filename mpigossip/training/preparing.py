@@ -1,6 +1,6 @@
 """From a Gossip's options to a graph that has a node for each rank, on rank 0."""
 
-import math
+import numbers
 import zlib
 from dataclasses import replace
 from typing import Any
@@ -21,10 +21,15 @@ from mpigossip.support.errors import InputError, option
 _USUAL_WIDTH = 1000  # for the step sizes that depend on a width, which is not yet known
 
 
-def prepare(options: Keywords, weights: list[float | str | None]) -> tuple[Problem, Settings]:
-    """Takes each rank's weight, which is a text if it was no number."""
+def prepare(options: Keywords, weights: list[Any]) -> tuple[Problem, object]:
+    """Takes each rank's weight. Returns the problem, and then what every rank needs to know.
+
+    That is the settings, the options as a saved state holds them, and the names of the method's
+    parameters that the user has set.
+    """
     settings, ranks = Request.parse("run", options).settings, len(weights)
-    _require_suitable(settings, weighted=weights != [None] * ranks)
+    by_rank = _checked_weights(weights)
+    _require_suitable(settings, weighted=by_rank is not None)
     source = f"ring:{ranks}" if options["graph"] is None else options["graph"]
     graph = open_graph(source, seed=settings.seed, directed=options["directed"])
     if graph.size != ranks:
@@ -35,15 +40,16 @@ def prepare(options: Keywords, weights: list[float | str | None]) -> tuple[Probl
     connected_part(graph, largest_component=False)
     by_label = graph.labels is not None and graph.labels.dtype.kind == "i"
     rank_of = np.argsort(np.argsort(graph.node_labels())) if by_label else np.arange(ranks)
-    by_rank = _checked_weights(weights)
     # A matrix is in the graph's own order, so it is read before the nodes are put in the ranks'.
     values = np.broadcast_to(0.0, (ranks, _USUAL_WIDTH))
     problem = Problem(graph, values, weights=None if by_rank is None else by_rank[rank_of])
     if settings.mixing:
         problem.mixing(settings.mixing, options["mixing"])
-    settings = resolve(settings, problem)
+    given_params, settings = set(settings.params or ()), resolve(settings, problem)
     problem = replace(problem, initial=np.zeros((ranks, 1)), weights=by_rank)
-    return _renumbered(problem, rank_of) if by_label else problem, settings
+    if by_label:
+        problem = _renumbered(problem, rank_of)
+    return problem, (settings, _describe_options(problem, settings), given_params)
 
 
 def _require_suitable(settings: Settings, weighted: bool) -> None:
@@ -61,18 +67,18 @@ def _require_suitable(settings: Settings, weighted: bool) -> None:
         )
 
 
-def _checked_weights(weights: list[float | str | None]) -> Floats | None:
-    if weights == [None] * len(weights):
+def _checked_weights(weights: list[Any]) -> Floats | None:
+    if all(weight is None for weight in weights):
         return None
-    usable = [weight for weight in weights if isinstance(weight, float) and math.isfinite(weight)]
-    least = 1e-100 * max([0.0, *usable])
+    values = np.array([float(w) if isinstance(w, numbers.Real) else 0 for w in weights])
+    values[~np.isfinite(values)] = 0
     for rank, weight in enumerate(weights):
-        if not (isinstance(weight, float) and least < weight < math.inf):
+        if isinstance(weight, bool) or values[rank] <= max(0, 1e-100 * values.max()):
             raise InputError(
-                f"rank {rank} gave weight={weight}; give every rank one positive number, at least "
-                "1e-100 of the largest"
+                f"rank {rank} gave weight={weight!r:.60}; give every rank one positive number, at "
+                "least 1e-100 of the largest"
             )
-    return np.array(weights)
+    return values
 
 
 def _renumbered(problem: Problem, rank_of: Array) -> Problem:
@@ -98,7 +104,7 @@ def _renumbered(problem: Problem, rank_of: Array) -> Problem:
     return replace(problem, graph=graph, edge_tables=tables)
 
 
-def identity_of(problem: Problem, settings: Settings) -> dict[str, str]:
+def _describe_options(problem: Problem, settings: Settings) -> dict[str, str]:
     """The options that decide the iterates, as a saved state holds them."""
 
     def checksum(*tables: Any) -> str:
@@ -109,8 +115,8 @@ def identity_of(problem: Problem, settings: Settings) -> dict[str, str]:
         return f"{value:.6g}" if isinstance(value, float) else str(value)
 
     graph, fixed = problem.graph, settings.select("fixed").items()
-    chosen = {name: value for name, value in fixed if value != OPTIONS[name].default}
-    chosen["method"] = settings.method
+    chosen: dict[str, Any] = {"method": settings.method}  # first, as the first to be compared
+    chosen |= {name: value for name, value in fixed if value != OPTIONS[name].default}
     chosen |= {f"params[{name!r}]": value for name, value in chosen.pop("params", {}).items()}
     chosen["graph"] = f"<checksum {checksum(graph.edges, graph.arcs, graph.weights)}>"
     if problem.weights is not None:

@@ -6,7 +6,7 @@ import warnings
 import networkx as nx
 import numpy as np
 import pytest
-from launching import on_ranks
+from launching import ROOT, on_ranks
 
 from mpigossip import Gossip, InputError, Method, run
 
@@ -115,7 +115,7 @@ def admm_is_that_of_plain_numpy(comm):
 def every_way_is_that_of_run_and_resumes(comm):
     failing = {"drop": 0.4, "drop_length": 2}
     one_way = {"graph": [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)], "directed": True}
-    ways = [{"method": kind, **failing} for kind in (ADMM, Differences, "metropolis", "push-sum")]
+    ways = [{"method": kind, **failing} for kind in (ADMM, Differences, "metropolis")]
     ways += [{"method": kind} for kind in (Broadcast, Anchored, Alias, Views)]
     ways += [{"method": Broadcast, **one_way}]
     for way in ways:
@@ -153,6 +153,56 @@ def each_binding_has_its_own_constants(comm):
     np.testing.assert_allclose(2 * rows[0], rows[1])
 
 
+class InPlace(Method):
+    """It looks at state["x"], but only to overwrite it."""
+
+    def start(self, state, network):
+        state["own"] = state["x"].copy()
+
+    def step(self, state, network):
+        state["own"] = network.mix(state["own"])
+        state["x"][:] = state["own"].reshape(state["x"].shape)
+
+
+class Late(Method):
+    """An update reaches the estimate only in the step after."""
+
+    def start(self, state, network):
+        state["sent"] = state["x"].copy()
+
+    def step(self, state, network):
+        state["x"], state["sent"] = network.average(state["sent"]), state["x"]
+
+
+def a_method_that_discards_updates_is_named(comm):
+    def warnings_of(method, update):
+        row = np.full(2, comm.rank / 3, np.float16)
+        with warnings.catch_warnings(record=True) as told, Gossip(EDGES, method=method) as gossip:
+            warnings.simplefilter("always")
+            bound = gossip.bind(row)
+            for _ in range(4):
+                row += update
+                bound.step()
+        return [str(each.message) for each in told]
+
+    examples = [f"{ROOT}/examples/{name}" for name in ("relay_sum.py:RelaySum", "admm.py:ADMM")]
+    for method in (*examples, InPlace, Views):
+        (message,) = warnings_of(method, update=1)
+        assert "throws away the updates" in message
+        assert not warnings_of(method, update=0)
+        assert len(warnings_of(method, update=comm.rank % 2)) == comm.rank % 2
+    for method in (Broadcast, Differences, Anchored, Alias, Largest, Late):
+        assert not warnings_of(method, update=1), method
+    with Gossip(EDGES, method=Differences) as own, Gossip(EDGES, method="metropolis") as built_in:
+        rows = [EVERYONE[comm.rank].copy() for _ in range(2)]
+        for gossip, row in zip((own, built_in), rows, strict=True):
+            for _ in range(3):  # trying the method out leaves no trace
+                row += comm.rank
+                gossip.step(row)
+    np.testing.assert_allclose(*rows)
+    assert own.cost["average"]["bytes"] == built_in.cost["average"]["bytes"]
+
+
 def on_four():
     from mpi4py import MPI
 
@@ -161,6 +211,7 @@ def on_four():
         every_way_is_that_of_run_and_resumes,
         what_cannot_work_is_named,
         each_binding_has_its_own_constants,
+        a_method_that_discards_updates_is_named,
     ):
         check(MPI.COMM_WORLD)
 

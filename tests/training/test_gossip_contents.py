@@ -144,27 +144,57 @@ def weights(comm):
             Gossip(weight=odd if comm.rank == 2 else 1)
 
 
-def directed_push_sum(comm):
+def push_sum_splits_equally(comm):
+    """The oracle is stochastic gradient push, with a dense matrix of shares."""
     arcs = [(3, 1), (1, 0), (0, 2), (2, 3), (0, 3)]
-    graph, everyone = nx.DiGraph(arcs), np.random.default_rng(1).normal(size=(4, 3))
-    in_order = nx.DiGraph()
-    in_order.add_nodes_from(range(4))
-    in_order.add_edges_from(arcs)
-    way = {"method": "push-sum", "directed": True}
-    expected = comm.scatter(run(in_order, everyone, iterations=4, **way).values)
-    with Gossip(graph, **way) as gossip:
-        bound = gossip.bind(row := everyone[comm.rank].copy())
-        bound.step(4)
-        np.testing.assert_allclose(row, expected)
-        for _ in range(10):
-            row += comm.rank
+    random = np.random.default_rng(1)
+    first, updates = random.normal(size=(4, 3)), random.normal(size=(10, 4, 3))
+    for graph in (nx.DiGraph(arcs), nx.star_graph(3)):
+        way = {"method": "push-sum", "directed": graph.is_directed()}
+        shares = np.eye(4) + nx.to_numpy_array(graph, range(4)).T
+        shares /= shares.sum(axis=0)
+        sums, weights = shares @ first, shares @ np.ones(4)
+        with Gossip(graph, **way) as gossip:
+            bound = gossip.bind(row := first[comm.rank].copy())
             bound.step()
-        bound.step(150)
-    np.testing.assert_allclose(row, everyone.mean(axis=0) + 15)
+            for update in updates:
+                row += update[comm.rank]
+                bound.step()
+                sums, weights = shares @ (sums + update), shares @ weights
+                np.testing.assert_allclose(row, sums[comm.rank] / weights[comm.rank])
+        with Gossip(graph, drop=0.4, **way) as gossip:
+            gossip.step(row := first[comm.rank].copy(), 150)
+        np.testing.assert_allclose(row, first.mean(axis=0))
     with pytest.raises(InputError, match="not strongly connected"):
-        Gossip(nx.DiGraph(arcs[:3]), **way)
+        Gossip(nx.DiGraph(arcs[:3]), method="push-sum", directed=True)
     with pytest.raises(InputError, match="directed"):
-        Gossip(graph, directed=True)
+        Gossip(nx.DiGraph(arcs), directed=True)
+
+
+def the_default_gamma_is_that_of_run(comm):
+    for width, compress in ((9, "top:0.3"), (2, "random:0.1"), (1, "sign")):
+        everyone = np.random.default_rng(0).normal(size=(4, width))
+        way = {"method": "choco", "compress": compress}
+        expected = comm.scatter(run("ring:4", everyone, iterations=12, **way).values)
+        with Gossip(**way) as gossip:
+            gossip.step(row := everyone[comm.rank].copy(), 12)
+        np.testing.assert_allclose(row, expected)
+
+
+def all_start_from_rank_0(comm):
+    def model(rank):
+        strided = np.arange(12.0).reshape(3, 4).T[::2] + rank
+        return [strided, np.float16([rank]), np.array(rank + 5), np.array([rank > 0]), np.ones(0)]
+
+    for method in ("rbk", "async"):
+        with Gossip(method=method) as gossip:
+            gossip.broadcast(arrays := model(comm.rank))
+            with pytest.raises(InputError, match=r"rank 1 gave int64 numbers of shape \(2,\)"):
+                gossip.broadcast(np.arange(1 + comm.rank % 2))
+        for array, expected in zip(arrays, model(0), strict=True):
+            np.testing.assert_array_equal(array, expected)
+        assert gossip.iterations == 0
+        assert comm.rank or gossip.cost["schedule"]["bytes"] >= 3 * sum(a.nbytes for a in arrays)
 
 
 def the_allreduce_sends_each_type_as_it_is(comm):
@@ -185,7 +215,9 @@ def on_four():
         each_set_of_arrays_has_its_own_cycle,
         a_matrix_is_in_the_order_of_its_graph,
         weights,
-        directed_push_sum,
+        push_sum_splits_equally,
+        the_default_gamma_is_that_of_run,
+        all_start_from_rank_0,
         the_allreduce_sends_each_type_as_it_is,
     ):
         check(MPI.COMM_WORLD)

@@ -62,38 +62,6 @@ def every_method_resumes_bit_for_bit(comm, store=copy.deepcopy):
         assert (same_iterations, same_cost | {"seconds": 0}) == (iterations, cost | {"seconds": 0})
 
 
-def a_state_of_format_1_loads(comm):
-    saved = {
-        "format": 1,
-        "rank": comm.rank,
-        "ranks": 3,
-        "options": {"method": "ceca", "graph": "<checksum 6b01e2cc>"},
-        "arrays": ["float64[1]"],
-        "steps": 1,
-        "iterations": 1,
-        "window": [0, 16],
-        "position": 1,
-        "began": 0,
-        "initial": {},
-        "kept": [],
-        "views": [],
-        "state": {
-            "x": np.array([[[1.0, 0.5, 1.5][comm.rank]]]),
-            "y": np.array([[(comm.rank - 1.0) % 3]]),
-        },
-        "meter": {
-            "counts": [[1, 1, 0, 16], [0] * 4, [1, 0, 1, 8], [0] * 4, [0] * 4],
-            "wire": [[0] * 3] * 5,
-            "seconds": [0.0] * 7,
-        },
-    }
-    with Gossip(method="ceca") as gossip:
-        bound = gossip.bind(row := saved["state"]["x"][0].copy())
-        bound.load_state_dict(saved)
-        bound.step()
-    assert (row[0], gossip.iterations, gossip.cost["average"]["bytes"]) == (1, 2, 16)
-
-
 def other_states_are_refused(comm):
     def state(array, **way):
         with Gossip(**way) as gossip:
@@ -115,6 +83,7 @@ def other_states_are_refused(comm):
         "that of iteration 2": good | {"iterations": 2},
         "damaged": good | {"meter": {}},
         "not a binding's": None,
+        "lost entries": state(row, method="ceca") | {"state": {}},
     }
     with Gossip() as gossip:
         bound = gossip.bind(row)
@@ -185,7 +154,6 @@ def on_three():
 
     for check in (
         every_method_resumes_bit_for_bit,
-        a_state_of_format_1_loads,
         other_states_are_refused,
         asynchronous_steps_keep_the_sum,
         an_absent_rank_costs_neither_time_nor_memory,

@@ -12,7 +12,6 @@ import pytest
 from launching import ROOT, execute, on_ranks, python_command
 
 from mpigossip import Gossip, InputError, Method, run
-from mpigossip.training.chunks import FLOAT16, chunk_of, new_chunk
 
 pytestmark = pytest.mark.mpi
 
@@ -106,7 +105,6 @@ def every_method():
         Gossip(method="rnm")
 
 
-@mock.patch("mpigossip.training.chunks._CHUNK_BYTES", 2**18)
 def short_numbers_and_chunks():
     from mpi4py import MPI
 
@@ -117,8 +115,6 @@ def short_numbers_and_chunks():
         with Gossip("path:4", sampler=lambda *_: [0, 1], exchange=exchange) as gossip:
             gossip.step(row := everyone[comm.rank].copy())
         assert comm.allreduce(gossip.cost["average"]["bytes"]) == 4 * row.nbytes
-        if exchange == "p2p":  # three chunks, each up and down two edges
-            assert comm.allreduce(gossip.cost["average"]["messages"]) == 3 * 4
         rows = comm.allgather(row)
         assert (
             (rows[0] == rows[1]).all()
@@ -126,6 +122,11 @@ def short_numbers_and_chunks():
             and (rows[3] == everyone[3]).all()
         )
         np.testing.assert_allclose(rows[0], mean, atol=16 if exchange == "subcomm" else 64)
+    with Gossip("path:4", sampler=lambda *_: [0], exchange="p2p") as gossip:
+        bound = gossip.bind(large := np.full(2**22 + 1, float(comm.rank)))  # over 32 MiB
+        bound.step()
+    assert (large == [0.5, 0.5, 2, 3][comm.rank]).all()
+    assert gossip.cost["average"]["messages"] == [2, 2, 0, 0][comm.rank]
     with Gossip(tau=4, exchange="p2p") as gossip:
         small = [np.full(5, float(comm.rank)) for _ in range(20)]
         gossip.step(iter([*small, small[0]]))
@@ -207,19 +208,24 @@ def test_the_process_has_one_budget_of_communicators():
 
 
 def test_short_floats_are_rounded_as_numpy_rounds_them():
-    every = np.arange(2**16, dtype=np.uint16)
-    np.testing.assert_array_equal(
-        chunk_of(FLOAT16, every).read(), every.view(np.float16).astype(np.float32)
-    )
-    finite = every[:0x7C00].view(np.float16).astype(np.float32)
+    every = np.arange(2**16, dtype=np.uint16).view(np.float16)
+    finite = every[:0x7C00].astype(np.float32)
     numbers = np.concatenate(
         (finite, (finite[1:] + finite[:-1]) / 2, finite * -1.0003, [65520, 1e9, np.nan]),
         dtype=np.float32,
     )
-    with np.errstate(over="ignore"):
-        np.testing.assert_array_equal(
-            new_chunk(FLOAT16, numbers).owner.view(np.float16), numbers.astype(np.float16)
-        )
+    seen = []
+
+    class Overwrites(Method):
+        def step(self, state, network):
+            seen.append(state["x"][0].copy())
+            state["x"][0] = np.resize(numbers, state["x"].size)
+
+    with Gossip(method=Overwrites) as gossip, np.errstate(all="ignore"):
+        gossip.step(every.copy())
+        np.testing.assert_array_equal(seen[0], every.astype(np.float32))
+        gossip.step(rounded := np.zeros(len(numbers), np.float16))
+        np.testing.assert_array_equal(rounded, numbers.astype(np.float16))
 
 
 def test_an_exception_on_one_rank_ends_the_job():
