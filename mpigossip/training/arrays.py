@@ -1,9 +1,8 @@
 """All the arrays of one step or binding: which they are, and how each of them travels."""
 
-import sys
 import weakref
 import zlib
-from collections.abc import Iterator, Mapping, MappingView, Set
+from collections.abc import Mapping, MappingView, Set
 from itertools import starmap
 from typing import Any
 
@@ -22,6 +21,7 @@ from mpigossip.training.memory import (
     cut,
     is_torch,
     owner_of,
+    tell_autograd,
     tensor_place,
     view_of,
 )
@@ -83,15 +83,17 @@ def _is_parameter_group(given: object) -> bool:
     return has_settings and all(map(is_torch, given["params"]))
 
 
-def _tensors_of(module: Any, name: str) -> Iterator[Named]:
+def _tensors_of(name: str, module: Any) -> list[Named]:
     """The parameters and the buffers that its state_dict has, found several times as quickly."""
+    found, skipped = [], module._non_persistent_buffers_set
     for table in (module._parameters, module._buffers):
         for key, tensor in table.items():
-            if tensor is not None and key not in module._non_persistent_buffers_set:
-                yield f"{name}.{key}", tensor
+            if tensor is not None and key not in skipped:
+                found.append((f"{name}.{key}", tensor))
     for key, child in module._modules.items():
         if child is not None:
-            yield from _tensors_of(child, f"{name}.{key}")
+            found += _tensors_of(f"{name}.{key}", child)
+    return found
 
 
 def _module_view(name: str, tensor: Any) -> View:
@@ -141,8 +143,8 @@ class Arrays:
         """It changes whenever a module's tensor is replaced, or moves."""
         return [
             (name, id(tensor), tensor_place(tensor))
-            for prefix, module in self._modules
-            for name, tensor in _tensors_of(module, prefix)
+            for named_module in self._modules
+            for name, tensor in _tensors_of(*named_module)
         ]
 
     def _list_views(self) -> None:
@@ -151,7 +153,7 @@ class Arrays:
             if isinstance(part, View):
                 self.views.append(part)
             else:
-                self.views += starmap(_module_view, sorted(_tensors_of(part[1], part[0])))
+                self.views += starmap(_module_view, sorted(_tensors_of(*part)))
         self.floats = _distinct([view for view in self.views if view.format is not None])
         self.parameters = {place: v.parameter for place, v in enumerate(self.floats) if v.parameter}
         self._places = self._module_places()
@@ -195,8 +197,9 @@ class Arrays:
     def lay_out(self) -> None:
         """Cuts the arrays into chunks, as their roles say."""
         self._staged = []  # strided memory, and a contiguous copy of it
-        self._constants = {}  # by place: the memory, and its numbers before the step
-        self._variances, self._tensors = [], []
+        self._constants = {}  # by place in `floats`, the bytes before the step
+        self._variances = []  # the bits of each, and a mask of all but the sign
+        self._counters: list[Any] = []
         compressible, uncompressed = list[Any](), list[Any]()
         for place, view in enumerate(self.floats):
             role, memory = self.roles[place], view.memory
@@ -207,15 +210,15 @@ class Arrays:
                 self._staged.append((view.memory, memory))
             (uncompressed if role == UNCOMPRESSED else compressible).append((view.format, memory))
             if role == CONSTANT:
-                self._constants[place] = memory, memory.copy()
+                self._constants[place] = memory.tobytes()
             if view.name.removesuffix("']").endswith(_VARIANCES):
-                self._variances.append(memory.view(f"u{memory.itemsize}"))
-            if view.version_counter is not None:
-                self._tensors.append(view)
+                bits = view.memory.view(f"u{memory.itemsize}")
+                self._variances.append((bits, np.array(np.iinfo(bits.dtype).max >> 1, bits.dtype)))
+            self._counters += view.version_counters
         self.chunks = list(cut(compressible))
         self.compressible = len(self.chunks)
         self.chunks += cut(uncompressed)
-        self.needs_finishing = bool(self._staged or self._variances or self._tensors)
+        self.needs_finishing = bool(self._staged or self._variances or self._counters)
 
     def hold(self) -> list[Any]:
         """Checks that the memory is where it was. It stays alive as long as the answer does."""
@@ -241,15 +244,19 @@ class Arrays:
         if self.needs_finishing:
             for strided, copy in self._staged:
                 copy[...] = strided
-            for memory, before in self._constants.values():
-                before[...] = memory
+            for constant in self._constants:
+                self._constants[constant] = self.floats[constant].memory.tobytes()
         return owners
 
     def finish(self) -> None:
         """Follows a write to the chunks."""
-        for place, (after, before) in list(self._constants.items()):
-            if np.array_equal(after, before):
+        for strided, copy in self._staged:
+            strided[...] = copy
+        for place, old_bytes in list(self._constants.items()):
+            after = self.floats[place].memory
+            if after.tobytes() == old_bytes:
                 continue
+            before = np.frombuffer(old_bytes, after.dtype).reshape(after.shape)
             if np.allclose(after, before, _ROUNDING[after.itemsize], atol=0, equal_nan=True):
                 after[...] = before
             else:  # the ranks differ in it, so it is averaged like any other
@@ -257,18 +264,9 @@ class Arrays:
                 del self._constants[place]
         # A step can take a variance past zero. It then loses its sign bit: to clip it would be
         # worse, as layers and optimisers divide by it.
-        for bits in self._variances:
-            bits &= 2 ** (8 * bits.itemsize - 1) - 1
-        for strided, copy in self._staged:
-            strided[...] = copy
-        tell_autograd(self._tensors)
-
-
-def tell_autograd(written: list[View]) -> None:
-    """After this, autograd refuses a `backward` that needs the earlier numbers of these arrays."""
-    for view in written:
-        if view.version_counter is not None:
-            sys.modules["torch"].autograd.graph.increment_version(view.version_counter)
+        for bits, all_but_sign in self._variances:
+            bits &= all_but_sign
+        tell_autograd(self._counters)
 
 
 def _distinct(views: list[View]) -> list[View]:

@@ -71,7 +71,7 @@ class Binding:
             if session.last_started:
                 session.catch_up()
             _owners = arrays.hold()
-            if arrays.forms is not self._forms or arrays.frozen is not self._frozen:
+            if arrays.forms is not self._forms or arrays.frozen != self._frozen:
                 self._follow_changes()
             counts = session.world.counts
             counts[STEPS] += 1
@@ -233,7 +233,6 @@ class Binding:
         """If the arrays' forms or the frozen ones have changed, every rank's must have done."""
         session, arrays, old = self._session, self._arrays, self._stepper
         if arrays.forms is self._forms and arrays.frozen == self._frozen:
-            self._frozen = arrays.frozen
             return
         session.catch_up()
         if arrays.forms is not self._forms and old.state:

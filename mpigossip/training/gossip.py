@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 from mpigossip.options.table import DEFAULT_METHOD
 from mpigossip.results.cost import describe_meter
 from mpigossip.support.errors import Caution, InputError, announce
-from mpigossip.training.arrays import Arrays, flatten, tell_autograd
+from mpigossip.training.arrays import Arrays, flatten
 from mpigossip.training.binding import Binding, is_count
-from mpigossip.training.memory import Unusable
+from mpigossip.training.memory import Unusable, tell_autograd
 from mpigossip.training.mismatch_check import ITERATIONS, STEPS
 from mpigossip.training.session import SAME, Session
 from mpigossip.training.steppers import Stepper
@@ -90,8 +90,8 @@ class Gossip:
                 session.exchange.broadcast_schedule(numbers)
                 if view.memory.flags.writeable:
                     view.memory[...] = numbers
+                tell_autograd(view.version_counters)
             session.check.waiting_in = None
-            tell_autograd(found.views)
 
     def step(self, array: Any, iterations: int = 1, *, check: bool = True) -> None:
         """Runs the next iterations on the arrays, in place. All of them have the same partners.

@@ -47,8 +47,7 @@ class View:
     dtype: str
     format: int | None  # its place in core.FORMATS, or None for integers
     memory: Array  # of the format's raw type
-    # An empty tensor that shares its version counter, by which autograd notices a write.
-    version_counter: Any = None
+    version_counters: list[Any]  # for `tell_autograd`: one if it is a tensor's memory, or none
     parameter: Reference | None = None  # if it is a torch parameter, and so can be frozen
     is_buffer: bool = False  # of a torch module
 
@@ -87,13 +86,13 @@ def view_of(name: str, given: Any) -> View:
         raise Unusable(f"{dtype} numbers{under}", cure)
     memory = np.empty(0, f"u{given.itemsize}" if format is None else RAW_TYPES[format])
     if 0 in shape:
-        return View(name, dtype, format, memory.reshape(shape))
+        return View(name, dtype, format, memory.reshape(shape), [])
     place = {"shape": shape, "strides": strides, "data": (address, read_only)}
     memory = np.asarray(SimpleNamespace(__array_interface__=memory.__array_interface__ | place))
     # A stride of 0 repeats one number, as after `expand`.
     if format is not None and (read_only or 0 in memory.squeeze().strides):
         raise Unusable(f"a read-only array{under}", "give a copy of it")
-    return View(name, dtype, format, memory, _version_counter(given))
+    return View(name, dtype, format, memory, _version_counters(given))
 
 
 def _has_plain_storage(tensor: Any) -> bool:
@@ -106,15 +105,26 @@ def _has_plain_storage(tensor: Any) -> bool:
     return bool(is_stored and tensor.is_cpu and not tensor.is_neg())
 
 
-def _version_counter(given: Any) -> Any:
-    """Of a tensor, or of the tensor whose `.numpy()` it is. It outlives a state_dict's tensors."""
+def _version_counters(given: Any) -> list[Any]:
+    """An empty tensor that shares the version counter of a tensor, or of a `.numpy()` of one.
+
+    It outlives the tensors of a state_dict, and keeps no memory alive.
+    """
     while isinstance(given, np.ndarray):
         given = given.base
     if not is_torch(given) or given.is_inference():
-        return None
+        return []
     counter = given.detach()
     counter.data = counter.new_empty(0)
-    return counter
+    return [counter]
+
+
+def tell_autograd(version_counters: list[Any]) -> None:
+    """After this, autograd refuses a `backward` that needs those tensors' earlier numbers."""
+    if version_counters:
+        increment_version = sys.modules["torch"].autograd.graph.increment_version
+        for counter in version_counters:
+            increment_version(counter)
 
 
 def tensor_place(tensor: Any) -> object:
