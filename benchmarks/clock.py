@@ -44,7 +44,7 @@ def on_clock(links, rows, messages=MESSAGES):
     for iteration in range(iterations):
         rows[:, :2] = iteration
         clock.feed(rows)
-        clock.take_times()
+        clock.take_history()
     clock.finish()
     return (time.perf_counter() - began) / (iterations * len(rows))
 

@@ -9,11 +9,14 @@ from libc.stdint cimport int64_t
 from libcpp.algorithm cimport lower_bound
 from libcpp.deque cimport deque
 from libcpp.queue cimport priority_queue
+from libcpp.set cimport set as ordered_set
 from libcpp.unordered_map cimport unordered_map
 from libcpp.utility cimport pair
 from libcpp.vector cimport vector
 
 import numpy as np
+
+from mpigossip.support.errors import InputError
 
 # A part uses only those above it in this list.
 include "links/events.pxi"

@@ -17,7 +17,6 @@ from link_cases import (
     switch,
 )
 
-from mpigossip.links.allreduce import algorithms
 from mpigossip.links.clock import Clock
 
 LINE = [(0, 1, 0.010, 1e6), (1, 2, 0.020, 0.5e6), (2, 3, 0.005, 2e6)]
@@ -35,7 +34,7 @@ def summed(links, size, iterations=1):
     clock = Clock(links)
     for iteration in range(iterations):
         clock.allreduce(iteration, size)
-    return clock.finish(), clock.take_times()
+    return clock.finish(), clock.take_history().T
 
 
 @pytest.mark.parametrize(
@@ -63,9 +62,9 @@ def test_each_iteration_ends_as_the_rules_say_however_the_stream_is_cut(seed):
     clock, times = Clock(links), []
     for step in np.unique(table[:, 1]):
         clock.feed(table[table[:, 1] == step])
-        times += clock.take_times()[1].tolist()
+        times += clock.take_history()[:, 1].tolist()
     timing = clock.finish()
-    times += clock.take_times()[1].tolist()
+    times += clock.take_history()[:, 1].tolist()
     expected = arrivals(links, table)
     assert times == pytest.approx([expected[table[:, 0] <= k].max() for k in range(4)], rel=1e-9)
     assert timing.seconds == times[-1] == timed(links, table).seconds
@@ -131,7 +130,7 @@ def test_a_node_that_is_left_out_does_not_make_the_clock_keep_the_stream():
     links, table = link_map(LINE), mixing([(0, 1)], 1000, 1000)
     clock = Clock(links, most_backlog=50)
     clock.feed(table)
-    assert len(clock.take_times()[0]) > 950
+    assert len(clock.take_history()) > 950
     clock.feed(np.array([[1000, 1000, 3, 2, 24_000_000]]))
     timing = clock.finish()
     assert (timing.seconds, timing.notes) == (pytest.approx(12.005), ())
@@ -145,33 +144,21 @@ def test_a_node_that_is_held_back_on_a_shared_link_is_noted():
     assert held.seconds == pytest.approx(exact.seconds, rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("links", "size", "name", "seconds"),
-    [
-        (switch(16, 1e-3, 1e6), 1, "tree", 2 * (1e-3 + 15e-6)),
-        (switch(16, 1e-3, 1e6), 400, "recursive doubling", 4 * (1e-3 + 400e-6)),
-        (switch(16, 1e-3, 1e6), 10**6, "ring", 30 * (1e-3 + 1 / 16)),
-        (link_map([(i, i + 1, 0.01, math.inf) for i in range(6)]), 8, "tree", 0.06),
-    ],
-)
-def test_an_allreduce_takes_the_quickest_algorithm(links, size, name, seconds):
-    timing, _ = summed(links, size)
-    assert (timing.allreduce, timing.seconds) == (name, pytest.approx(seconds))
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_every_algorithm_brings_each_row_to_every_node(seed):
-    links, _ = random_case(seed)
-    for algorithm in algorithms(links):
-        knows = np.eye(len(links.place_of), dtype=bool)
-        for senders, receivers in algorithm.steps:
-            np.logical_or.at(knows, receivers, knows[senders])
-        assert knows.all()
+@pytest.mark.parametrize("seed", range(6))
+def test_many_messages_at_a_hub_share_it_by_the_rules(seed):
+    """Some leaves are slower than their share, and some also write to each other."""
+    random = np.random.default_rng(seed)
+    rates = np.where(random.random(15) < 0.15 * (seed % 3), 2e4, 1e6)
+    rows = [(node, 15, 1e-3, rate) for node, rate in enumerate([1e6, *rates[1:]])]
+    links = link_map(rows, range(15), compute=random.uniform(0, 0.05, 15))
+    table = mixing([*((0, leaf) for leaf in range(1, 15)), *[(12, 13), (9, 14)][: seed // 2]], 2, 0)
+    table[:, 4] = random.integers(20_000, 40_000, len(table))
+    assert timed(links, table).seconds == pytest.approx(arrivals(links, table).max(), rel=1e-9)
 
 
 def test_a_repeated_allreduce_overlaps_with_a_straggler_at_its_root():
     links = link_map([(i, i + 1, 0.01, math.inf) for i in range(4)], compute=[0.1, 0, 0, 0, 0])
-    timing, (iterations, times) = summed(links, 8, 10_000)
+    timing, (iterations, times, _) = summed(links, 8, 10_000)
     assert timing.seconds == times[-1] == pytest.approx(10_000 * 0.1, rel=1e-4)
     assert iterations.tolist() == list(range(10_000))
     assert timing.link_bytes.tolist() == [80_000] * 8
@@ -183,4 +170,4 @@ def test_an_allreduce_follows_other_steps_and_computes_once_an_iteration():
     for iteration in range(200):
         clock.feed(mixing(RING, 1, 8) + np.array([iteration, 0, 0, 0, 0]))
         clock.allreduce(iteration, 8)
-    assert clock.finish().seconds == pytest.approx(200 * 1.03, rel=1e-4)
+    assert clock.finish().seconds == pytest.approx(200 * 1.02, rel=1e-4)

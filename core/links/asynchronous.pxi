@@ -26,7 +26,8 @@ cdef class DualTurns(Flows):
     cdef const double[::1] draws
     cdef Py_ssize_t draws_left
 
-    def __init__(self, links, Router router, edges, initial, double drop, random):
+    def __init__(self, links, Router router, edges, initial, double size, double drop, random):
+        """`size` is that of one message, in bytes."""
         super().__init__(links, router)
         cdef int arc, link
         known = np.zeros((edges.size, initial.shape[1]))
@@ -34,7 +35,7 @@ cdef class DualTurns(Flows):
         self.flows_owned, self.tails = known[::2], np.ascontiguousarray(edges, np.int32).ravel()
         self.steps = 1 / (1.0 + np.bincount(edges.ravel())[edges[:, 1]])
         self.compute = np.ascontiguousarray(links.compute, float)
-        self.size, self.drop, self.random = 8 * initial.shape[1], drop, random
+        self.size, self.drop, self.random = size, drop, random
         self.most_updates = 2**62
         self.inboxes.resize(self.nodes)
         self.next_turn = links.compute
@@ -63,15 +64,13 @@ cdef class DualTurns(Flows):
     def link_bytes(self):
         """Leaves out the messages that have not been taken."""
         cdef int arc, link
-        cdef double[::1] pending = np.zeros(self.links + 1)
+        cdef double[::1] pending = np.zeros(self.links)
         for arc in range(self.tails.shape[0]):
             if self.is_under_way[arc]:
                 self.router.find(self.tails[arc], self.tails[arc ^ 1])
                 for link in self.router.route:
                     pending[link] += self.size
-        carried = Flows.link_bytes(self)
-        carried[self.router.order] -= pending[:self.links]
-        return carried
+        return Flows.link_bytes(self) - self.router.in_given_order(pending)
 
     cdef int post(self, int node, double time, int arc) except -1:
         self.inboxes[node].push(Letter(-time, arc))

@@ -1,5 +1,17 @@
 # A heap of events, in which an event's time can be changed.
 
+cdef double END_OF_TIME = 1e280  # seconds; this leaves room for the sums of all the nodes' waits
+
+
+cdef inline double require_in_range(double time) except -1:
+    if not time < END_OF_TIME:
+        raise InputError(
+            "the modelled time overflows; check the units of the latencies, the rates and the "
+            "times to compute"
+        )
+    return time
+
+
 cdef struct Event:
     double time
     int owner
@@ -16,6 +28,7 @@ cdef class Events:
         return self.heap[0].time if self.heap.size() else INFINITY
 
     cdef int schedule(self, int owner, double time) except -1:
+        require_in_range(time)
         if <size_t>owner >= self.position.size():
             self.position.resize(2 * owner + 1, -1)
         if self.position[owner] < 0:

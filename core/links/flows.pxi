@@ -4,8 +4,12 @@
 # full. A flow's rate is the least level on its route. When a flow starts or ends, its links find
 # their levels again, and so do the links of each flow whose rate then changes. That ends at the
 # max-min rates, as every flow then has a full link on which no other flow is faster.
+#
+# That takes time for every flow on the link. So at a hub, the flows that share no other link form
+# a crowd. They all go at the link's level, and one count of bytes tells how far each has come.
 
 cdef double ROUNDING = 1e-12  # times or rates that differ by a smaller share count as equal
+cdef size_t FLOWS_BEFORE_A_CROWD = 8
 
 
 cdef extern from "<string>" nogil:
@@ -28,30 +32,40 @@ cdef cppclass Pipe:
     double bandwidth, level, bytes
     double changed  # the latest time at which its flows changed, or its lone message leaves
     Parcel lone
-    bint is_stale
+    char is_stale, has_crowd
+    int member  # of another pipe's crowd, if one passes through this pipe, or else NONE
     ShortList flows
 
 
+cdef cppclass Crowd:
+    ordered_set[pair[double, int]] members  # for each: the `sent` at which it ends, and its flow
+    double sent, since  # the bytes that a member would have sent from the start up to that time
+    double most_rate  # that the other pipes of all the members allow
+
+
 cdef cppclass Flow:
-    double unsent, since  # its bytes that were left at that time
+    double unsent, since  # its bytes that were left at that time; in a crowd, see `members`
     double rate
     Parcel parcel
     char has_left, is_moved
     ShortList pipes  # those of its route that have a limit
+    int crowd  # the pipe whose crowd it has joined
 
 
 cdef class Flows:
     """A subclass calls `send` and `wake_at`, and hears of the outcome in `left` and `wake`."""
 
     cdef Router router
-    cdef Events events  # a node owns the time at which it wakes, and the flows follow the nodes
-    cdef int nodes, links
+    cdef Events events  # their owners are the nodes, then the pipes' crowds, and then the flows
+    cdef int nodes, links, first_flow
     cdef readonly double now
+    cdef public double deadline  # the clock goes no further
     cdef double latest  # that `now` has been
     cdef readonly bint out_of_order  # a message was sent on a link whose later use was settled
     cdef vector[Pipe] pipes  # the links, and then each node's access out and in
     cdef bint limits_access, can_recall
     cdef vector[Flow] flows
+    cdef unordered_map[int, Crowd] crowds  # by pipe
     cdef vector[int] unused, ended, moved  # flows
     cdef vector[int] stale, next_stale, limits  # pipes
     cdef vector[double] demands
@@ -68,15 +82,16 @@ cdef class Flows:
         self.pipes.resize(len(rates))
         for i in range(self.pipes.size()):
             self.pipes[i].bandwidth, self.pipes[i].level = rates[i], INFINITY
+            self.pipes[i].member = NONE
+        self.first_flow, self.deadline = self.nodes + len(rates), INFINITY
 
     def link_bytes(self):
         """What each link of the LinkMap has been given to carry."""
-        cdef const int64_t[::1] order = self.router.order
         cdef double[::1] carried = np.empty(self.links)
         cdef int link
         for link in range(self.links):
-            carried[order[link]] = self.pipes[link].bytes
-        return np.asarray(carried)
+            carried[link] = self.pipes[link].bytes
+        return self.router.in_given_order(carried)
 
     cdef int wake(self, int node) except -1:
         raise NotImplementedError
@@ -100,32 +115,40 @@ cdef class Flows:
         for index in self.router.route:
             parcel.latency += self.router.latency[index]
             self.pipes[index].bytes += size
-            self.pass_through(index)
-        if self.limits_access:
+            if size:
+                self.pass_through(index)
+        if self.limits_access and size:
             self.pass_through(self.links + 2 * sender)
             self.pass_through(self.links + 2 * receiver + 1)
         if self.limits.empty():
             return self.left(parcel, self.now)
         cdef Pipe* pipe = &self.pipes[self.limits[0]]
-        if self.can_recall and self.limits.size() == 1 and pipe.flows.size() == 0:
+        if self.can_recall and self.limits.size() == 1 and is_free(pipe):
             # Most messages have their one link to themselves, and so need no event.
             pipe.lone, pipe.changed = parcel, self.now_on(pipe) + size / pipe.bandwidth
             return self.left(parcel, pipe.changed)
-        cdef int number = self.start_flow(parcel, size)
+        cdef int number = self.start_flow(parcel, size), hub = self.crowded_limit()
+        if hub != NONE:
+            return self.join_crowd(number, hub)
         for index in self.limits:
             self.enter(number, index)
-        return 0
+        return self.move(number)
 
     cdef inline int pass_through(self, int index) except -1:
-        """Notes a pipe that limits the new message, and makes a flow of its lone message."""
+        """Notes a pipe that limits the new message. A message that had it alone must now share it."""
         cdef Pipe* pipe = &self.pipes[index]
         cdef double unsent
+        cdef int number
         if pipe.bandwidth < INFINITY:
             self.limits.push_back(index)
             if pipe.changed > self.latest * (1 + 2 * ROUNDING):
                 unsent, pipe.changed = (pipe.changed - self.latest) * pipe.bandwidth, self.latest
                 self.recall(pipe.lone)
-                self.enter(self.start_flow(pipe.lone, unsent), index)
+                number = self.start_flow(pipe.lone, unsent)
+                self.enter(number, index)
+                self.move(number)
+            if pipe.member != NONE:
+                self.leave_crowd(pipe.member)
         return 0
 
     cdef inline double now_on(self, Pipe* pipe) noexcept:
@@ -141,10 +164,67 @@ cdef class Flows:
         cdef Flow* flow = &self.flows[number]
         self.unused.pop_back()
         flow.parcel, flow.unsent, flow.since, flow.rate = parcel, size, self.now, INFINITY
-        flow.has_left, flow.is_moved = False, True
+        flow.has_left, flow.is_moved = False, False
         flow.pipes.resize(0)
-        self.moved.push_back(number)
         return number
+
+    cdef inline int move(self, int number) except -1:
+        """Notes that the time at which a flow ends must be found again."""
+        if not self.flows[number].is_moved:
+            self.flows[number].is_moved = True
+            self.moved.push_back(number)
+        return 0
+
+    cdef inline int crowded_limit(self) noexcept:
+        """The one pipe of the new message that is in use, if it has many flows."""
+        cdef int index, hub = NONE
+        for index in self.limits:
+            if not is_free(&self.pipes[index]):
+                if hub != NONE or not is_crowded(&self.pipes[index]):
+                    return NONE
+                hub = index
+        return hub
+
+    cdef Crowd* crowd_now(self, int hub) except NULL:
+        """The pipe's crowd, brought up to this moment."""
+        cdef Crowd* crowd = &self.crowds[hub]
+        cdef double now = self.now_on(&self.pipes[hub])
+        if not self.pipes[hub].has_crowd:
+            crowd.sent, crowd.most_rate = 0, INFINITY
+        elif now > crowd.since:
+            crowd.sent += self.pipes[hub].level * (now - crowd.since)
+        crowd.since = now
+        return crowd
+
+    cdef int join_crowd(self, int number, int hub) except -1:
+        cdef Crowd* crowd = self.crowd_now(hub)
+        cdef Flow* flow = &self.flows[number]
+        cdef int index
+        for index in self.limits:
+            if index != hub:
+                flow.pipes.push_back(index)
+                self.pipes[index].member = number
+                crowd.most_rate = min(crowd.most_rate, self.pipes[index].bandwidth)
+        flow.crowd, flow.unsent = hub, flow.unsent + crowd.sent
+        crowd.members.insert(pair[double, int](flow.unsent, number))
+        self.pipes[hub].has_crowd = True
+        return self.disturb(hub)
+
+    cdef int leave_crowd(self, int number) except -1:
+        """Makes an ordinary flow of a member."""
+        cdef Flow* flow = &self.flows[number]
+        cdef Crowd* crowd = self.crowd_now(flow.crowd)
+        cdef ShortList others = flow.pipes
+        cdef size_t i
+        crowd.members.erase(pair[double, int](flow.unsent, number))
+        self.pipes[flow.crowd].has_crowd = not crowd.members.empty()
+        flow.unsent, flow.since = max(0.0, flow.unsent - crowd.sent), crowd.since
+        flow.pipes.resize(0)
+        for i in range(others.size()):
+            self.pipes[others[i]].member = NONE
+            self.enter(number, others[i])
+        self.enter(number, flow.crowd)
+        return self.move(number)
 
     cdef inline int enter(self, int number, int index) except -1:
         cdef Flow* flow = &self.flows[number]
@@ -172,7 +252,7 @@ cdef class Flows:
         # The rates are found once for all the events of one moment.
         if fabs(self.events.first_time() - self.now) > ROUNDING * self.now:
             self.share_bandwidth()
-            if self.events.heap.empty():
+            if not self.events.first_time() < self.deadline:
                 return 0
             self.now = self.events.first_time()
             self.latest = max(self.latest, self.now)
@@ -183,9 +263,14 @@ cdef class Flows:
         if owner < self.nodes:
             self.wake(owner)
             return 1
-        cdef Flow* flow = &self.flows[owner - self.nodes]
+        if owner < self.first_flow:
+            # The first member is about to end, which it does as an ordinary flow.
+            if self.pipes[owner - self.nodes].has_crowd:
+                self.leave_crowd(first_member(&self.crowds[owner - self.nodes]).second)
+            return 1
+        cdef Flow* flow = &self.flows[owner - self.first_flow]
         flow.has_left = True
-        self.ended.push_back(owner - self.nodes)
+        self.ended.push_back(owner - self.first_flow)
         self.disturb_route(flow)
         self.left(flow.parcel, self.now)
         return 1
@@ -205,7 +290,7 @@ cdef class Flows:
         for number in self.moved:
             flow = &self.flows[number]
             flow.is_moved = False
-            self.events.schedule(self.nodes + number, flow.since + flow.unsent / flow.rate)
+            self.events.schedule(self.first_flow + number, flow.since + flow.unsent / flow.rate)
         for number in self.ended:
             self.unused.push_back(number)
         self.moved.clear()
@@ -226,7 +311,17 @@ cdef class Flows:
                 self.demands.push_back(self.demand(&self.flows[number], index))
         pipe.flows.resize(count)
         self.effort += 1 + count
-        pipe.level = fair_level(self.demands, pipe.bandwidth)
+        cdef Crowd* crowd = self.crowd_now(index) if pipe.has_crowd else NULL
+        pipe.level = fair_level(self.demands, crowd.members.size() if crowd else 0, pipe.bandwidth)
+        if crowd and pipe.level > crowd.most_rate:
+            while pipe.has_crowd:
+                self.leave_crowd(first_member(crowd).second)
+            return self.find_level(index, tolerance)
+        if crowd:
+            self.events.schedule(
+                self.nodes + index,
+                crowd.since + max(0.0, first_member(crowd).first - crowd.sent) / pipe.level,
+            )
         for i in range(count):
             self.set_rate(pipe.flows[i], min(pipe.level, self.demands[i]), tolerance)
         pipe.is_stale = False
@@ -251,19 +346,31 @@ cdef class Flows:
             flow.unsent = max(0.0, flow.unsent - flow.rate * (self.now - flow.since))
             flow.since = self.now
         flow.rate = rate
-        if not flow.is_moved:
-            flow.is_moved = True
-            self.moved.push_back(number)
-        self.disturb_route(flow)
-        return 0
+        self.move(number)
+        return self.disturb_route(flow)
 
 
-cdef inline double fair_level(vector[double]& demands, double bandwidth) noexcept:
-    """The level at which the demands, each cut down to it, add up to the bandwidth."""
+cdef inline bint is_free(Pipe* pipe) noexcept:
+    return pipe.flows.size() == 0 and not pipe.has_crowd
+
+
+cdef inline bint is_crowded(Pipe* pipe) noexcept:
+    return pipe.has_crowd or pipe.flows.size() >= FLOWS_BEFORE_A_CROWD
+
+
+cdef inline pair[double, int] first_member(Crowd* crowd) noexcept:
+    return cython.operator.dereference(crowd.members.begin())
+
+
+cdef inline double fair_level(vector[double]& demands, size_t unlimited, double bandwidth) noexcept:
+    """The level at which the demands, each cut down to it, add up to the bandwidth.
+
+    `unlimited` counts further flows, which take all that they are given.
+    """
     cdef double demand, spare, level = 0
-    cdef size_t unmet, before = demands.size() + 1
+    cdef size_t unmet, before = demands.size() + unlimited + 1
     while True:
-        spare, unmet = bandwidth, 0
+        spare, unmet = bandwidth, unlimited
         for demand in demands:
             if demand < level:
                 spare -= demand

@@ -1,5 +1,8 @@
 # Finds the links that a message takes.
 
+cdef enum:
+    NONE = -1
+
 cdef size_t MOST_KEPT_HOPS = 1 << 21  # so that a method that meets every pair does not keep n²
 
 
@@ -35,6 +38,9 @@ cdef class Router:
     cdef int64_t search
     cdef vector[Visit] visits
     cdef priority_queue[pair[double, int]] frontier  # the distances are negated
+    cdef vector[int] reached  # the places whose distance is final, from the nearest
+    cdef size_t expanded  # of those
+    cdef bint is_uniform  # all latencies are equal, so a place's first distance is final
 
     def __init__(self, links):
         self.order = np.lexsort(links.ends.T[::-1])
@@ -43,9 +49,55 @@ cdef class Router:
         self.latency = np.ascontiguousarray(links.latency[self.order], float)
         self.place_of = np.ascontiguousarray(links.place_of, np.int32)
         self.visits.resize(len(links.places))
-        self.source = -1
+        self.source, self.is_uniform = NONE, len(np.unique(links.latency)) == 1
         if len(links.ends) == 2 * (len(links.places) - 1):
             self.hang_tree()
+
+    def survey(self, const int64_t[:] senders, const int64_t[:] receivers):
+        """How many of these messages take each link of the LinkMap, and their longest latency."""
+        cdef double[::1] counts = np.zeros(len(self.order))
+        cdef double latency, longest = 0
+        cdef Py_ssize_t i
+        cdef int link
+        for i in range(senders.shape[0]):
+            self.find(senders[i], receivers[i])
+            latency = 0
+            for link in self.route:
+                counts[link] += 1
+                latency += self.latency[link]
+            longest = max(longest, latency)
+        return self.in_given_order(counts), longest
+
+    def survey_all(self):
+        """As `survey`, for a message from every node to every other. It walks no single route."""
+        cdef double[::1] counts = np.zeros(len(self.order))
+        cdef vector[double] beyond  # of each place: the messages that pass it or end there
+        cdef double longest = 0
+        cdef int source, target, link, i
+        for source in self.place_of:
+            PyErr_CheckSignals()
+            beyond.assign(self.visits.size(), 0)
+            for target in self.place_of:
+                link = self.link_between(source, target)
+                if link != NONE:
+                    counts[link] += 1
+                    longest = max(longest, self.latency[link])
+                elif target != source:
+                    self.reach(source, target)
+                    beyond[target] = 1
+                    longest = max(longest, self.visits[target].distance)
+            for i in reversed(range(1, <int>self.reached.size() if self.source == source else 0)):
+                link = self.visits[self.reached[i]].link
+                counts[link] += beyond[self.reached[i]]
+                beyond[self.tails[link]] += beyond[self.reached[i]]
+                beyond[self.reached[i]] = 0  # a place that is reached as quickly again is listed twice
+        return self.in_given_order(counts), longest
+
+    cdef in_given_order(self, double[::1] figures):
+        """A figure for each link, in the order of the LinkMap."""
+        reordered = np.empty(len(figures))
+        reordered[self.order] = figures
+        return reordered
 
     cdef int hang_tree(self) except -1:
         """A switch is a tree, which a search would take as long to cross as it has ports."""
@@ -107,32 +159,47 @@ cdef class Router:
 
     cdef int reach(self, int source, int target) except -1:
         """Searches until no route to the target can be quicker, or as quick with fewer hops."""
-        cdef Visit* goal = &self.visits[target]
-        cdef Visit* there
-        cdef Visit offer
-        cdef int place, link
-        cdef double distance
         if source != self.source:
-            self.source, self.search = source, self.search + 1
+            self.source, self.search, self.expanded = source, self.search + 1, 0
             self.frontier = priority_queue[pair[double, int]]()
-            self.frontier.push(pair[double, int](0, source))
-            self.visits[source] = Visit(self.search, 0, 0, -1)
-        while self.frontier.size():
-            distance, place = -self.frontier.top().first, self.frontier.top().second
-            if goal.search == self.search and distance > goal.distance:
+            self.reached.assign(1, source)
+            self.visits[source] = Visit(self.search, 0, 0, NONE)
+        cdef Visit* goal = &self.visits[target]
+        while self.expanded < self.reached.size():
+            if goal.search == self.search and is_shorter(
+                goal[0], self.visits[self.reached[self.expanded]]
+            ):
                 break
-            self.frontier.pop()
-            if distance > self.visits[place].distance:
-                continue
-            offer.search, offer.hops = self.search, self.visits[place].hops + 1
-            for link in range(self.starts[place], self.starts[place + 1]):
-                there = &self.visits[self.heads[link]]
-                offer.distance, offer.link = distance + self.latency[link], link
-                if there.search != self.search or is_shorter(offer, there[0]):
-                    there[0] = offer
-                    self.frontier.push(pair[double, int](-offer.distance, self.heads[link]))
+            self.expand(self.reached[self.expanded])
+            self.expanded += 1
         if goal.search != self.search:
             raise ValueError(f"no route leads from place {source} to place {target}")
+        return 0
+
+    cdef inline int expand(self, int place) except -1:
+        """Offers the place's neighbours a route through it, and lists the next place to expand."""
+        cdef Visit offer = self.visits[place]
+        cdef Visit* there
+        cdef double distance = offer.distance
+        cdef int link
+        offer.hops += 1
+        for link in range(self.starts[place], self.starts[place + 1]):
+            there = &self.visits[self.heads[link]]
+            offer.distance, offer.link = distance + self.latency[link], link
+            if there.search != self.search or is_shorter(offer, there[0]):
+                there[0] = offer
+                if self.is_uniform:
+                    self.reached.push_back(self.heads[link])
+                else:
+                    self.frontier.push(pair[double, int](-offer.distance, self.heads[link]))
+            elif self.is_uniform and offer.hops == there.hops:
+                there.link = max(there.link, link)  # as the frontier's order would have it
+        while self.frontier.size():
+            distance, place = -self.frontier.top().first, self.frontier.top().second
+            self.frontier.pop()
+            if distance == self.visits[place].distance:
+                self.reached.push_back(place)
+                break
         return 0
 
 

@@ -8,17 +8,14 @@
 cdef extern from * nogil:
     void __builtin_prefetch(const void*)
 
-cdef enum:
-    NONE = -1
-
 cdef enum:  # the columns of the table of messages
     ITERATION, STEP, SENDER, RECEIVER, SIZE
 
 
 cdef struct Round:
-    # An iteration that has messages.
+    # An iteration that has messages or work.
     int64_t iteration, open_steps
-    double arrival
+    double arrival, bytes
 
 
 cdef struct Step:
@@ -30,6 +27,7 @@ cdef struct Step:
     int last_sender, last_cause  # who sent that, and whom that sender had waited for
     int node  # NONE once the step has ended
     int awaited  # messages for it that have not left their senders
+    bint is_work  # it is one gradient, and has no messages
 
 
 cdef struct Message:
@@ -61,21 +59,26 @@ cdef class Steps(Flows):
     cdef int idle_nodes
     cdef int64_t step_count, round_count
     cdef size_t most_backlog  # of steps and messages
-    cdef double last_arrival, skipped_seconds
-    cdef vector[int64_t] final_iterations
-    cdef vector[double] final_seconds
+    cdef bint per_gradient
+    cdef double last_arrival, skipped_seconds, bytes
+    cdef readonly int64_t message_count  # without the empty ones
+    cdef vector[double] history  # rows of an iteration that is over, its end, and the bytes so far
 
-    def __init__(self, links, Router router, size_t most_backlog):
+    def __init__(self, links, Router router, size_t most_backlog, bint per_gradient):
+        """Unless it computes `per_gradient`, a node does so before each iteration that it is in."""
         super().__init__(links, router)
+        self.per_gradient = per_gradient
         cdef double compute
         for compute in links.compute:
             self.states.push_back(Node(0, compute, 0, NONE, NONE, NULL, NULL, 0, NONE, 0, 1))
         self.idle_nodes, self.most_backlog, self.can_recall = self.nodes, most_backlog, True
 
-    def feed(self, const int64_t[:, :] table):
+    def feed(self, const int64_t[:, :] table, double scale=1):
+        """Takes a table of messages, whose sizes are multiplied by `scale`."""
         cdef Py_ssize_t row, first = 0, rows = table.shape[0]
         for row in range(rows):
-            self.add(table[row, ITERATION], table[row, SENDER], table[row, RECEIVER], table[row, SIZE])
+            self.open_round(table[row, ITERATION])
+            self.add(table[row, SENDER], table[row, RECEIVER], scale * table[row, SIZE])
             if (
                 row + 1 == rows
                 or table[row + 1, STEP] != table[row, STEP]
@@ -84,44 +87,72 @@ cdef class Steps(Flows):
                 self.close_step(row + 1 - first)
                 first = row + 1
 
-    def feed_step(self, int64_t iteration, const int64_t[:] senders, const int64_t[:] receivers, double size):
-        cdef Py_ssize_t i
-        for i in range(senders.shape[0]):
-            self.add(iteration, senders[i], receivers[i], size)
-        self.close_step(senders.shape[0])
+    def work(self, int64_t iteration, const int64_t[::1] nodes):
+        """Each of these nodes computes, as often as it is listed."""
+        cdef int64_t node
+        self.open_round(iteration)
+        for node in nodes:
+            self.step_of(node).is_work = True
+            self.step_count += 1
+        self.close_step(len(nodes))
 
-    def skip(self, int64_t iteration, double seconds):
+    def hold(self, int64_t iteration, double seconds, double bytes):
+        """All the nodes wait for the last of them, and then spend so long on sending `bytes`."""
+        cdef int node, last = 0
+        self.open_round(iteration)
+        for node in range(self.nodes):
+            self.step_of(node)
+        self.step_count += 1
+        while self.advance():
+            pass
+        for node in range(self.nodes):
+            if self.states[node].ready > self.states[last].ready:
+                last = node
+        cdef double start = self.states[last].ready
+        for node in range(self.nodes):
+            self.states[last].waited_for += start - self.states[node].ready
+            self.states[node].ready = start + seconds
+        cdef Round* round = &self.rounds.back()
+        round.arrival, round.bytes = start + seconds, round.bytes + bytes
+        self.close_rounds(1)
+
+    def skip(self, int64_t iteration, double seconds, double bytes):
         """Counts an iteration that is like those still open, as if it had come before them."""
         cdef Py_ssize_t i
         for i in reversed(range(<Py_ssize_t>self.rounds.size())):
             iteration, self.rounds[i].iteration = self.rounds[i].iteration, iteration
         self.skipped_seconds += seconds
-        self.publish(iteration)
+        self.publish(iteration, bytes)
 
     def finish(self):
-        """Returns the time at which the last message arrives."""
+        """Returns the time at which the last message arrives, or the last work ends."""
         while self.advance():
             pass
         self.close_rounds(0)
-        return self.last_arrival + self.skipped_seconds
+        return self.last_arrival + self.skipped_seconds if self.rounds.empty() else INFINITY
 
-    def take_times(self):
-        times = np.array(self.final_iterations, np.int64), np.array(self.final_seconds, float)
-        self.final_iterations.clear()
-        self.final_seconds.clear()
-        return times
+    def take_history(self):
+        rows = np.array(self.history).reshape(-1, 3)
+        self.history.clear()
+        return rows
 
     def waited_for(self):
         return np.array([self.states[node].waited_for for node in range(self.nodes)])
 
-    cdef int add(self, int64_t iteration, int64_t sender, int64_t receiver, double size) except -1:
+    cdef inline int open_round(self, int64_t iteration) except -1:
+        if self.rounds.empty() or self.rounds.back().iteration != iteration:
+            self.rounds.push_back(Round(iteration, 0, 0, 0))
+            self.round_count += 1
+        return 0
+
+    cdef int add(self, int64_t sender, int64_t receiver, double size) except -1:
         if not (0 <= sender < self.nodes and 0 <= receiver < self.nodes and size >= 0):
             raise ValueError(f"node {sender} cannot send {size} bytes to node {receiver}")
         if sender == receiver:
             return 0
-        if self.rounds.empty() or self.rounds.back().iteration != iteration:
-            self.rounds.push_back(Round(iteration, 0, 0))
-            self.round_count += 1
+        cdef Round* round = &self.rounds.back()
+        round.bytes += size
+        self.message_count += size > 0
         cdef Step* sending = self.step_of(sender)
         cdef Step* receiving = self.step_of(receiver)
         self.messages.push_back(Message(size, receiving, sending.first_message, receiver))
@@ -134,7 +165,7 @@ cdef class Steps(Flows):
         cdef Node* state = &self.states[node]
         if state.last_step == self.step_count:
             return state.newest_step
-        self.steps.push_back(Step(NULL, NULL, self.round_count - 1, 0, NONE, NONE, node, 0))
+        self.steps.push_back(Step(NULL, NULL, self.round_count - 1, 0, NONE, NONE, node, 0, False))
         cdef Round* round = &self.rounds.back()
         round.open_steps += 1
         cdef Step* step = &self.steps.back()
@@ -169,13 +200,15 @@ cdef class Steps(Flows):
     cdef int close_rounds(self, size_t still_open) except -1:
         while self.rounds.size() > still_open and self.rounds.front().open_steps == 0:
             self.last_arrival = max(self.last_arrival, self.rounds.front().arrival)
-            self.publish(self.rounds.front().iteration)
+            self.publish(self.rounds.front().iteration, self.rounds.front().bytes)
             self.rounds.pop_front()
         return 0
 
-    cdef int publish(self, int64_t iteration) except -1:
-        self.final_iterations.push_back(iteration)
-        self.final_seconds.push_back(self.last_arrival + self.skipped_seconds)
+    cdef int publish(self, int64_t iteration, double bytes) except -1:
+        self.bytes += bytes
+        self.history.push_back(iteration)
+        self.history.push_back(require_in_range(self.last_arrival + self.skipped_seconds))
+        self.history.push_back(self.bytes)
         return 0
 
     cdef int wake(self, int node) except -1:
@@ -190,7 +223,11 @@ cdef class Steps(Flows):
             state.is_idle = True
             self.idle_nodes += 1
             return 0
-        if state.compute and state.step.round != state.computed_for:
+        if state.step.is_work:
+            state.ready += state.compute
+            state.step.arrival, state.has_begun = state.ready, True
+            return self.wake_at(node, state.ready)
+        if state.compute and not self.per_gradient and state.step.round != state.computed_for:
             state.computed_for, state.ready = state.step.round, state.ready + state.compute
             return self.wake_at(node, state.ready)
         cdef Message* message = state.step.first_message
@@ -256,7 +293,8 @@ cdef class Steps(Flows):
         cdef Round* round = &self.rounds[step.round - (self.round_count - self.rounds.size())]
         round.arrival = max(round.arrival, step.arrival)
         round.open_steps -= 1
-        state.cause = NONE
+        if not step.is_work:
+            state.cause = NONE
         if step.arrival > state.ready:
             state.cause = self.cause_of(step, step.arrival - state.ready)
             if state.cause != step.node:

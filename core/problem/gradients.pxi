@@ -31,18 +31,27 @@ cdef class SampleGradients:
         self.chosen.resize(most)
         self.is_chosen.resize(most)
 
-    def __call__(self, const double[:, ::1] x, uint64_t draw):
-        """Row i is node i's gradient at x[i]. `draw` numbers the batch."""
+    def __call__(self, const double[:, ::1] x, uint64_t draw, const int64_t[::1] earlier=None):
+        """Row i is node i's gradient at x[i]. `draw` numbers the step.
+
+        `earlier` counts each node's earlier gradients in this step, so that each has a new batch.
+        A node whose count is negative is left out, and gets zeros.
+        """
         if x.shape[0] != self.nodes.shape[0] or x.shape[1] != self.dim:
             raise ValueError("x needs a row for each node, and a column for each unknown")
-        all_rows = np.empty((x.shape[0], self.dim))
+        all_rows = np.zeros((x.shape[0], self.dim))
         cdef double[:, ::1] rows = all_rows
-        cdef uint64_t stream = substream(self.key, draw)
+        cdef uint64_t stream, step_stream = substream(self.key, draw)
         cdef Py_ssize_t node, d, first, held, used
         cdef double weight, l2 = self.l2
         cdef const double* point
         cdef double* row
         for node in range(x.shape[0]):
+            stream = substream(step_stream, self.nodes[node])
+            if earlier is not None and earlier[node]:
+                if earlier[node] < 0:
+                    continue
+                stream = substream(stream, earlier[node])
             point, row = &x[node, 0], &rows[node, 0]
             for d in range(x.shape[1]):
                 row[d] = l2 * point[d]
@@ -50,7 +59,7 @@ cdef class SampleGradients:
             held = self.node_starts[node + 1] - first
             if held == 0:
                 continue
-            used = self.choose(first, held, substream(stream, self.nodes[node]))
+            used = self.choose(first, held, stream)
             weight = self.weight * (<double>held / used)
             if self.is_sparse:
                 self.add_sparse(row, point, used, weight)

@@ -11,6 +11,7 @@ from mpigossip.engine.root import Scene
 from mpigossip.engine.trace import COLUMNS, ERROR
 from mpigossip.engine.units import Units, weighted_mean
 from mpigossip.exchange.timeline import RankTimeline
+from mpigossip.links.messages import whole_bytes
 from mpigossip.methods.base import State
 from mpigossip.methods.registry import spec_for
 from mpigossip.options.checks import OBJECTIVE_CURVES
@@ -70,8 +71,11 @@ def assemble(
     extras = describe_goal(problem, units, x, totals)
     if y is not None:
         extras |= describe_duals(problem, units, x, y)
+    trace = trace_columns(ending, y is not None)
+    totals["node_traffic"] = [totals["node_traffic"][0], trace["node_bytes"][-1]]
     if ending.priced:
         timing = ending.priced.timing
+        totals["node_traffic"][0] = timing.messages
         extras |= {"model_seconds": timing.seconds, "links": link_summary(timing)}
     if shortfall := _NOISE if settings.batch else spec.shortfall:
         extras["shortfall"] = shortfall
@@ -111,7 +115,7 @@ def assemble(
         initial=problem.initial,
         values=mapped(units.leave, x),
         duals=None if y is None else units.leave_duals(y),
-        trace=trace_columns(ending, y is not None),
+        trace=trace,
         metrics=ending.metrics,
         per_rank=cost.rank_table(readings, hosts, whole.node_counts),
         traffic=traffic,
@@ -193,14 +197,15 @@ def describe_duals(problem: Problem, units: Units, x: Floats, y: Floats) -> Extr
 
 def trace_columns(ending: Ending, with_duals: bool) -> dict[str, Array]:
     columns: dict[str, Array] = dict(zip(COLUMNS, ending.trace.T, strict=True))
-    for name in ("iteration", "node_bytes"):
-        if not np.isnan(columns[name]).any():  # an older checkpoint has no node bytes
-            columns[name] = columns[name].astype(np.int64)
+    columns["iteration"] = columns["iteration"].astype(np.int64)
+    columns["node_bytes"] = columns["node_bytes"] * ending.settings.byte_scale(ending.problem.dim)
     columns["dual_objective"] = ending.units.leave_objective(columns["dual_objective"])
     if not with_duals:
         del columns["dual_objective"]
     if ending.priced:
-        columns["model_seconds"] = ending.priced.seconds_after(columns["iteration"])
+        columns["model_seconds"], columns["node_bytes"] = ending.priced.after(columns["iteration"])
+    if not np.isnan(columns["node_bytes"]).any():  # an older checkpoint has no node bytes
+        columns["node_bytes"] = whole_bytes(columns["node_bytes"])
     if not (ending.problem.objective and (metrics := ending.metrics)):
         return columns
     _, rows, observed = np.intersect1d(columns["iteration"], metrics["iteration"], True, True)

@@ -13,6 +13,7 @@ from mpigossip.engine.trace import with_dual_objective
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.meter import LOOP
 from mpigossip.exchange.world import World
+from mpigossip.links.messages import whole_bytes
 from mpigossip.options.table import Settings
 from mpigossip.results.cost import Reading
 from mpigossip.support.arrays import Floats
@@ -90,14 +91,12 @@ class ModelledLoop(Loop):
     def end(self, reason: str, readings: list[Reading]) -> "Ending":
         from mpigossip.engine.assemble import Ending
         from mpigossip.engine.pricing import Priced
-        from mpigossip.links.timing import ModelTiming
+        from mpigossip.links.clock import ModelTiming
 
         root, turns, rows = self.setup.root, self._turns, np.array(self._rows)
-        carried, no_waits = (
-            np.rint(turns.link_bytes()).astype(np.int64),
-            np.zeros(len(self._initial)),
-        )
-        timing = ModelTiming(self._links, turns.last_arrival, carried, no_waits)
+        carried, no_waits = whole_bytes(turns.link_bytes()), np.zeros(len(self._initial))
+        timing = ModelTiming(self._links, turns.last_arrival, turns.messages, carried, no_waits)
+        scale = self.settings.byte_scale(root.problem.dim)
         note = "on the model's clock, rank 0 plays every node, so nothing was sent between ranks"
         return Ending(
             root.scene(),
@@ -110,5 +109,5 @@ class ModelledLoop(Loop):
             {"x": self._estimates(), "duals": turns.flows_owned.copy()},
             with_dual_objective(rows[:, :-1], self.reference.initial_error),
             [] if self.world.alone else [note],
-            priced=Priced(timing, rows[:, 0], rows[:, -1]),
+            priced=Priced(timing, rows[:, [0, -1, -2]] * (1, 1, scale)),
         )

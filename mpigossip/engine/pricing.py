@@ -1,77 +1,76 @@
 """Gives a run's messages to the clock of the link model, on rank 0."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpigossip.engine.root import Root
 from mpigossip.engine.trace import MOST_ROWS, Trace
 from mpigossip.exchange.interface import make_exchange
-from mpigossip.links.clock import Clock
-from mpigossip.links.timing import ModelTiming
+from mpigossip.links.clock import Clock, ModelTiming
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.sampling.own import OwnSampler
 from mpigossip.network.sampling.samplers import run_sampler
 from mpigossip.network.stream import replay
-from mpigossip.network.topology import Log, Supplies, Topology
+from mpigossip.network.topology import Log, Supplies, Topology, Work
 from mpigossip.support.arrays import Array, Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Priced:
-    """What the model says of a run, with its seconds after some numbers of iterations."""
+    """What the model says of a run. `history` has rows of iterations done, seconds and bytes."""
 
     timing: ModelTiming
-    iterations: Array
-    seconds: Floats
+    history: Floats
 
-    def seconds_after(self, iterations: Array) -> Floats:
-        """Of the trace's rows. The last one has any messages of a run with no iterations."""
-        seconds = np.append(0.0, self.seconds)[
-            np.searchsorted(self.iterations, iterations, "right")
-        ]
-        seconds[-1] = self.timing.seconds
-        return seconds
+    def after(self, iterations: Array) -> Floats:
+        """The seconds and bytes of the trace's rows. The last has all, even with no iterations."""
+        history = np.vstack((np.zeros(3), self.history))
+        rows = history[np.searchsorted(history[:, 0], iterations, "right") - 1]
+        rows[-1] = history[-1]
+        return rows[:, 1:].T
 
 
 class Pricing:
     def __init__(self, root: Root, topology: Topology, trace: Trace) -> None:
-        assert root.problem.links is not None
-        self._clock, self._trace = Clock(root.problem.links), trace
-        self._whole = topology if topology.world.alone else _whole_topology(root, topology)
-        self._iterations: list[Array] = []
-        self._seconds: list[Floats] = []
-        self._held = 0
+        problem = root.problem
+        assert problem.links is not None
+        scale = topology.settings.byte_scale(problem.dim)
+        self._clock = Clock(problem.links, scale, per_gradient=problem.objective is not None)
+        self._trace, self._whole = trace, _whole_topology(root, topology)
+        self._history, self._held = [np.empty((0, 3))], 0
 
-    def price(self, log: Log) -> None:
-        replay(log, self._whole, self._clock)
-        self._take_times()
+    def price(self, log: Log, work: list[Work]) -> None:
+        replay(log, work, self._whole, self._clock)
+        self._take_history()
 
-    def _take_times(self) -> None:
-        iterations, seconds = self._clock.take_times()
-        self._iterations.append(iterations + 1)
-        self._seconds.append(seconds)
-        self._held += 1 + len(seconds)
-        if self._held > 2 * MOST_ROWS:  # keep only the last time before each row of the trace
-            iterations, seconds = np.concatenate(self._iterations), np.concatenate(self._seconds)
-            kept = np.diff(self._trace.next_kept(iterations), append=-1) != 0
-            self._iterations, self._seconds = [iterations[kept]], [seconds[kept]]
-            self._held = int(kept.sum())
+    def _take_history(self) -> None:
+        self._history.append(self._clock.take_history() + (1, 0, 0))
+        self._held += 1 + len(self._history[-1])
+        if self._held > 2 * MOST_ROWS:  # keep only the last row before each row of the trace
+            history = np.concatenate(self._history)
+            kept = np.diff(self._trace.next_kept(history[:, 0].astype(int)), append=-1) != 0
+            self._history, self._held = [history[kept]], int(kept.sum())
 
     def finish(self) -> Priced:
         timing = self._clock.finish()
-        self._take_times()
-        return Priced(timing, np.concatenate(self._iterations), np.concatenate(self._seconds))
+        self._take_history()
+        return Priced(timing, np.concatenate(self._history))
 
 
 def _whole_topology(root: Root, topology: Topology) -> Topology:
     """The same run on one rank, which is never run: it only names the messages."""
-    settings, sampler = topology.settings, topology.supplies.sampler
-    spec = spec_for(settings)
+    settings, spec = topology.settings, spec_for(topology.settings)
+    sampler, attempts = topology.supplies.sampler, None
     # A user's sampler remembers its last window. A compiled one may have focused on a shard.
-    if sampler is not None and not isinstance(sampler, OwnSampler):
-        factory = run_sampler(root.problem, settings)
-        sampler = factory() if factory else None
-    supplies = Supplies(root.tables(settings, spec), sampler)
+    if isinstance(sampler, OwnSampler):
+        attempts = sampler.attempts
+    elif sampler is not None:
+        reliable = replace(settings, drop=0.0, drop_length=1)
+        factories = run_sampler(root.problem, settings), run_sampler(root.problem, reliable)
+        assert factories[0] and factories[1]
+        sampler, attempts = factories[0](), factories[1]().draw
+    supplies = Supplies(root.tables(settings, spec), sampler, attempts=attempts)
     exchange = make_exchange(root.alone, None)
-    return Topology(exchange, root.whole_layout, settings, spec.primitives, supplies)
+    layout = topology.layout if topology.world.alone else root.whole_layout
+    return Topology(exchange, layout, settings, spec.primitives, supplies)

@@ -217,8 +217,8 @@ class ScheduledLoop(Loop):
             exchange.meter.end_window()
             exchange.undo(mark)
             self._observer.forget()
-            if self._topology.log:
-                self._topology.log.clear()
+            if self._topology.log is not None:
+                self._topology.log, self._topology.work = [], []
 
         return undo
 
@@ -247,7 +247,7 @@ class ScheduledLoop(Loop):
         with self.controls.watchdog.relaxed():
             if self._topology.log is not None:
                 log = gather_log(self._topology)
-                self.world.on_root(lambda: self._pricing.price(log) if self._pricing else None)
+                self.world.on_root(lambda: self._pricing.price(*log) if self._pricing else None)
             self._observer.evaluate()
             self.world.barrier()
 

@@ -1,105 +1,279 @@
-"""The ways to sum a row over all the nodes of a described network, as steps of messages."""
+"""Finds the quickest allreduce on a described network, by timing the algorithms on its clock."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
+import _mpigossip_links as core
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from mpigossip.links import collectives
+from mpigossip.links.collectives import Algorithm, numbers_in
+from mpigossip.links.messages import ITERATION, SIZE
 from mpigossip.links.overlay import short_tour
 from mpigossip.problem.link_map import LinkMap
-from mpigossip.support.arrays import Array, Matrix, Offsets
+from mpigossip.support.arrays import Array, Floats, Matrix, Offsets
 
-_ROOTS_TIMES_LINKS = 2**20  # the effort that goes into finding the best root
-_FEWEST_ROOTS = 8
-_MOST_FOR_A_GOOD_TOUR = 128  # places
+MOST_BACKLOG = 2**20  # steps and messages that a clock keeps while a node has no next step
+_MOST_HOPS = 2**18  # of all its messages, for the clock to follow an algorithm message by message
+_MOST_ROOTS = 24
+_MOST_FOR_ALL_DISTANCES = 128  # places
+_TREES_TO_PIPELINE = 3
+_PIPELINE_LOSS = 0.02  # the share of its time that a pipeline may spend on filling and draining
 
 
 @dataclass(frozen=True, eq=False)
-class Algorithm:
+class Allreduce:
+    """One allreduce, and what it costs on an otherwise idle network."""
+
     name: str
-    steps: list[tuple[Offsets, Offsets]]  # the senders and the receivers of each
-    share: float = 1.0  # of the row, in each message
-
-    @property
-    def messages(self) -> int:
-        return sum(len(senders) for senders, _ in self.steps)
-
-
-def algorithms(links: LinkMap) -> Iterator[Algorithm]:
-    """The trees first, as they are the quickest to price."""
-    count = len(links.places)
-    # scipy takes a latency of 0 for no link. The tiny one also prefers fewer hops.
-    ends = tuple(links.ends.T.astype(np.int32))
-    latency = sparse.csr_array((links.latency + 1e-15, ends), shape=(count, count))
-    yield from _trees(links, latency)
-    given, tour = np.arange(len(links.place_of)), _short_tour(links, latency)
-    orders = [given] if np.array_equal(given, tour) else [tour, given]
-    yield from map(recursive_doubling, orders)
-    yield from map(_ring, orders)
+    seconds: float  # without the nodes' computing if it has no `table`
+    table: Offsets | None  # its messages, unless they are too many to follow
+    messages: int
+    bytes: float
+    link_bytes: Floats
+    waited_for: Floats
 
 
-def recursive_doubling(nodes: Offsets) -> Algorithm:
-    """Nodes beyond a power of two hand their rows to a partner first, and are told last."""
-    doublings = len(nodes).bit_length() - 1
-    paired = 2 * (len(nodes) - 2**doublings)
-    spare, partners = nodes[:paired:2], nodes[1:paired:2]
-    active = np.concatenate((partners, nodes[paired:]))
-    swaps = [(active, active[np.arange(len(active)) ^ 2**bit]) for bit in range(doublings)]
-    return Algorithm("recursive doubling", [(spare, partners), *swaps, (partners, spare)])
+class _Load(NamedTuple):
+    """What it takes to send one message between each of some pairs of nodes, all at once."""
+
+    pairs: int
+    crossings: Floats  # of each link
+    seconds_per_byte: float  # on the link or at the node that is most crowded
+    latency: float  # the longest
 
 
-def _ring(nodes: Offsets) -> Algorithm:
-    """Each of n parts of the row goes round once to be summed, and once more to be spread."""
-    return Algorithm("ring", [(nodes, np.roll(nodes, -1))] * (2 * len(nodes) - 2), 1 / len(nodes))
+class _Pattern(NamedTuple):
+    """An algorithm that sends between the same pairs again and again, before it is written out."""
+
+    name: str
+    build: Callable[[], Algorithm]
+    load: _Load
+    parts: int
+    messages_per_pair: int  # each carries one part
+    steps: int
+    latencies: int  # that are waited for, one after the other
+
+    def least_seconds(self, size: int) -> float:
+        sending = self.messages_per_pair * size / self.parts * self.load.seconds_per_byte
+        return max(sending, self.load.latency)
+
+    def lockstep_seconds(self, size: int) -> float:
+        """If all the nodes took each step together. With equal links and nodes, they do."""
+        numbers = numbers_in(size)
+        largest_part = math.ceil(numbers / self.parts) * size / numbers
+        sending = self.steps * largest_part * self.load.seconds_per_byte
+        return sending + self.latencies * self.load.latency
 
 
-def _short_tour(links: LinkMap, latency: Matrix) -> Offsets:
-    """On many places it is the walk round a minimum spanning tree: at most twice the shortest."""
-    if len(links.places) <= _MOST_FOR_A_GOOD_TOUR and not links.is_switch:
-        reached = csgraph.breadth_first_order(latency, links.place_of[0], False, False)
-        places = reached[short_tour((latency + latency.T)[reached][:, reached])]
-    else:
-        tree, start = csgraph.minimum_spanning_tree(latency), links.place_of[0]
-        places = csgraph.depth_first_order(tree, start, False, return_predecessors=False)
-    nodes: Offsets = _node_at(links)[places]
-    return nodes[nodes >= 0]
+def quickest_allreduce(links: LinkMap, router: core.Router, size: int, repeats: int) -> Allreduce:
+    """For a row of `size` bytes, judged by so many `repeats`, each after the nodes have computed."""
+    search = _Search(links, router, size, repeats)
+    search.try_trees()
+    search.try_direct()
+    search.try_orders()
+    return search.best
 
 
-def _trees(links: LinkMap, latency: Matrix) -> Iterator[Algorithm]:
-    """From every root, or on a large network from the slowest node and the most central ones."""
-    nodes = len(links.place_of)
-    reach = np.zeros(nodes)  # a lower bound on the latency from each node to its farthest
-    root = int(links.compute.argmax())
-    for _ in range(min(nodes, max(_FEWEST_ROOTS, _ROOTS_TIMES_LINKS // (latency.nnz + nodes)))):
-        distance, before = csgraph.dijkstra(
-            latency, indices=links.place_of[root], return_predecessors=True
+class _Search:
+    """Each `try_` method replaces `best` if it finds a quicker algorithm."""
+
+    best: Allreduce
+
+    def __init__(self, links: LinkMap, router: core.Router, size: int, repeats: int) -> None:
+        self._links, self._router, self._size, self._repeats = links, router, size, repeats
+        self._nodes, self._can_split = np.arange(len(links.place_of)), numbers_in(size) > 1
+        self._node_at = np.full(len(links.places), -1)
+        self._node_at[links.place_of] = self._nodes
+        self._limit = math.inf  # the seconds to beat
+        self._from_one_node = self._load(np.zeros_like(self._nodes[1:]), self._nodes[1:])
+
+    def try_trees(self) -> None:
+        pipelines, seen = [], set()
+        for parents in self._spanning_trees():
+            if parents.tobytes() in seen:
+                continue
+            seen.add(parents.tobytes())
+            depths = _depths(parents)
+            self._time("tree", collectives.tree(parents, depths))
+            pipelines += self._pipelines(parents, depths) if self._can_split else []
+        pipelines.sort(key=lambda pattern: pattern.lockstep_seconds(self._size))
+        for pattern in pipelines[: 4 * _TREES_TO_PIPELINE]:
+            self._try(pattern)
+
+    def try_direct(self) -> None:
+        nodes, count = self._nodes, len(self._nodes)
+        if self._links.is_switch:  # all to all loads each port as so many rounds of a ring do
+            crossings, latency = self._router.survey(nodes, np.roll(nodes, 1))
+            crossings *= count - 1
+        elif self._direct_may_win():
+            crossings, latency = self._router.survey_all()
+        else:
+            return
+        load = self._load_of(crossings, latency, np.full((count, 2), count - 1))
+        self._try(_Pattern("direct", partial(collectives.direct, nodes), load, 1, 1, 1, 1))
+        if self._can_split:
+            build = partial(collectives.direct_reduce_scatter, nodes)
+            self._try(_Pattern("direct reduce-scatter", build, load, count, 2, 2, 2))
+
+    def _direct_may_win(self) -> bool:
+        """Routing all pairs takes long, so on a large network one node's routes stand for all."""
+        sample, count = self._from_one_node, len(self._nodes)
+        sending = self._size * sample.crossings.sum() / self._links.bandwidth.sum()
+        direct, scattered = max(sample.latency, count * sending), 2 * max(sample.latency, sending)
+        return count <= _MOST_FOR_ALL_DISTANCES or min(direct, scattered) < 0.95 * self._limit
+
+    def try_orders(self) -> None:
+        """The algorithms that go by an order of the nodes: that of a short tour, and their own."""
+        count, tour = len(self._nodes), self._tour()
+        # Over very long routes, swaps with far partners lose to a tree, and are slow to time.
+        has_short_routes = self._from_one_node.crossings.sum() <= max(8 * count, 2**14)
+        for order in [tour] if np.array_equal(tour, self._nodes) else [tour, self._nodes]:
+            if has_short_routes:
+                self._time("recursive doubling", collectives.recursive_doubling(order))
+            if has_short_routes and self._can_split:
+                self._time("Rabenseifner's", collectives.rabenseifner(order))
+                if count.bit_count() > 1:
+                    self._time("Rabenseifner's", collectives.circular_halving(order))
+            if self._can_split:
+                steps, load = 2 * count - 2, self._load(order, np.roll(order, -1))
+                build = partial(collectives.ring, order)
+                self._try(_Pattern("ring", build, load, count, steps, steps, steps))
+
+    def _try(self, pattern: _Pattern) -> None:
+        size, compute, load = self._size, self._links.compute, pattern.load
+        if compute.min() + pattern.least_seconds(size) >= self._limit:
+            return
+        if pattern.messages_per_pair * load.crossings.sum() <= _MOST_HOPS:
+            return self._time(pattern.name, pattern.build())
+        seconds = pattern.lockstep_seconds(size)
+        pair_bytes = pattern.messages_per_pair * size / pattern.parts
+        filled = min(numbers_in(size), pattern.parts)  # an empty part is not sent
+        found = Allreduce(
+            pattern.name,
+            seconds,
+            table=None,
+            messages=load.pairs * pattern.messages_per_pair * filled // pattern.parts,
+            bytes=load.pairs * pair_bytes,
+            link_bytes=load.crossings * pair_bytes,
+            waited_for=np.zeros_like(compute),
         )
-        yield _tree(links, before)
-        farthest = links.place_of[distance[links.place_of].argmax()]
-        reach = np.maximum(reach, csgraph.dijkstra(latency, indices=farthest)[links.place_of])
-        reach[root] = np.inf
-        root = int(reach.argmin())
+        self._keep_if_quicker(found, compute.max() + seconds)
+
+    def _time(self, name: str, algorithm: Algorithm) -> None:
+        """Runs it on a clock that stops as soon as it has lost."""
+        table, repeats = algorithm.table(self._size), self._repeats
+        clock = core.Steps(self._links, self._router, MOST_BACKLOG, per_gradient=False)
+        clock.deadline = self._limit * repeats
+        for iteration in range(repeats):
+            table[:, ITERATION] = iteration
+            clock.feed(table)
+        found = Allreduce(
+            name,
+            clock.finish() / repeats,
+            table,
+            messages=len(table),
+            bytes=float(table[:, SIZE].sum()),
+            link_bytes=clock.link_bytes() / repeats,
+            waited_for=clock.waited_for() / repeats,
+        )
+        self._keep_if_quicker(found, found.seconds)
+
+    def _keep_if_quicker(self, found: Allreduce, seconds: float) -> None:
+        if seconds < self._limit:
+            self.best, self._limit = found, seconds * (1 - 1e-9)  # rounding must not choose
+
+    def _load(self, senders: Offsets, receivers: Offsets) -> _Load:
+        at_nodes = [np.bincount(ends, minlength=len(self._nodes)) for ends in (senders, receivers)]
+        return self._load_of(*self._router.survey(senders, receivers), np.transpose(at_nodes))
+
+    def _load_of(self, crossings: Floats, latency: float, at_nodes: Offsets) -> _Load:
+        """`at_nodes` counts the messages that each node sends, and those that it receives."""
+        links = self._links
+        crowding = max((crossings / links.bandwidth).max(), (at_nodes / links.access).max())
+        return _Load(int(at_nodes[:, 0].sum()), crossings, crowding, latency)
+
+    def _pipelines(self, parents: Offsets, depths: Offsets) -> Iterator[_Pattern]:
+        """The tree without overlap, and with it near the best number of pieces for lockstep."""
+        children, height = np.flatnonzero(depths), int(depths.max())
+        ends = np.append(children, parents[children]), np.append(parents[children], children)
+        load = self._load(*ends)
+        sending = self._size * load.seconds_per_byte
+        if not sending:
+            return
+        # More pieces never lose without overlap, so there are only as many as make a difference.
+        enough = (height - 1) * sending / (sending + height * load.latency) / _PIPELINE_LOSS
+        balanced = (
+            math.sqrt((2 * height - 1) * sending / load.latency) if load.latency else math.inf
+        )
+        balanced = min(balanced, 2 * height / _PIPELINE_LOSS)
+        choices = (enough, False), (balanced / 2, True), (balanced, True), (balanced * 2, True)
+        for wanted, overlap in choices:
+            pieces = max(2, min(round(wanted), numbers_in(self._size)))
+            steps = 2 * height + (pieces - 1) * (1 if overlap else 2)
+            build = partial(collectives.tree, parents, depths, pieces, overlap)
+            latencies = steps if overlap else 2 * height
+            yield _Pattern(
+                f"tree in {pieces} pieces", build, load, pieces, pieces, steps, latencies
+            )
+
+    def _seconds_by_link(self, size: float) -> Matrix:
+        """scipy takes a weight of 0 for no link. The tiny addition also prefers fewer hops."""
+        links, count = self._links, len(self._links.places)
+        seconds = links.latency + size / links.bandwidth + 1e-15
+        return sparse.csr_array((seconds, tuple(links.ends.T.astype(np.int32))), (count, count))
+
+    def _spanning_trees(self) -> Iterator[Offsets]:
+        """Each node's parent, with the slowest node as the root, and then the most central ones."""
+        links, place_of = self._links, self._links.place_of
+        by_latency, by_seconds = self._seconds_by_link(0), self._seconds_by_link(self._size)
+        lightest = None
+        if len(links.places) <= _MOST_FOR_ALL_DISTANCES:
+            distances = csgraph.dijkstra(by_seconds, indices=place_of)[:, place_of]
+            lightest = csgraph.minimum_spanning_tree(distances + distances.T)
+        reach = np.zeros(len(place_of))  # a lower bound on each node's latency to its farthest
+        root = int(links.compute.argmax())
+        for _ in range(1 if links.is_switch else min(len(place_of), _MOST_ROOTS)):
+            for weights in by_seconds, by_latency:
+                distances, before = csgraph.dijkstra(weights, True, place_of[root], True)
+                yield self._without_routers(before)
+            if lightest is not None:
+                yield csgraph.breadth_first_order(lightest, root, directed=False)[1]
+            farthest = place_of[distances[place_of].argmax()]
+            reach = np.maximum(reach, csgraph.dijkstra(by_latency, indices=farthest)[place_of])
+            reach[root] = np.inf
+            root = int(reach.argmin())
+
+    def _without_routers(self, before: Array) -> Offsets:
+        """`before` is each place's last stop on its way from the root, or negative."""
+        above = before[self._links.place_of]
+        while (is_router := (above >= 0) & (self._node_at[np.maximum(above, 0)] < 0)).any():
+            above[is_router] = before[above[is_router]]
+        return np.where(above >= 0, self._node_at[np.maximum(above, 0)], -1)
+
+    def _tour(self) -> Offsets:
+        """On many places it is the walk round a minimum spanning tree: at most twice the best."""
+        links, start = self._links, self._links.place_of[0]
+        seconds = self._seconds_by_link(self._size / len(self._nodes))
+        if len(links.places) <= _MOST_FOR_ALL_DISTANCES and not links.is_switch:
+            reached = csgraph.breadth_first_order(seconds, start, False, False)
+            places = reached[short_tour((seconds + seconds.T)[reached][:, reached])]
+        else:
+            places = csgraph.depth_first_order(csgraph.minimum_spanning_tree(seconds), start, False)
+            places = places[0]
+        nodes: Offsets = self._node_at[places]
+        return nodes[nodes >= 0]
 
 
-def _tree(links: LinkMap, before: Array) -> Algorithm:
-    """Sums go up, and the total comes down. `before` is each place's last stop from the root."""
-    node_at, above = _node_at(links), before[links.place_of]
-    children = np.flatnonzero(above >= 0)
-    above = above[children]
-    while (forwards := node_at[above] < 0).any():
-        above[forwards] = before[above[forwards]]
-    parent = np.full(len(links.place_of), -1)
-    parent[children] = node_at[above]
-    level, down = np.flatnonzero(parent < 0), []
-    while len(level := np.flatnonzero(np.isin(parent, level, kind="table"))):
-        down.append((parent[level], level))
-    return Algorithm("tree", [(lower, upper) for upper, lower in reversed(down)] + down)
-
-
-def _node_at(links: LinkMap) -> Offsets:
-    """The node of each place, or −1."""
-    nodes = np.full(len(links.places), -1)
-    nodes[links.place_of] = np.arange(len(links.place_of))
-    return nodes
+def _depths(parents: Offsets) -> Offsets:
+    """Of each node below the root, whose parent is negative. Each pass doubles the jumps."""
+    depths, root = (parents >= 0).astype(np.int64), parents.argmin()
+    above = np.where(parents >= 0, parents, root)
+    while (above != root).any():
+        depths, above = depths + depths[above], above[above]
+    return depths

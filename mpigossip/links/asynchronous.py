@@ -13,7 +13,8 @@ def dual_turns(
     links: LinkMap, edges: Indices, initial: Floats, settings: Settings
 ) -> core.DualTurns:
     random = np.random.default_rng(settings.seed)
-    turns = core.DualTurns(links, core.Router(links), edges, initial, settings.drop, random)
+    size = settings.payload or initial[0].nbytes
+    turns = core.DualTurns(links, core.Router(links), edges, initial, size, settings.drop, random)
     is_limited = np.isfinite(links.bandwidth).all() or np.isfinite(links.access).all()
     if len(edges) and not (turns.has_latency or is_limited or links.compute.all()):
         raise InputError(

@@ -1,4 +1,4 @@
-"""The time that a stream of messages takes on a described network."""
+"""The time that a stream of messages and gradients takes on a described network."""
 
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -6,56 +6,100 @@ from weakref import WeakKeyDictionary
 import _mpigossip_links as core
 import numpy as np
 
-from mpigossip.links.allreduce import Algorithm, algorithms
-from mpigossip.links.timing import ModelTiming
+from mpigossip.links.allreduce import MOST_BACKLOG, Allreduce, quickest_allreduce
+from mpigossip.links.messages import ITERATION, whole_bytes
 from mpigossip.problem.link_map import LinkMap
 from mpigossip.support.arrays import Floats, Offsets
 
-MOST_BACKLOG = 2**20  # steps and messages that are kept while a node has no next step
 _TRIAL_REPEATS = 4  # by which the algorithms are judged for an allreduce that recurs
 _PACE_REPEATS = (60, 12, 2)  # each is a multiple of the short periods that the repeats fall into
-_PACE_MESSAGES = 2**20
+_PACE_MESSAGES = 2**18
+_HELD_BACK = (
+    "some nodes ran so far ahead of the others that the model held them back, so its seconds are "
+    "approximate"
+)
+_IN_LOCKSTEP = (
+    "the allreduce has too many messages to follow one by one, so its seconds are an upper bound, "
+    "in which all the nodes take each step together"
+)
+
+# A study runs on one network many times. It keeps its routes, and its quickest allreduce for each
+# size and number of repeats.
+_ROUTERS: WeakKeyDictionary[LinkMap, core.Router] = WeakKeyDictionary()
+_QUICKEST: WeakKeyDictionary[LinkMap, dict[tuple[int, int], Allreduce]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
-    """One allreduce on an otherwise idle network."""
+class ModelTiming:
+    """What the link model says of a run."""
 
-    algorithm: Algorithm
-    seconds: float
-    link_bytes: Floats
-    waited_for: Floats
+    links: LinkMap
+    seconds: float  # at which the last message arrives, or the last work ends
+    messages: int  # between nodes
+    link_bytes: Offsets  # that each link carried
+    waited_for: Floats  # each node: the seconds that the others spent waiting for it, in all
+    allreduce: str | None = None  # the quickest algorithm, if the run had an allreduce
+    notes: tuple[str, ...] = ()
 
+    @property
+    def busy_share(self) -> Floats:
+        """Each link's bytes, over those that it could have carried. It is 0 with no limit."""
+        shares: Floats = self.link_bytes / self.links.bandwidth / (self.seconds or 1.0)
+        return shares
 
-# A study runs on one network many times. The trials are the quickest, by size and repeats.
-_ROUTERS: WeakKeyDictionary[LinkMap, core.Router] = WeakKeyDictionary()
-_TRIALS: WeakKeyDictionary[LinkMap, dict[tuple[int, int], _Trial]] = WeakKeyDictionary()
+    @property
+    def busiest_link(self) -> int | None:
+        """By its busy share, and then by its bytes. None if nothing was sent."""
+        if not self.link_bytes.any():
+            return None
+        return int(np.lexsort((-self.link_bytes, -self.busy_share))[0])
+
+    @property
+    def most_awaited_node(self) -> int | None:
+        """None if no node ever waited."""
+        return int(self.waited_for.argmax()) if self.waited_for.any() else None
 
 
 @dataclass
 class _Streak:
-    """Iterations that consist of the same allreduce, and of nothing else."""
+    """Iterations that consist of the same work and the same allreduce, and of nothing else.
 
-    trial: _Trial
-    measured: int  # the repeats that it takes to settle, and then those that give the pace
-    iteration: int
+    They soon settle into a steady pace. Once that is measured, the clock skips the rest.
+    """
+
+    allreduce: Allreduce
+    workers: bytes
+    iteration: int  # the latest
     length: int = 0
     settled_at: float = 0.0
     pace: float = 0.0
 
 
 class Clock:
-    """Give it a run's messages in order, with `feed` and `allreduce`, and then call `finish`."""
+    """Give it what a run does, in order, with `feed`, `work` and `allreduce`. Then call `finish`.
 
-    def __init__(self, links: LinkMap, most_backlog: int = MOST_BACKLOG) -> None:
+    Args:
+        scale: Every size is multiplied by it.
+        per_gradient: Whether `work` tells when the nodes compute. Otherwise each computes before
+            every iteration in which it sends or receives.
+    """
+
+    def __init__(
+        self,
+        links: LinkMap,
+        scale: float = 1.0,
+        per_gradient: bool = False,
+        most_backlog: int = MOST_BACKLOG,
+    ) -> None:
         if links not in _ROUTERS:
-            _ROUTERS[links] = core.Router(links)
-        self._links, self._router = links, _ROUTERS[links]
-        self._steps = core.Steps(links, self._router, most_backlog)
-        self._trials = _TRIALS.setdefault(links, {})
-        self._chosen: dict[int, str] = {}  # for each size
+            _ROUTERS[links], _QUICKEST[links] = core.Router(links), {}
+        self._links, self._scale = links, scale
+        self._steps = core.Steps(links, _ROUTERS[links], most_backlog, per_gradient)
+        self._chosen: dict[int, Allreduce] = {}  # for each size
         self._streak: _Streak | None = None
-        self._skipped: dict[_Trial, int] = {}
+        self._unfollowed: dict[Allreduce, int] = {}  # how often the steps did not see its messages
+        # The latest work is held back, as it may turn out to be part of a streak.
+        self._work: tuple[int, Offsets] | None = None
 
     @property
     def effort(self) -> int:
@@ -65,78 +109,88 @@ class Clock:
     def feed(self, table: Offsets) -> None:
         """Takes the next whole steps of the stream of messages."""
         if len(table):
-            self._streak = None
-            self._steps.feed(table)
+            self._end_streak()
+            self._steps.feed(table, self._scale)
+
+    def work(self, iteration: int, nodes: Offsets) -> None:
+        """Each of these nodes takes a gradient, as often as it is listed."""
+        if self._work:
+            self._end_streak()
+        self._work = iteration, nodes
 
     def allreduce(self, iteration: int, size: int) -> None:
         """Takes a sum over all the nodes of a row of `size` bytes, by the quickest algorithm."""
         if len(self._links.place_of) == 1:
             return
-        trial = self._quickest(size, _TRIAL_REPEATS if size in self._chosen else 1)
-        self._chosen[size] = trial.algorithm.name
-        streak = self._streak
-        if streak is None or streak.trial is not trial or streak.iteration == iteration:
-            affordable = _PACE_MESSAGES / trial.algorithm.messages
-            measured = next((n for n in _PACE_REPEATS if n <= affordable), _PACE_REPEATS[-1])
-            streak = self._streak = _Streak(trial, measured, iteration)
-        streak.iteration, streak.length = iteration, streak.length + 1
-        if streak.length > 2 * streak.measured:
-            self._steps.skip(iteration, streak.pace)
-            self._skipped[trial] = self._skipped.get(trial, 0) + 1
-            return
-        for senders, receivers in trial.algorithm.steps:
-            self._steps.feed_step(iteration, senders, receivers, size * trial.algorithm.share)
-        if streak.length == streak.measured:
+        chosen = self._choose(max(1, round(size * self._scale)))
+        if chosen.table is None:
+            self._end_streak()
+            self._steps.hold(iteration, chosen.seconds, chosen.bytes)
+            return self._count_unfollowed(chosen)
+        streak = self._extend_streak(iteration, chosen)
+        affordable = [n for n in _PACE_REPEATS if n * chosen.messages <= _PACE_MESSAGES]
+        measured = max(affordable, default=_PACE_REPEATS[-1])  # repeats to settle, and for the pace
+        if streak.length > 2 * measured:
+            self._work = None
+            self._steps.skip(iteration, streak.pace, chosen.bytes)
+            return self._count_unfollowed(chosen)
+        self._do_work()
+        chosen.table[:, ITERATION] = iteration
+        self._steps.feed(chosen.table)
+        if streak.length == measured:
             streak.settled_at = self._steps.now
-        streak.pace = (self._steps.now - streak.settled_at) / streak.measured
+        streak.pace = (self._steps.now - streak.settled_at) / measured
 
-    def take_times(self) -> tuple[Offsets, Floats]:
-        """The iterations that became final since the last call, and when each of them ended.
+    def take_history(self) -> Floats:
+        """A row for each iteration that has ended since the last call, unless it had nothing to do.
 
-        That is when its messages and all earlier ones had arrived. An iteration with no message
-        is left out. The last ones become final in `finish`.
+        It has the iteration, the time at which it and all earlier ones were over, and their bytes.
+        The last iterations end in `finish`.
         """
-        return self._steps.take_times()
+        return self._steps.take_history()
 
     def finish(self) -> ModelTiming:
-        seconds = self._steps.finish()
-        link_bytes, waited_for = self._steps.link_bytes(), self._steps.waited_for()
-        for trial, count in self._skipped.items():
-            link_bytes += count * trial.link_bytes
-            waited_for += count * trial.waited_for
-        note = (
-            "some nodes ran so far ahead of the others that the model held them back, so its "
-            "seconds are approximate"
-        )
-        return ModelTiming(
-            self._links,
-            seconds,
-            np.rint(link_bytes).astype(np.int64),
-            waited_for,
-            ", ".join(dict.fromkeys(self._chosen.values())) or None,
-            (note,) if self._steps.out_of_order else (),
-        )
+        self._end_streak()
+        steps, seconds = self._steps, self._steps.finish()
+        messages, link_bytes = steps.message_count, steps.link_bytes()
+        waited_for, notes = steps.waited_for(), [_HELD_BACK] if steps.out_of_order else []
+        for allreduce, count in self._unfollowed.items():
+            messages += count * allreduce.messages
+            link_bytes += count * allreduce.link_bytes
+            waited_for += count * allreduce.waited_for
+            if allreduce.table is None and not self._links.is_switch:
+                notes.append(_IN_LOCKSTEP)
+        names = ", ".join(dict.fromkeys(each.name for each in self._chosen.values())) or None
+        link_bytes, notes = whole_bytes(link_bytes), tuple(dict.fromkeys(notes))
+        return ModelTiming(self._links, seconds, messages, link_bytes, waited_for, names, notes)
 
-    def _quickest(self, size: int, repeats: int) -> _Trial:
-        if (size, repeats) not in self._trials:
-            best = None
-            for algorithm in algorithms(self._links):
-                limit = best.seconds * (1 - 1e-9) if best else np.inf
-                best = self._try(algorithm, size, repeats, limit) or best
-            assert best is not None
-            self._trials[size, repeats] = best
-        return self._trials[size, repeats]
+    def _choose(self, size: int) -> Allreduce:
+        """The first sum is judged by itself, and the later ones by how well they repeat."""
+        links, known = self._links, _QUICKEST[self._links]
+        repeats = _TRIAL_REPEATS if size in self._chosen else 1
+        if (size, repeats) not in known:
+            known[size, repeats] = quickest_allreduce(links, _ROUTERS[links], size, repeats)
+        self._chosen[size] = known[size, repeats]
+        return self._chosen[size]
 
-    def _try(self, algorithm: Algorithm, size: int, repeats: int, limit: float) -> _Trial | None:
-        """None as soon as it is clear that one allreduce takes `limit` seconds or more."""
-        steps = core.Steps(self._links, self._router, MOST_BACKLOG)
-        for iteration in range(repeats):
-            for senders, receivers in algorithm.steps:
-                steps.feed_step(iteration, senders, receivers, size * algorithm.share)
-                if steps.now >= limit * repeats:
-                    return None
-        if (seconds := steps.finish() / repeats) >= limit:
-            return None
-        return _Trial(
-            algorithm, seconds, steps.link_bytes() / repeats, steps.waited_for() / repeats
-        )
+    def _extend_streak(self, iteration: int, allreduce: Allreduce) -> _Streak:
+        if self._work and self._work[0] != iteration:
+            self._end_streak()
+        streak, workers = self._streak, self._work[1].tobytes() if self._work else b""
+        is_alike = streak and streak.allreduce is allreduce and streak.workers == workers
+        if not (streak and is_alike and streak.iteration < iteration):
+            streak = self._streak = _Streak(allreduce, workers, iteration)
+        streak.iteration, streak.length = iteration, streak.length + 1
+        return streak
+
+    def _end_streak(self) -> None:
+        self._streak = None
+        self._do_work()
+
+    def _do_work(self) -> None:
+        if self._work:
+            self._steps.work(*self._work)
+        self._work = None
+
+    def _count_unfollowed(self, allreduce: Allreduce) -> None:
+        self._unfollowed[allreduce] = self._unfollowed.get(allreduce, 0) + 1

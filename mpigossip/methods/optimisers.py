@@ -45,9 +45,9 @@ _ONE_MATRIX = replace(_SPEC, reason="needs one fixed W, and compresses nothing",
 
 def _sampled(spec: Spec) -> Spec:
     reason = "takes plain means of sampled blocks when its mixing is sampled"
-    primitives = Average, Gradient
+    options = ("mixing", *(name for name in spec.options if name != "compress"))
     return replace(
-        spec, reason=reason, primitives=primitives, options=("mixing",), refuses=("weights",)
+        spec, reason=reason, primitives=(Average, Gradient), options=options, refuses=("weights",)
     )
 
 
@@ -83,12 +83,33 @@ class Optimiser(BuiltIn):
         return network.average(rows) if Average in self.spec.primitives else network.mix(rows)
 
 
-class Dgd(Optimiser):
+class Descent(Optimiser):
+    """It goes down the gradient, or with momentum β down v⁺ = βv + g, as torch's SGD does."""
+
+    def __init__(self, step: float, momentum: float = 0.0) -> None:
+        self.alpha, self.beta = step, momentum
+
+    @classmethod
+    def make(cls, settings: Settings) -> Descent:
+        return cls(**settings.params or {}, momentum=settings.momentum)
+
+    def start(self, state: State, network: Network) -> None:
+        if self.beta:
+            state["v"] = np.zeros_like(state["x"])
+
+    def direction(self, state: State, network: Network) -> Floats:
+        gradient = network.gradient(state["x"])
+        if self.beta:
+            state["v"] = gradient = self.beta * state["v"] + gradient
+        return gradient
+
+
+class Dgd(Descent):
     spec = replace(
         _SPEC,
         meaning="decentralised gradient descent; with --compress, CHOCO-SGD",
         reason="samples edges only when its mixing is sampled",
-        options=("compress",),
+        options=("compress", "momentum"),
         shortfall="that is expected, as a constant step leaves this method a bias; lower the step",
     )
 
@@ -101,8 +122,8 @@ class Dgd(Optimiser):
         return 1 + lowest
 
     def step(self, state: State, network: Network) -> None:
-        x = state["x"]
-        state["x"] = self.mixed(x, network) - self.alpha * network.gradient(x)
+        direction = self.direction(state, network)
+        state["x"] = self.mixed(state["x"], network) - self.alpha * direction
 
 
 class SampledDgd(Dgd):
@@ -120,8 +141,9 @@ class ChocoSgd(Dgd):
         copies=Choco.spec.copies + 1,
     )
 
-    def __init__(self, step: float, gamma: float, compressor: Compressor) -> None:
-        self.alpha, self.gossip = step, Choco(compressor, gamma)
+    def __init__(self, step: float, gamma: float, momentum: float, compressor: Compressor) -> None:
+        super().__init__(step, momentum)
+        self.gossip = Choco(compressor, gamma)
 
     @classmethod
     def complete(cls, settings: Settings, problem: Problem) -> Settings:
@@ -129,13 +151,15 @@ class ChocoSgd(Dgd):
 
     @classmethod
     def make(cls, settings: Settings) -> ChocoSgd:
-        return cls(**settings.params or {}, compressor=parse_compressor(settings.compress))
+        compressor = parse_compressor(settings.compress)
+        return cls(**settings.params or {}, momentum=settings.momentum, compressor=compressor)
 
     def start(self, state: State, network: Network) -> None:
+        super().start(state, network)
         self.gossip.start(state, network)
 
     def step(self, state: State, network: Network) -> None:
-        state["x"] -= self.alpha * network.gradient(state["x"])
+        state["x"] -= self.alpha * self.direction(state, network)
         self.gossip.step(state, network)
 
 
@@ -207,14 +231,15 @@ class SampledTracking(GradientTracking):
     spec = _sampled(GradientTracking.spec)
 
 
-class Gd(Optimiser):
+class Gd(Descent):
     spec = replace(
         _SPEC,
         meaning="gradient descent with an allreduce, as a baseline",
         reason="sums the gradients by an allreduce, whatever the graph",
         primitives=(Total, Gradient),
-        copies=6,
+        options=("momentum",),
+        copies=7,
     )
 
     def step(self, state: State, network: Network) -> None:
-        state["x"] -= self.alpha / network.size * network.total(network.gradient(state["x"]))
+        state["x"] -= self.alpha / network.size * network.total(self.direction(state, network))

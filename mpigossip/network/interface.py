@@ -155,15 +155,7 @@ class Network:
             zero where none did.
         """
         given = self._checked("send", rows, None, per="arc")
-        mask = None if where is None else np.asarray(where, order="C")
-        if mask is not None and (mask.shape != given.shape[:1] or mask.dtype != bool):
-            if mask.size or len(given):
-                raise InputError(
-                    f"network.send was given a {mask.dtype} array of shape {mask.shape} as `where` "
-                    f"in iteration {self._topology.iteration}; give it a boolean for each of this "
-                    f"rank's {len(given):,} arcs"
-                )
-            mask = np.empty(0, bool)
+        mask = self._mask("send", where, len(given), per="arc")
         return self._enter(Send, given, where=mask).run(given, mask)
 
     def reduce(self, arc_rows: ArrayLike, how: str = "sum") -> Array:
@@ -198,12 +190,31 @@ class Network:
         given = self._checked("total", rows)
         return self._enter(Total, given).run(given)
 
-    def gradient(self, x: ArrayLike) -> Floats:
+    def gradient(self, x: ArrayLike, where: ArrayLike | None = None) -> Floats:
         """Each node's gradient of its own part of the `objective`, at its own row of x.
 
-        Nothing is sent. With `batch`, all calls in one step draw the same samples.
+        Nothing is sent. With `links`, each gradient costs its node the time `compute`. With
+        `batch`, each one has a new batch.
+
+        Args:
+            x: A row for each node.
+            where: A boolean for each node: whether it takes a gradient. The others get zeros.
         """
-        return self._topology.use(Gradient).run(self._checked("gradient", x))
+        given = self._checked("gradient", x)
+        mask = self._mask("gradient", where, len(given), per="node")
+        return self._topology.use(Gradient).run(given, mask)
+
+    def _mask(self, name: str, where: ArrayLike | None, count: int, per: str) -> Array | None:
+        if where is None:
+            return None
+        mask = np.asarray(where, order="C")
+        if (mask.size or count) and (mask.shape != (count,) or mask.dtype != bool):
+            raise InputError(
+                f"network.{name} was given a {mask.dtype} array of shape {mask.shape} as `where` "
+                f"in iteration {self._topology.iteration}; give it a boolean for each of this "
+                f"rank's {count:,} {per}s"
+            )
+        return mask if count else np.empty(0, bool)
 
     def _checked(self, name: str, given: Any, real: Any = _FLOAT64, per: str = "node") -> Array:
         """The rows of a call, contiguous, and as `real` unless that is None."""

@@ -19,11 +19,12 @@ from mpigossip.network.neighbours import Neighbours
 from mpigossip.network.primitives.base import Call, Primitive
 from mpigossip.network.schedule import AnySampler
 from mpigossip.options.table import Settings
-from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.arrays import Array, Floats, Indices, Offsets
 from mpigossip.support.errors import InputError, users_fault
 
 P = TypeVar("P", bound=Primitive)
 Log = list[tuple[Call, range]]  # each call, with the iterations that made it
+Work = tuple[int, int, Offsets]  # a gradient: the calls logged before it, its iteration, its nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +35,10 @@ class Supplies:
     tables: dict[str, Array] = field(default_factory=dict)
     sampler: AnySampler | None = None  # as `Plan` takes it
     duals: bool = False  # whether the plan must serve a dual step
-    gradient: Callable[[Floats, int], Floats] | None = None
+    gradient: Callable[[Floats, int, Offsets | None], Floats] | None = None
     unknowns: int = 0  # of the objective
+    # For the link model: draws the samples as they would be if no link failed.
+    attempts: Callable[[int, int], tuple[Indices, Offsets]] | None = None
 
 
 class Topology:
@@ -64,6 +67,8 @@ class Topology:
         self.used: set[type[Primitive]] = set()
         self.honoured: set[str] = set()  # the options that those have given an effect
         self.log: Log | None = None  # kept only while somebody listens
+        self.work: list[Work] = []  # and so is this
+        self.gradient_masks: list[Array | None] = []  # of this iteration's gradients so far
         self.checking = False  # whether each call is checked against the other ranks'
         # Whether all ranks have this digest of a user's samples, where every rank draws.
         self.confirm_samples: Callable[[int], bool] = partial(exchange.all_agree, phase=MONITOR)
@@ -97,7 +102,7 @@ class Topology:
 
     def begin_iteration(self, iteration: int, starting: bool = False) -> None:
         self.iteration, self.starting = iteration, starting
-        self.draws, self.rng, self._slept = 0, None, False
+        self.draws, self.rng, self._slept, self.gradient_masks = 0, None, False, []
 
     @property
     def place(self) -> int:

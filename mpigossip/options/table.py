@@ -6,6 +6,7 @@ rank has them.
 
 import os
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mpigossip.options.checks import (
@@ -36,6 +37,7 @@ from mpigossip.options.rows import (
 )
 from mpigossip.options.user_code import UserCode, name_or_code
 from mpigossip.support.errors import InputError, option
+from mpigossip.support.quantities import option_quantity
 
 EXCHANGES = ("subcomm", "p2p")
 SCHEDULES = ("coordinator", "seeded", "scatter")
@@ -119,7 +121,9 @@ class Inputs:
     )
     link_units: str | None = _links(TEXT, "UNITS", "of a file that names none, as in ms,mbit")
     access: Any = _links(TEXT, "RATE", "limits all that a node sends, and all that it receives")
-    compute: Any = _links(TEXT, "TIME|FILE", "a node's work before each iteration that it is in")
+    compute: Any = _links(
+        TEXT, "TIME|FILE", "a node's time for a gradient, or with no objective for an iteration"
+    )
     overlay: str | None = _links(
         TEXT, "links|tree|ring|nearest:K", "with no graph, the edges among the places"
     )
@@ -201,6 +205,14 @@ class Settings:
         "HOW",
         "top:F, random:F, quantize:BITS or sign",
         commands=("run", "compare", "predict"),
+    )
+    payload: float | None = _method(
+        Kind(str, partial(option_quantity, measure="size")),
+        "SIZE",
+        "count and price a node's row as this size, such as 45Mbit or 1MB",
+        selective=False,
+        fixed=False,
+        commands=MEASURING,
     )
     seed: int = _method(
         whole(0, 2**64 - 1),
@@ -333,6 +345,10 @@ class Settings:
             )
         require_needs(cls, given)
         return cls(**given)
+
+    def byte_scale(self, dim: int) -> float:
+        """What the bytes between nodes are multiplied by, if a row has `dim` numbers."""
+        return self.payload / (8 * dim) if self.payload else 1.0
 
     def select(self, trait: str) -> Keywords:
         """The settings whose row has this trait (`reported`, `fixed` or `stored`), as in JSON."""

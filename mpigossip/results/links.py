@@ -3,7 +3,7 @@
 import math
 from typing import TypedDict
 
-from mpigossip.links.timing import ModelTiming
+from mpigossip.links.clock import ModelTiming
 from mpigossip.problem.link_map import LinkMap
 from mpigossip.support.arrays import Array, Floats
 

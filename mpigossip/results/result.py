@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from mpigossip.links.timing import ModelTiming
+    from mpigossip.links.clock import ModelTiming
     from mpigossip.results.summary import Figures, RunSummary
 
 FORMAT = 1

@@ -52,6 +52,7 @@ class Reported(TypedDict):
     momentum: float
     mixing: str | None
     compress: str | None
+    payload: float | None
     seed: int
     tol: float
     exchange: str | None

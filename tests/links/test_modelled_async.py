@@ -47,7 +47,9 @@ def test_the_turns_follow_the_rules(seed):
     latency = {arc: random.uniform(1e-3, 0.02) for a, b in edges for arc in ((a, b), (b, a))}
     links = link_map([(*arc, seconds, math.inf) for arc, seconds in latency.items()])
     initial = random.normal(size=(8, 2))
-    turns = core.DualTurns(links, core.Router(links), np.array(edges), initial, 0, random)
+    turns = core.DualTurns(
+        links, core.Router(links), np.array(edges), initial, initial[0].nbytes, 0, random
+    )
     turns.run_until(300)
     flows, seconds = plain_async(edges, latency, initial, 300)
     assert turns.last_arrival == pytest.approx(seconds)

@@ -264,3 +264,20 @@ def test_compare_runs_the_five_and_gives_sampled_mixing_to_those_that_take_it():
 def test_the_link_model_charges_one_message_for_both_halves_of_gradient_tracking():
     result = run("gradient-tracking", links="edges:20ms,8kbit")
     assert result.model_seconds == pytest.approx(30 * (0.02 + 2 * 4 * 8 / 1000))
+
+
+@pytest.mark.parametrize("method", ["gd", "dgd"])
+def test_momentum_is_that_of_sgd_in_torch(method, tmp_path):
+    x = v = np.zeros((NODES, 4))
+    for _ in range(30):
+        v = 0.8 * v + gradient(x)
+        x = W @ x - STEP * v if method == "dgd" else np.tile((x - STEP * v).mean(0), (NODES, 1))
+    close(run(method, momentum=0.8), x)
+    run(method, momentum=0.8, iterations=11, checkpoint=tmp_path)
+    close(mpigossip.resume(tmp_path, iterations=30), x)
+
+
+@pytest.mark.parametrize("options", [{"mixing": "sampled"}, {"compress": "top:0.5"}], ids=str)
+def test_momentum_reaches_every_form_of_dgd(options):
+    plain, heavy = (run("dgd", momentum=beta, **options) for beta in (0, 0.8))
+    assert heavy.relative_error < 0.8 * plain.relative_error

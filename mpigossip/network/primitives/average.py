@@ -11,11 +11,12 @@ import numpy as np
 from mpigossip.exchange.interface import PointToPoint
 from mpigossip.exchange.meter import MONITOR
 from mpigossip.exchange.world import raise_on_every_rank
+from mpigossip.links.messages import ITERATION, STEP, one_step
 from mpigossip.network.plan import Plan, Planner
 from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, RankListener, flat
 from mpigossip.network.rank_plan import RankPlan
 from mpigossip.network.sampling.own import OwnSampler
-from mpigossip.support.arrays import Floats, Offsets
+from mpigossip.support.arrays import Floats, Indices, Offsets
 from mpigossip.support.errors import InputError, users_fault
 
 if TYPE_CHECKING:
@@ -88,8 +89,30 @@ class Average(Primitive):
     def between_nodes(self, call: Call, iterations: range) -> Offsets:
         """A component's sum goes up a spanning tree to its centre, and the mean comes down."""
         planner, first, count = self._node_planner, iterations.start, len(iterations)
-        planner.plan(*self.plan.schedule.samples(first, count))
-        return core.tree_messages(planner.routes, first, 0, count, call.row_bytes)
+        samples = self.plan.schedule.samples(first, count)
+        planner.plan(*samples)
+        table = core.tree_messages(planner.routes, first, 0, count, call.row_bytes)
+        if self.topology.settings.drop:
+            table = self._with_failed_links(table, iterations, samples)
+        return table
+
+    def _with_failed_links(
+        self, table: Offsets, iterations: range, samples: tuple[Indices, Offsets]
+    ) -> Offsets:
+        """Adds to each iteration's first step an empty message both ways on each failed edge."""
+        edges, attempts = self.layout.ends, self.topology.supplies.attempts
+        assert attempts is not None
+
+        def numbered(ids: Indices, offsets: Offsets) -> Offsets:
+            return np.array(iterations).repeat(np.diff(offsets)) * len(edges) + ids
+
+        working = numbered(*samples)
+        tried = numbered(*attempts(iterations.start, len(iterations)))
+        when, failed = np.divmod(np.setdiff1d(tried, working, assume_unique=True), len(edges))
+        empty = one_step(when.repeat(2), edges[failed].ravel(), edges[failed, ::-1].ravel(), 0)
+        first_rows = np.searchsorted(table[:, ITERATION], empty[:, ITERATION])
+        empty[:, STEP] = np.append(table[:, STEP], 0)[first_rows]
+        return np.insert(table, first_rows, empty, axis=0)
 
     def tell_ranks(self, listener: RankListener, call: Call, iterations: range) -> None:
         """The iterations must lie in the topology's window, and the ranks must stay the same."""

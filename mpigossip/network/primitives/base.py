@@ -14,6 +14,7 @@ from mpigossip.support.arrays import Array, Indices, Offsets
 from mpigossip.support.errors import InputError, option
 
 if TYPE_CHECKING:
+    from mpigossip.links.clock import Clock
     from mpigossip.network.topology import Topology
 
 # The options that make links fail.
@@ -28,14 +29,6 @@ class Call(NamedTuple):
     row_bytes: int
     hop: int = 0
     where: bytes | None = None  # a mask of the arcs, with a bit for each
-
-
-class Listener(Protocol):
-    """Takes the stream of messages, in order."""
-
-    def feed(self, table: Offsets, /) -> None: ...
-
-    def allreduce(self, iteration: int, size: int, /) -> None: ...
 
 
 class RankListener(Protocol):
@@ -86,8 +79,11 @@ class Primitive:
         """Whether this rank has work in the running iteration."""
         return True
 
-    def pairs(self, call: Call, iteration: int) -> tuple[Array, Array]:
-        """The sender and the receiver of each row that travels, if all travel in one step."""
+    def pairs(self, call: Call, iteration: int) -> tuple[Array, Array, Array | None]:
+        """For a call of one step: each row's sender and receiver, and whether its link works.
+
+        The last is None if links never fail.
+        """
         raise NotImplementedError
 
     def most_messages(self) -> int:
@@ -128,17 +124,22 @@ class Primitive:
         return table
 
     def _step(self, call: Call, iteration: int, owner: Array | None) -> Offsets:
+        senders, receivers, works = self.pairs(call, iteration)
         if owner is None:
-            return one_step(iteration, *self.pairs(call, iteration), call.row_bytes)
+            # A failed link takes the time of an empty message, as its ends cannot know sooner.
+            sizes = call.row_bytes if works is None else call.row_bytes * works
+            return one_step(iteration, senders, receivers, sizes)
+        if works is not None:
+            senders, receivers = senders[works], receivers[works]
         # The rows between two ranks share a message.
-        senders, receivers = self.crossing(*self.pairs(call, iteration), owner.astype(np.int64))
+        senders, receivers = self.crossing(senders, receivers, owner.astype(np.int64))
         keys, rows = np.unique(senders << 32 | receivers, return_counts=True)
         return one_step(iteration, *np.divmod(keys, 2**32), rows * call.row_bytes)
 
-    def tell(self, listener: Listener, call: Call, iterations: range) -> None:
-        """Gives the listener the messages between nodes, in tables of a bounded size."""
+    def tell(self, clock: Clock, call: Call, iterations: range) -> None:
+        """Gives the clock the messages between nodes, in tables of a bounded size."""
         for span in spans(iterations, TABLE_ROWS // max(1, self.most_messages())):
-            listener.feed(self.between_nodes(call, span))
+            clock.feed(self.between_nodes(call, span))
 
     def tell_ranks(self, listener: RankListener, call: Call, iterations: range) -> None:
         """As `tell`, with all that the meter would charge."""

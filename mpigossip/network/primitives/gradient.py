@@ -1,7 +1,9 @@
 """`gradient`: each node's gradient of its own part of the objective. It sends nothing."""
 
-from mpigossip.network.primitives.base import Call, Listener, Primitive
-from mpigossip.support.arrays import Floats
+import numpy as np
+
+from mpigossip.network.primitives.base import Primitive
+from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option
 
 
@@ -10,7 +12,7 @@ class Gradient(Primitive):
     options = ("objective", "batch")
     follows_edges = False
 
-    def run(self, x: Floats) -> Floats:
+    def run(self, x: Floats, where: Array | None) -> Floats:
         topology = self.topology
         if (gradient := topology.supplies.gradient) is None:
             raise InputError(f"network.gradient needs an objective; give {option('objective')}")
@@ -19,8 +21,17 @@ class Gradient(Primitive):
                 f"network.gradient was given the shape {x.shape}; give it a row for each node, and "
                 f"a column for each of the objective's {topology.supplies.unknowns:,} unknowns"
             )
-        topology.exchange.meter.gradients += len(x)
-        return gradient(x, 0 if topology.starting else topology.iteration + 1)
-
-    def tell(self, listener: Listener, call: Call, iterations: range) -> None:
-        pass
+        nodes = self.layout.node_ids if where is None else self.layout.node_ids[where]
+        topology.exchange.meter.gradients += len(nodes)
+        if topology.log is not None:
+            topology.work.append((len(topology.log), topology.iteration, nodes))
+        # Each node counts its own gradients in a step, so its batches do not depend on the ranks.
+        earlier = None
+        if where is not None or topology.gradient_masks:
+            earlier = np.zeros(len(x), np.int64)
+            for mask in topology.gradient_masks:
+                earlier += 1 if mask is None else mask
+            if where is not None:
+                earlier[~where] = -1
+        topology.gradient_masks.append(None if where is None else where.copy())
+        return gradient(x, 0 if topology.starting else topology.iteration + 1, earlier)

@@ -63,10 +63,10 @@ class Mix(NeighbourPrimitive):
     def repeats(self, call: Call) -> bool:
         return self.topology.outages is None
 
-    def pairs(self, call: Call, iteration: int) -> tuple[Array, Array]:
+    def pairs(self, call: Call, iteration: int) -> tuple[Array, Array, Array | None]:
         edges, outages = self.layout.ends, self.topology.outages
-        working = edges if outages is None else edges[outages.up(iteration)]
-        return working.ravel(), working[:, ::-1].ravel()
+        works = None if outages is None else outages.up(iteration).repeat(2)
+        return edges.ravel(), edges[:, ::-1].ravel(), works
 
     def crossing(self, senders: Array, receivers: Array, owner: Offsets) -> tuple[Array, Array]:
         apart = owner[senders] != owner[receivers]

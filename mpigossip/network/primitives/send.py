@@ -90,12 +90,13 @@ class Send(NeighbourPrimitive):
     def repeats(self, call: Call) -> bool:
         return self.topology.outages is None
 
-    def pairs(self, call: Call, iteration: int) -> tuple[Array, Array]:
+    def pairs(self, call: Call, iteration: int) -> tuple[Array, Array, Array | None]:
         table = self.table
         where = None if call.where is None else unpack_mask(call.where, len(table))
-        leaving = _both(_both(self._working(iteration), table.outgoing), where)
+        leaving, working = _both(table.outgoing, where), self._working(iteration)
         chosen = slice(None) if leaving is None else leaving
-        return table.rows[chosen], table.neighbours[chosen]
+        works = None if working is None else working[chosen]
+        return table.rows[chosen], table.neighbours[chosen], works
 
 
 def unpack_mask(bits: bytes, count: int) -> Array:

@@ -63,6 +63,6 @@ class Shift(Primitive):
     def repeats(self, call: Call) -> bool:
         return True
 
-    def pairs(self, call: Call, iteration: int) -> tuple[Array, Array]:
+    def pairs(self, call: Call, iteration: int) -> tuple[Array, Array, None]:
         senders, receivers = self.layout.node_ids, self._ahead(call.hop)
-        return senders[senders != receivers], receivers[senders != receivers]
+        return senders[senders != receivers], receivers[senders != receivers], None

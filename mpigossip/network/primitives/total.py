@@ -1,11 +1,17 @@
 """`total`: the sum over all nodes, by one allreduce."""
 
+from __future__ import annotations
+
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import _mpigossip as core
 
-from mpigossip.network.primitives.base import Call, Listener, Primitive, RankListener, flat
+from mpigossip.network.primitives.base import Call, Primitive, RankListener, flat
 from mpigossip.support.arrays import Floats
+
+if TYPE_CHECKING:
+    from mpigossip.links.clock import Clock
 
 
 class Total(Primitive):
@@ -29,6 +35,6 @@ class Total(Primitive):
     def tell_ranks(self, listener: RankListener, call: Call, iterations: range) -> None:
         listener.totals(iterations, call.row_bytes)
 
-    def tell(self, listener: Listener, call: Call, iterations: range) -> None:
+    def tell(self, clock: Clock, call: Call, iterations: range) -> None:
         for iteration in iterations:
-            listener.allreduce(iteration, call.row_bytes)
+            clock.allreduce(iteration, call.row_bytes)

@@ -12,6 +12,22 @@ from mpigossip.support.arrays import Indices, Offsets
 from mpigossip.support.errors import InputError, users_code
 
 
+class _Samples:
+    """Those of one window, in the form that the compiled samplers give."""
+
+    def __init__(self, window: range, samples: list[Indices]) -> None:
+        self._window = window
+        self._ids = np.concatenate([np.empty(0, np.int32), *samples])
+        self._offsets = np.cumsum([0, *map(len, samples)])
+
+    def covers(self, first: int, count: int) -> bool:
+        return self._window.start <= first <= self._window.stop - count
+
+    def draw(self, first: int, count: int) -> tuple[Indices, Offsets]:
+        offsets = self._offsets[first - self._window.start :][: count + 1]
+        return self._ids[offsets[0] : offsets[-1]], offsets - offsets[0]
+
+
 class OwnSampler:
     """Calls `function(edges, rng, iteration)`, and checks its answer: the core trusts its input."""
 
@@ -26,7 +42,7 @@ class OwnSampler:
         # A buffer that is read-only cannot be made writable again, as an array's view could.
         self._edges = np.frombuffer(edges.reshape(-1).data.toreadonly(), np.int32).reshape(-1, 2)
         # The last window is kept: the plan and the link model must see the very same samples.
-        self._window, self._ids, self._offsets = range(0), np.empty(0, np.int32), np.zeros(1, int)
+        self._working = self._tried = _Samples(range(0), [])
 
     def focus_on(self, edge_ids: Indices) -> None:
         pass
@@ -37,14 +53,17 @@ class OwnSampler:
         return zlib.crc32(ids.data, zlib.crc32(offsets.data))
 
     def draw(self, first: int, count: int) -> tuple[Indices, Offsets]:
-        if not self._window.start <= first <= self._window.stop - count:
+        if not self._working.covers(first, count):
             window = range(first, first + count)
-            samples = [np.empty(0, np.int32), *map(self._sample, window)]
-            drawn = np.concatenate(samples), np.cumsum([len(sample) for sample in samples])
-            drawn = self._outages.surviving(first, *drawn) if self._outages else drawn
-            self._window, (self._ids, self._offsets) = window, drawn
-        offsets = self._offsets[first - self._window.start :][: count + 1]
-        return self._ids[offsets[0] : offsets[-1]], offsets - offsets[0]
+            samples = [self._sample(iteration) for iteration in window]
+            self._tried = self._working = _Samples(window, samples)
+            if self._drop:
+                self._working = _Samples(window, list(map(self._surviving, window, samples)))
+        return self._working.draw(first, count)
+
+    def attempts(self, first: int, count: int) -> tuple[Indices, Offsets]:
+        """What `draw` last gave for these iterations, with the edges that were down."""
+        return self._tried.draw(first, count)
 
     def _sample(self, iteration: int) -> Indices:
         with users_code(self._rank):
@@ -52,11 +71,13 @@ class OwnSampler:
             answer = self._function(self._edges, rng, iteration)
             if hasattr(answer, "__iter__") and not hasattr(answer, "ndim"):
                 answer = list(answer)
-            ids = np.unique(self._checked(answer, iteration)).astype(np.int32)
-        if self._drop and not self._outages:
-            links = np.random.default_rng([self._seed, iteration, 1])
-            ids = ids[links.random(len(ids)) >= self._drop]
-        return ids
+            return np.unique(self._checked(answer, iteration)).astype(np.int32)
+
+    def _surviving(self, iteration: int, ids: Indices) -> Indices:
+        if self._outages:
+            return self._outages.surviving(iteration, ids, np.array([0, len(ids)]))[0]
+        links = np.random.default_rng([self._seed, iteration, 1])
+        return ids[links.random(len(ids)) >= self._drop]
 
     def _checked(self, answer: Any, iteration: int) -> Any:
         try:

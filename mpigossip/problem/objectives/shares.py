@@ -1,13 +1,17 @@
 """What one rank holds of an objective: enough for the gradients of its own nodes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.problem.objectives.objective import Gradients, Objective
+from mpigossip.problem.objectives.objective import Objective
 from mpigossip.support.arrays import Array, Floats, Indices, Offsets
 from mpigossip.support.errors import InputError, users_code
+
+# The nodes' gradients, as `SampleGradients` in core/problem/gradients.pxi gives them.
+Gradients = Callable[..., Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +48,19 @@ class OwnShare:
     def gradients(self, batch: int | None = None, seed: int = 0) -> Gradients:
         return self._gradients
 
-    def _gradients(self, x: Floats, draw: int) -> Floats:
+    def _gradients(self, x: Floats, draw: int, earlier: Offsets | None = None) -> Floats:
+        if earlier is None:
+            return self._of_nodes(x, self.nodes)
+        rows, wanted = np.zeros_like(x), earlier >= 0
+        rows[wanted] = self._of_nodes(x[wanted], self.nodes[wanted])
+        return rows
+
+    def _of_nodes(self, x: Floats, nodes: Offsets) -> Floats:
         if not len(x):
             return x.copy()
         # All is copied, as the user's code may write to its arguments, or keep what it returns.
         with users_code(self.rank):
-            rows: Array = np.array(self.objective.gradient(x.copy(), self.nodes.copy()), order="C")
+            rows: Array = np.array(self.objective.gradient(x.copy(), nodes.copy()), order="C")
         if rows.shape != x.shape or rows.dtype.kind not in "biuf":
             raise InputError(
                 f"{type(self.objective).__name__}.gradient returned a {rows.dtype} array of shape "

@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter, Formatter, MaxNLocator, PercentForma
 from matplotlib.transforms import Bbox
 from scipy.sparse import coo_array, csgraph
 
-from mpigossip.links.timing import ModelTiming
+from mpigossip.links.clock import ModelTiming
 from mpigossip.problem.link_map import LinkMap
 from mpigossip.results.plots.canvas import (
     BLACK,

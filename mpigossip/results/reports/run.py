@@ -222,6 +222,11 @@ def _cost_remarks(run: RunSummary, collectives: bool) -> Iterator[str]:
             f"{plural(between['messages'], 'message')} "
             f"and {format_bytes(between['bytes'])}."
         )
+    if run.get("payload"):
+        yield (
+            f"The bytes between nodes are scaled, so that a row of {plural(run['dim'], 'number')} "
+            f"stands for {format_bytes(run['payload'] or 0)}. Those in the table are not."
+        )
     gossip, bookkeeping = (
         sum(run["cost"][phase]["bytes"] for phase in phases) for phases in (GOSSIP, BOOKKEEPING)
     )

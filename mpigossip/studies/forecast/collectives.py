@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mpigossip.links.allreduce import recursive_doubling
+from mpigossip.links import collectives
 from mpigossip.support.arrays import Array, Floats, Offsets
 
 # A larger collective keeps its rounds and its bytes, but only about so many ranks take each round.
@@ -54,16 +54,22 @@ def _allreduce(ranks: int, present: int, slowness: float) -> tuple[Offsets, Floa
     # A long vector is halved at each doubling and gathered again, which moves this much of it.
     moved = min(doublings, 2 - 2 ** (1 - doublings))
     if ranks <= 2 * MOST_RANKS:
-        first, *swaps, last = recursive_doubling(np.arange(ranks)).steps
+        first, *swaps, last = _doubling_steps(np.arange(ranks))
         idle = rounds - doublings - folds
         shares = [1, *[moved / doublings] * doublings, *[0] * idle, 1]
         return _as_rows([first, *swaps, *swaps[-1:] * idle, last], shares)
     leaders = np.arange(MOST_RANKS) * present // MOST_RANKS
     others = np.setdiff1d(np.arange(present), leaders, assume_unique=True)
-    theirs, swaps = leaders[leaders.searchsorted(others) - 1], recursive_doubling(leaders).steps
+    theirs, swaps = leaders[leaders.searchsorted(others) - 1], _doubling_steps(leaders)
     swaps = (swaps[1:-1] * rounds)[: rounds - 2]
     shares = [0, *[(moved + folds) / len(swaps)] * len(swaps), 0]
     return _as_rows([(others, theirs), *swaps, (theirs, others)], shares)
+
+
+def _doubling_steps(ranks: Offsets) -> list[tuple[Offsets, Offsets]]:
+    steps, senders, receivers = collectives.recursive_doubling(ranks).messages[:, :3].T
+    count = len(ranks).bit_length() + 1
+    return [(senders[steps == step], receivers[steps == step]) for step in range(count)]
 
 
 def _as_rows(steps: list[tuple[Offsets, Offsets]], shares: list[float]) -> tuple[Offsets, Floats]:
