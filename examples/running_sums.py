@@ -17,9 +17,11 @@ class RunningSums(mpigossip.Method):
         state["heard"] = np.zeros((len(network.arcs), mass.shape[1]))
 
     def step(self, state, network):
-        share = state["mass"] / (1 + network.reduce(network.arcs.outgoing, "sum"))[:, None]
+        mass, ways_out = state["mass"], network.reduce(network.arcs.outgoing, "sum")[:, None]
+        # A node that has long been cut off keeps its last weight, which the sums would round away.
+        share = np.where(mass[:, -1:] > 1e-5, mass / (1 + ways_out), 0)
         state["sent"] += share
         got, arrived = network.send(state["sent"][network.arcs.row])
         heard = np.where(arrived[:, None], got, state["heard"])
-        state["mass"] = mass = share + network.reduce(heard - state["heard"], "sum")
+        mass += network.reduce(heard - state["heard"], "sum") - ways_out * share
         state["x"], state["heard"] = mass[:, :-1] / mass[:, -1:], heard

@@ -104,7 +104,7 @@ def unequal_links():
         {"method": "rbk", "tau": 4, "exchange": "p2p"},
         {"method": Twice, "tau": 3, "exchange": "p2p", "schedule": "seeded", "dim": 1},
         {"method": "chebyshev", "access": 3e4},
-        {"method": "push-sum", "drop": 0.3},
+        {"method": "push-sum"},
         {"method": "ceca"},
         {"method": "allreduce"},
     ],

@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import oracle
 import pytest
+from launching import ROOT, cli
 
 from mpigossip import InputError, run
 
@@ -184,3 +185,66 @@ def test_a_bad_schedule_is_refused(arrays, phrase, tmp_path):
     np.savez(tmp_path / "s.npz", **arrays)
     with pytest.raises(InputError, match=phrase):
         run("path:4", replay=tmp_path / "s.npz")
+
+
+@pytest.mark.parametrize(("shift", "compress"), [(1e3, "random:0.01"), (1e9, "top:0.1")])
+def test_choco_converges_after_it_has_first_moved_far_away(shift, compress):
+    values = shift + np.random.default_rng(0).normal(size=(9, 100))
+    result = run("ring:9", values, method="choco", compress=compress)
+    assert result.reason == "tolerance" and result.trace["relative_error"].max() > 10
+
+
+def first_node_comes_late(edges, rng, iteration):
+    return rng.permutation(np.flatnonzero((edges != 0).all(1) | (iteration >= 15_000)))[:4]
+
+
+def test_a_run_with_a_limit_is_not_given_up_sooner():
+    options = {"graph": "torus:4x4", "sampler": first_node_comes_late}
+    assert run(**options).reason == "no-progress"
+    assert run(**options, max_iterations=200_000).reason == "tolerance"
+
+
+@pytest.mark.parametrize(("graph", "drop", "length"), [("path:6", 0.5, 100), ("ring:4", 0.6, 900)])
+def test_the_example_for_failing_links_survives_long_outages(graph, drop, length):
+    method = f"{ROOT}/examples/running_sums.py:RunningSums"
+    result = run(graph, method=method, drop=drop, drop_length=length, seed=724, tol=1e-5)
+    assert result.reason == "tolerance"
+
+
+def test_the_bias_is_that_of_the_weighted_mean():
+    options = {"graph": "ring:6", "weights": [1, 1, 1, 1, 1, 20], "iterations": 3}
+    assert run(**options, target="agreement").bias == pytest.approx(0, abs=1e-14)
+    result = run(**options, ignore=[1])
+    means = [
+        np.average(x[1:, 0], weights=[1, 1, 1, 1, 20]) for x in (result.values, result.initial)
+    ]
+    assert result.bias == pytest.approx(abs(means[0] - means[1]))
+
+
+CAUSES = ["features' sizes", "--target", "sampler", "keeps the mean", "step="]
+
+
+@pytest.mark.parametrize(
+    ("options", "causes"),
+    [
+        (
+            "--objective least-squares --data years.csv --intercept --method nids",
+            {"features' sizes", "step="},
+        ),
+        ("--target 99", {"--target"}),
+        ("--sampler own.py:first", {"sampler"}),
+        ("--method own.py:Idle", {"keeps the mean", "--target"}),
+        ("--objective logistic --method nids --param step=1e-15", {"features' sizes", "step="}),
+    ],
+)
+def test_a_stop_names_only_causes_that_can_apply(options, causes, tmp_path):
+    rows = "".join(f"{2001 + i},{310 + 25 * i + i % 3},{5 + i % 4}\n" for i in range(8))
+    (tmp_path / "years.csv").write_text(f"year,spend,y\n{rows}")
+    (tmp_path / "own.py").write_text(
+        "import mpigossip\ndef first(edges, rng, iteration): return [0]\n"
+        "class Idle(mpigossip.Method):\n    def step(self, state, network): pass\n"
+    )
+    done = cli("--graph", "ring:4", *options.split(), cwd=tmp_path)
+    message = done.stderr.splitlines()[-1]
+    assert done.returncode == 3 and "stopped falling" in message
+    assert {cause for cause in CAUSES if cause in message} == causes

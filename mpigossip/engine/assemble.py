@@ -72,10 +72,10 @@ def assemble(
     if y is not None:
         extras |= describe_duals(problem, units, x, y)
     trace = trace_columns(ending, y is not None)
-    totals["node_traffic"] = [totals["node_traffic"][0], trace["node_bytes"][-1]]
+    totals["node_traffic"] = np.rint(totals["node_traffic"] * (1, settings.byte_scale(problem.dim)))
     if ending.priced:
         timing = ending.priced.timing
-        totals["node_traffic"][0] = timing.messages
+        totals["node_traffic"] = np.array([timing.messages, trace["node_bytes"][-1]])
         extras |= {"model_seconds": timing.seconds, "links": link_summary(timing)}
     if shortfall := _NOISE if settings.batch else spec.shortfall:
         extras["shortfall"] = shortfall
@@ -152,7 +152,9 @@ def describe_goal(problem: Problem, units: Units, x: Floats, totals: dict[str, A
         found["gradient_evaluations"] = int(totals["gradients"])
     elif found:
         with np.errstate(all="ignore"):
-            gap = weighted_mean(x if counted is None else x[counted], None) - units.average
+            chosen = slice(None) if counted is None else counted
+            weights = None if units.weights is None else units.weights[chosen]
+            gap = weighted_mean(x[chosen], weights) - units.average
             found["bias"] = float(np.ldexp(np.hypot.reduce(abs(gap)), -units.exponent))
     return found
 
@@ -203,7 +205,8 @@ def trace_columns(ending: Ending, with_duals: bool) -> dict[str, Array]:
     if not with_duals:
         del columns["dual_objective"]
     if ending.priced:
-        columns["model_seconds"], columns["node_bytes"] = ending.priced.after(columns["iteration"])
+        columns["model_seconds"], priced = ending.priced.after(columns["iteration"])
+        columns["node_bytes"] = np.maximum(columns["node_bytes"], priced)
     if not np.isnan(columns["node_bytes"]).any():  # an older checkpoint has no node bytes
         columns["node_bytes"] = whole_bytes(columns["node_bytes"])
     if not (ending.problem.objective and (metrics := ending.metrics)):

@@ -28,6 +28,7 @@ class Reference:
     outliers: bool = False  # and whether ignored nodes start elsewhere
     nodes: int = 0  # that count
     agreement: bool = False  # the error is measured from the nodes' current mean instead
+    limit: float = DIVERGED  # the relative error at which a run has diverged
     doubtful: bool = False  # even a sound method may never get there
 
 
@@ -36,9 +37,10 @@ class Monitor:
         self, reference: Reference, settings: Settings, patience: float, doubtful: bool = False
     ) -> None:
         """The error may stand still for `patience` iterations. If `doubtful`, it may never fall."""
-        self._doubtful = doubtful or reference.doubtful
-        self._limit = DIVERGED if reference.initial_error else sys.float_info.max
-        self.record_error, self.record_iteration = math.inf, 0  # the last fall, however small
+        self._doubtful = (doubtful or reference.doubtful) and settings.max_iterations is None
+        self._limit = reference.limit if reference.initial_error else sys.float_info.max
+        self.record_error, self.record_iteration = 1.0, 0  # the last fall, however small
+        self.peak = 1.0
         self._reference, self._settings, self._patience = reference, settings, patience
         self.seeks_tolerance = settings.iterations is None
         self.error = 1.0 if reference.initial_error else 0.0
@@ -46,7 +48,7 @@ class Monitor:
         self.lowest_earlier = math.inf  # of all iterations but the last
 
     def memory(self) -> dict[str, float]:
-        names = ("error", "best_error", "best_iteration", "lowest_earlier")
+        names = ("error", "best_error", "best_iteration", "lowest_earlier", "peak")
         return {name: getattr(self, name) for name in (*names, "record_error", "record_iteration")}
 
     def recall(self, memory: dict[str, float]) -> None:
@@ -55,6 +57,7 @@ class Monitor:
         self.lowest_earlier = memory["lowest_earlier"]
         self.record_error = memory.get("record_error", math.inf)
         self.record_iteration = int(memory.get("record_iteration", 0))
+        self.peak = memory.get("peak", 1.0)
 
     def relative(self, squared: Floats) -> Floats:
         unit = self._reference.initial_error or self._reference.scale
@@ -71,13 +74,20 @@ class Monitor:
         return int(np.argmin((tol < errors) & (errors <= self._limit)))
 
     def accept(self, iteration: int, squared: Floats) -> None:
-        ends = np.array([squared[:-1].min(initial=math.inf), squared[-1]])
-        lowest, last = self.relative(ends).tolist()
+        highest = squared.argmax()
+        ends = squared[:-1].min(initial=math.inf), squared[-1], squared[highest]
+        lowest, last, peak, since = self.relative(
+            np.array([*ends, squared[highest:].min()])
+        ).tolist()
         self.lowest_earlier, self.error = min(self.lowest_earlier, self.error, lowest), last
         if self.error < 0.99 * self.best_error:
             self.best_error, self.best_iteration = self.error, iteration
-        if min(lowest, last) < (1 - 1e-9) * self.record_error:
-            self.record_error, self.record_iteration = min(lowest, last), iteration
+        least = min(lowest, last)
+        if peak > self.peak:  # a method may first lose ground, and then its way back is progress
+            self.peak, self.record_error, least = peak, max(self.record_error, 0.9 * peak), since
+            self.best_error = peak
+        if least < (1 - 1e-9) * self.record_error:
+            self.record_error, self.record_iteration = least, iteration
 
     def verdict(self, iteration: int) -> str | None:
         if not self.error <= self._limit:

@@ -45,7 +45,7 @@ class Pricing:
         self._take_history()
 
     def _take_history(self) -> None:
-        self._history.append(self._clock.take_history() + (1, 0, 0))
+        self._history.append(self._clock.take_history() + np.array([1, 0, 0]))
         self._held += 1 + len(self._history[-1])
         if self._held > 2 * MOST_ROWS:  # keep only the last row before each row of the trace
             history = np.concatenate(self._history)

@@ -92,6 +92,8 @@ class ScheduledLoop(Loop):
         patience = 100 * outage + 20 * sweep / (1 - settings.drop)
         if self.spec.own and self.reference.agreement:  # it may wake only one node at a time
             patience += overview.nodes
+        if "gamma" in self.spec.parameters and settings.compress:  # it moves by so small a share
+            patience /= min(1, (settings.params or {})["gamma"])
         doubtful = self.spec.may_not_converge or isinstance(settings.sampler, UserCode)
         self._monitor = Monitor(self.reference, settings, patience, doubtful)
         if memory:

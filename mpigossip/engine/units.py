@@ -12,6 +12,7 @@ from mpigossip.support.streams import blocks, mapped
 # The largest value becomes about 2^400. Squares then have room above, and a column that is
 # hundreds of orders smaller than another has room below.
 _LARGEST_EXPONENT = 400
+_OVERSHOOT = 1e3
 
 
 def weighted_mean(rows: Floats, weights: Floats | None) -> Array:
@@ -77,6 +78,10 @@ class Units:
         if not reference.initial_error:  # then tiny values say nothing of how far a method moves
             scale = min(reference.scale, 2.0**_LARGEST_EXPONENT)
             reference = replace(reference, scale=scale, outliers=bool((low != high).any()))
+        elif not rescaled:  # a method that starts some state at 0 may first move as far as that is
+            moved = _OVERSHOOT * float(np.linalg.norm(reference.scale * reach))
+            limit = moved * np.sqrt(len(x)) / reference.initial_error
+            reference = replace(reference, limit=max(reference.limit, limit))
         doubtful = isinstance(goal, np.ndarray) or problem.counted is not None
         self.reference = replace(reference, doubtful=doubtful)
 

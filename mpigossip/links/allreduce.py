@@ -13,12 +13,11 @@ from scipy.sparse import csgraph
 
 from mpigossip.links import collectives
 from mpigossip.links.collectives import Algorithm, numbers_in
-from mpigossip.links.messages import ITERATION, SIZE
+from mpigossip.links.messages import ITERATION, MOST_BACKLOG, SIZE
 from mpigossip.links.overlay import short_tour
 from mpigossip.problem.link_map import LinkMap
 from mpigossip.support.arrays import Array, Floats, Matrix, Offsets
 
-MOST_BACKLOG = 2**20  # steps and messages that a clock keeps while a node has no next step
 _MOST_HOPS = 2**18  # of all its messages, for the clock to follow an algorithm message by message
 _MOST_ROOTS = 24
 _MOST_FOR_ALL_DISTANCES = 128  # places
@@ -72,7 +71,7 @@ class _Pattern(NamedTuple):
 
 
 def quickest_allreduce(links: LinkMap, router: core.Router, size: int, repeats: int) -> Allreduce:
-    """For a row of `size` bytes, judged by so many `repeats`, each after the nodes have computed."""
+    """For a row of `size` bytes, judged by so many `repeats`, with the computing between them."""
     search = _Search(links, router, size, repeats)
     search.try_trees()
     search.try_direct()
@@ -94,7 +93,8 @@ class _Search:
         self._from_one_node = self._load(np.zeros_like(self._nodes[1:]), self._nodes[1:])
 
     def try_trees(self) -> None:
-        pipelines, seen = [], set()
+        pipelines: list[_Pattern] = []
+        seen = set()
         for parents in self._spanning_trees():
             if parents.tobytes() in seen:
                 continue

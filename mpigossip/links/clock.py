@@ -1,15 +1,20 @@
 """The time that a stream of messages and gradients takes on a described network."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import _mpigossip_links as core
 import numpy as np
 
-from mpigossip.links.allreduce import MOST_BACKLOG, Allreduce, quickest_allreduce
-from mpigossip.links.messages import ITERATION, whole_bytes
+from mpigossip.links.messages import ITERATION, MOST_BACKLOG, whole_bytes
 from mpigossip.problem.link_map import LinkMap
 from mpigossip.support.arrays import Floats, Offsets
+
+if TYPE_CHECKING:
+    from mpigossip.links.allreduce import Allreduce
 
 _TRIAL_REPEATS = 4  # by which the algorithms are judged for an allreduce that recurs
 _PACE_REPEATS = (60, 12, 2)  # each is a multiple of the short periods that the repeats fall into
@@ -161,14 +166,16 @@ class Clock:
             if allreduce.table is None and not self._links.is_switch:
                 notes.append(_IN_LOCKSTEP)
         names = ", ".join(dict.fromkeys(each.name for each in self._chosen.values())) or None
-        link_bytes, notes = whole_bytes(link_bytes), tuple(dict.fromkeys(notes))
-        return ModelTiming(self._links, seconds, messages, link_bytes, waited_for, names, notes)
+        carried, once = whole_bytes(link_bytes), tuple(dict.fromkeys(notes))
+        return ModelTiming(self._links, seconds, messages, carried, waited_for, names, once)
 
     def _choose(self, size: int) -> Allreduce:
         """The first sum is judged by itself, and the later ones by how well they repeat."""
         links, known = self._links, _QUICKEST[self._links]
         repeats = _TRIAL_REPEATS if size in self._chosen else 1
         if (size, repeats) not in known:
+            from mpigossip.links.allreduce import quickest_allreduce  # which needs scipy
+
             known[size, repeats] = quickest_allreduce(links, _ROUTERS[links], size, repeats)
         self._chosen[size] = known[size, repeats]
         return self._chosen[size]

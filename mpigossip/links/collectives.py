@@ -27,7 +27,8 @@ class Algorithm(NamedTuple):
         bounds = messages[:, 3:] * numbers // self.parts
         sizes = np.diff(np.rint(bounds * (size / numbers))).astype(np.int64)
         table = np.hstack((np.zeros_like(sizes), messages[:, :3], sizes))
-        return table[(sizes[:, 0] > 0) & (messages[:, 1] != messages[:, 2])]
+        travels = (sizes[:, 0] > 0) & (messages[:, 1] != messages[:, 2])
+        return table.compress(travels, axis=0)
 
 
 def numbers_in(size: int) -> int:

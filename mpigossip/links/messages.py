@@ -11,6 +11,7 @@ from mpigossip.support.arrays import Offsets
 from mpigossip.support.errors import InputError, option
 
 COLUMNS = ITERATION, STEP, SENDER, RECEIVER, SIZE = range(5)
+MOST_BACKLOG = 2**20  # steps and messages that a clock keeps while a node has no next step
 
 
 def one_step(

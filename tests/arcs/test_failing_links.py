@@ -16,9 +16,6 @@ from launching import assert_refused, cli, on_ranks
 from oracle import read_run
 
 from mpigossip import InputError, InputWarning, Method, resume, run
-from mpigossip.links.clock import Clock
-from mpigossip.links.messages import ITERATION, SIZE
-from mpigossip.methods.registry import METHODS
 
 OUTAGES = {"drop": 0.4, "drop_length": 3, "seed": 9}
 STEPS = 8
@@ -171,30 +168,21 @@ def test_a_method_that_never_met_a_link_says_so():
     assert not run("ring:8", method=Sends, **OUTAGES).notes
 
 
+TAKE_DROP = ["rbk", "rnm", "metropolis", "linear", "push-sum", *EXAMPLES]
+
+
 @pytest.mark.parametrize(
-    "method",
-    [
-        *(
-            name
-            for name, kind in METHODS.items()
-            if kind.spec.scheduled and not kind.spec.optimises and name != "allreduce"
-        ),
-        *(pytest.param(kind, id=name) for name, kind in EXAMPLES.items()),
-    ],
+    "name", [*TAKE_DROP, "accelerated", "chebyshev", "choco", "one-peer", "ceca"]
 )
-def test_the_stream_has_the_messages_of_the_node_traffic(method, monkeypatch):
-    tables, feed = [], Clock.feed
-    monkeypatch.setattr(
-        Clock, "feed", lambda c, table: feed(c, tables.append(table.copy()) or table)
-    )
-    takes_drop = not isinstance(method, str) or METHODS[method].spec.takes("drop")
-    graph = nx.random_labeled_tree(12, seed=1) if method is EXAMPLES["RelaySum"] else "grid:3x4"
-    for outages in ({}, {"drop": 0.3}, OUTAGES)[: 3 if takes_drop else 1]:
-        tables.clear()
+def test_the_link_model_prices_the_messages_that_a_plain_run_counts(name):
+    graph = nx.random_labeled_tree(12, seed=1) if name == "RelaySum" else "grid:3x4"
+    for outages in [{}, {"drop": 0.3}, OUTAGES] if name in TAKE_DROP else [{}]:
         options = {"target": "agreement", "tol": 0.2, "window": 7, "max_iterations": 30, **outages}
-        result = run(graph, "random", dim=3, method=method, links="switch:1ms,1gbit", **options)
-        stream = np.concatenate(tables)
-        traffic = {"messages": len(stream), "bytes": stream[:, SIZE].sum()}
-        assert result.to_dict()["node_traffic"] == traffic
-        each = np.bincount(stream[:, ITERATION] + 1, stream[:, SIZE], result.iterations + 1)
-        assert result.trace["node_bytes"].tolist() == each.cumsum().tolist()
+        plain, priced = (
+            run(graph, "random", dim=3, method=EXAMPLES.get(name, name), links=links, **options)
+            for links in (None, "switch:1ms,1gbit")
+        )
+        traffic = plain.to_dict()["node_traffic"]
+        assert priced.to_dict()["node_traffic"] == traffic
+        assert priced.links["bytes"].sum() == 2 * traffic["bytes"]
+        np.testing.assert_array_equal(priced.trace["node_bytes"], plain.trace["node_bytes"])

@@ -204,7 +204,8 @@ def test_equal_values_are_converged_only_if_the_method_stays(value):
 
 def test_values_that_are_almost_equal_get_a_note_when_they_diverge():
     with pytest.warns(InputWarning, match=r"started almost.*target"):
-        assert run("path:3", [0.3, 0.1 + 0.2, 0.3], method=Private).reason == "diverged"
+        tiny = np.array([0.3, 0.1 + 0.2, 0.3]) / 2**30
+        assert run("path:3", tiny, method=Private).reason == "diverged"
     assert not run("path:3", method=Private(sigma=1e9)).notes
 
 

@@ -1,4 +1,4 @@
-"""The link model gives nothing away: gradients and outages take time. `payload` scales the bytes."""
+"""The link model gives no gradient and no outage away. `payload` scales the bytes."""
 
 import numpy as np
 import pytest

@@ -104,7 +104,8 @@ class Average(Primitive):
         assert attempts is not None
 
         def numbered(ids: Indices, offsets: Offsets) -> Offsets:
-            return np.array(iterations).repeat(np.diff(offsets)) * len(edges) + ids
+            when: Offsets = np.array(iterations).repeat(np.diff(offsets))
+            return when * len(edges) + ids
 
         working = numbered(*samples)
         tried = numbered(*attempts(iterations.start, len(iterations)))

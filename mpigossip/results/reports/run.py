@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from mpigossip.methods.registry import METHODS
 from mpigossip.network.layout import PartitionSummary
 from mpigossip.problem.graphs.graph import GraphSummary
 from mpigossip.results.reports.links import link_lines
@@ -256,17 +257,6 @@ def explain_stop(run: RunSummary, checkpoint: str | None = None) -> str:
     error, tol = run["relative_error"], run["tol"]
     resume = f"continue with {resume_command(checkpoint)}" if checkpoint else None
     above = f"the error at {error:.3g}, above the tolerance {tol:g}"
-    remedy = "momentum" if run["momentum"] else "params" if run.get("params") else None
-    give_up = f"or give {option('iterations', 'K')}"
-    if run.get("shortfall"):
-        unfallen = f"{run['shortfall']}, {give_up}"
-    elif "target" in run:
-        unfallen = f"check that the method leads to the {option('target')}, {give_up}"
-    else:
-        unfallen = (
-            f"check that the method keeps the mean and reaches every node, {give_up}. If it "
-            f"need not keep the mean, give {option('target', 'agreement')}"
-        )
     advice = f"add {option('checkpoint', 'DIR')} to be able to continue such a run"
     if run["window"] is None or "links" in run:  # neither takes a checkpoint
         advice = "such a run cannot be continued"
@@ -275,9 +265,10 @@ def explain_stop(run: RunSummary, checkpoint: str | None = None) -> str:
         f"{resume or 'raise it'}",
         "stalled": f"float64 cannot reach the tolerance {tol:g} with these values: rounding "
         f"holds the error at about {error:.1g}; raise {option('tol')} above that",
-        "no-progress": f"the error has long stopped falling, which leaves {above}; {unfallen}",
+        "no-progress": f"the error has long stopped falling, which leaves {above}; "
+        f"{_why_no_progress(run)}, or give {option('max_iterations', 'K')} to go on",
         "diverged": f"the iteration diverged, to {error:.1g} times the initial error"
-        + (f"; lower {option(remedy)}" if remedy else ""),
+        + (f"; lower {_step_sizes(run)}" if _step_sizes(run) else ""),
         "schedule-ended": f"the {option('replay')} schedule ended with {above}; give a longer "
         f"one, or {option('iterations', run['iterations'])}",
         "disconnected": (
@@ -287,3 +278,39 @@ def explain_stop(run: RunSummary, checkpoint: str | None = None) -> str:
         "signal": f"a signal asked the job to stop; {resume or advice}",
     }
     return f"stopped at iteration {run['iterations']:,}: {reasons[run['reason']]}"
+
+
+def _step_sizes(run: RunSummary) -> str:
+    """The settings of this run that make it unstable if they are too large."""
+    params = run["params"] or {}
+    named = [
+        option("params", {key: _short(params[key])}) for key in ("step", "gamma") if key in params
+    ]
+    if run["momentum"]:
+        named.append(option("momentum", run["momentum"]))
+    return " or ".join(named)
+
+
+def _why_no_progress(run: RunSummary) -> str:
+    """Names only the causes that this run can have."""
+    if run.get("shortfall") and run["relative_error"] < 0.9:
+        return run["shortfall"]
+    is_own, checks = run["method"] not in METHODS, []
+    if "samples" in run.get("objective", {}):
+        checks.append("the features' sizes are alike (else standardise them)")
+    if "objective" in run and is_own:
+        checks.append("the method minimises the objective")
+    elif "objective" not in run and isinstance(run.get("target"), list):
+        checks.append(f"the method leads to the {option('target')}")
+    elif is_own and "target" in run:
+        checks.append("the method reaches every node")
+    elif is_own:
+        agreement = option("target", "agreement")
+        checks.append(f"the method reaches every node and keeps the mean (else give {agreement})")
+    if "ignore" in run:
+        checks.append(f"the nodes of {option('ignore')} do not move the others")
+    if run["sampler"] and run["tau"] is None:
+        checks.append("the sampler reaches every node")
+    if _step_sizes(run):
+        checks.append(f"{_step_sizes(run)} is neither too large nor too small")
+    return "check that " + ", and that ".join(checks)
