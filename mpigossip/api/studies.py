@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from mpigossip.api.runs import open_job
 from mpigossip.options.request import require_known
-from mpigossip.options.rows import Keywords
 from mpigossip.options.user_code import require_not_importing
 from mpigossip.results.study import Study
-from mpigossip.studies.conducting import conduct, deliver
-from mpigossip.studies.experiment import Findings, StudyCall
+from mpigossip.studies.conducting import Outcome, conduct, deliver
+from mpigossip.studies.measuring import Call
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -44,7 +43,9 @@ def sweep(
         print(study.to_dict()["cheapest"])
         ```
     """
-    return _measure("sweep", _given("sweep", options, graph, values), comm, verbose, should_stop)
+    return _measure(
+        "sweep", comm, verbose, should_stop, options | {"graph": graph, "values": values}
+    )
 
 
 def compare(
@@ -67,6 +68,7 @@ def compare(
         **options: Those of the `compare` command. `methods` is a list of names, of your own
             methods, or of dicts that have a `method` and its settings. `repeats` is the number of
             runs of each. `vary` and `tune` map keys to lists, as in `vary={"n": [20, 80]}`.
+            `by="max:NAME"` ranks and tunes by a metric for which more is better.
 
     Example:
         ```python
@@ -74,8 +76,9 @@ def compare(
         print(mpigossip.compare("ring:12", methods=methods, repeats=1).to_frame())
         ```
     """
-    given = _given("compare", options, graph, values)
-    return _measure("compare", given, comm, verbose, should_stop)
+    return _measure(
+        "compare", comm, verbose, should_stop, options | {"graph": graph, "values": values}
+    )
 
 
 def study(
@@ -102,7 +105,7 @@ def study(
         print(mpigossip.study("first/study.toml").to_frame())
         ```
     """
-    return _measure("study", _given("study", options), comm, verbose, should_stop, file)
+    return _measure("study", comm, verbose, should_stop, options, file)
 
 
 def predict(
@@ -130,33 +133,26 @@ def predict(
         print(forecast.to_dict()["seconds_interval"])
         ```
     """
-    given = _given("predict", options, graph, values)
+    given = _given("predict", options | {"graph": graph, "values": values})
 
-    def forecast() -> Findings:
+    def forecast() -> Outcome:
         from mpigossip.studies.forecast.prediction import predict
 
-        return Findings(*predict(given, world.of_this_rank(), verbose))
+        return *predict(given, world.of_this_rank(), verbose), {}
 
     with open_job(comm, given) as world:
         return deliver(world, world.on_root(forecast), given.get("out"))
 
 
-def _given(
-    command: str, options: Keywords, graph: object = None, values: object = None
-) -> Keywords:
+def _given(command: str, options: dict[str, Any]) -> dict[str, Any]:
     require_known(command, options)
     require_not_importing()
-    given = {**options, "graph": graph, "values": values}
-    return {name: value for name, value in given.items() if value is not None}
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _measure(
-    command: str,
-    given: Keywords,
-    comm: Intracomm | None,
-    verbose: bool,
-    should_stop: Callable[[], bool] | None,
-    file: str | os.PathLike[str] | None = None,
+    command: str, comm: Any, verbose: bool, should_stop: Any, options: Any, file: Any = None
 ) -> Study:
+    given = _given(command, options)
     with open_job(comm, given) as world:
-        return conduct(StudyCall(command, world, given, verbose, should_stop or bool), file)
+        return conduct(Call(command, world, given, verbose, should_stop or (lambda: False)), file)

@@ -8,6 +8,7 @@ import time
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from importlib import import_module
+from typing import Any
 
 from mpigossip.cli import signals
 from mpigossip.cli.stdout import Stdout
@@ -20,6 +21,12 @@ from mpigossip.exchange.library import (
 from mpigossip.support.errors import InputError, describe_failure, naming_flags, tell
 
 DONE, FAILED, BAD_INPUT, STOPPED_SHORT = 0, 1, 2, 3
+# The commands whose module does not have their name.
+_MODULES = dict.fromkeys(("compare", "sweep", "paper", "study"), "studies")
+
+
+def module_of(command: str) -> Any:
+    return import_module(f"mpigossip.cli.{_MODULES.get(command, command)}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -93,7 +100,7 @@ def _run_command(comm: object, arguments: Sequence[str]) -> int:
             options = world.from_root(parse)
             if options is None:
                 return DONE
-            command = import_module(f"mpigossip.cli.{options.pop('command')}")
+            command = module_of(str(options.pop("command")))
             status: int = command.main(options, world)
         except Exception as error:
             if not (world.alone or raised_on_every_rank(error)):

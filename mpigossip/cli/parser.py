@@ -4,9 +4,9 @@ import argparse
 import difflib
 import re
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any, NoReturn
 
+from mpigossip.cli.entry import module_of
 from mpigossip.support.errors import InputError
 from mpigossip.support.version import __version__
 
@@ -54,7 +54,7 @@ def parse(arguments: Sequence[str]) -> dict[str, Any] | None:
     parser._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
     parser.add_argument("--version", action="version", version=f"mpigossip {__version__}")
     parser.add_argument("--json", action="store_true", help="print one JSON object, and no more")
-    import_module(f"mpigossip.cli.{command}").describe(parser)
+    module_of(command).describe(parser)
     try:
         options, unknown = parser.parse_known_args(arguments[named:])
     except SystemExit:

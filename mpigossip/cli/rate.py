@@ -1,15 +1,11 @@
-"""The `rate` command."""
+"""The `rate` command. Only rank 0 pays for the imports of the theory."""
 
-from typing import TYPE_CHECKING, Any
+from argparse import ArgumentParser
+from typing import Any
 
 from mpigossip.cli.entry import DONE
 from mpigossip.exchange.environment import survey
 from mpigossip.exchange.world import World
-
-if TYPE_CHECKING:
-    from argparse import ArgumentParser
-
-    from mpigossip.results.reports.rate import RateSummary
 
 EXAMPLES = (
     "python -m mpigossip rate --graph ring:30 --tau 10",
@@ -18,26 +14,23 @@ EXAMPLES = (
 )
 
 
-def describe(parser: "ArgumentParser") -> None:
+def describe(parser: ArgumentParser) -> None:
     from mpigossip.cli.options import add_options
-    from mpigossip.studies.rate import methods_with_rates
+    from mpigossip.studies.rate import RATED
 
-    method = f"one of {', '.join(methods_with_rates())}"
     tol = "the ε of the averaging time (default: 0.01)"
-    add_options(parser, "rate", EXAMPLES, method=method, tol=tol)
+    add_options(parser, "rate", EXAMPLES, method=f"one of {', '.join(RATED)}", tol=tol)
 
 
 def main(options: dict[str, Any], world: World) -> int:
-    def find() -> "RateSummary":
-        from mpigossip.studies.rate import find_rate
-
-        return find_rate(options, world.size)
-
-    environment = survey(world).description
-    if found := world.on_root(find):
+    def show() -> None:
         from mpigossip.problem.files import strict_json
         from mpigossip.results.reports.rate import summarise
+        from mpigossip.studies.rate import find_rate
 
-        found["environment"] = environment
+        found = find_rate(options, world.size) | {"environment": environment}
         print(strict_json(found) if options.get("json") else summarise(found), flush=True)
+
+    environment = survey(world).description
+    world.on_root(show)
     return DONE

@@ -1,20 +1,27 @@
 """Opens the folder that a run or a study wrote, in this release or an earlier one."""
 
+import codecs
+import csv
+import io
 import json
 import os
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from mpigossip.problem.files import UNFINISHED, read_npz
 from mpigossip.problem.graphs.labels import unpack_labels
 from mpigossip.results.result import FORMAT, Result, make_result
-from mpigossip.results.study import Study, read_study
-from mpigossip.results.summary import RunSummary
-from mpigossip.results.tables import RESTORE, cut_short, read_columns, warn_if_cut_short
+from mpigossip.results.study import Study
+from mpigossip.results.tables import COSTS, Columns, Summary, name_at
 from mpigossip.results.timeline import read_timeline
-from mpigossip.support.arrays import Array
-from mpigossip.support.errors import InputError
+from mpigossip.support.errors import Caution, InputError, announce
 
-_KINDS = ("result", "sweep", "compare", "paper", "prediction")
+_SUMMARIES = ("result.json", "sweep.json", "compare.json", "paper.json", "prediction.json")
+_RESTORE = "restore it from a copy, or run it again"
 
 
 def load(folder: str | os.PathLike[str]) -> Result | Study:
@@ -43,77 +50,165 @@ def load(folder: str | os.PathLike[str]) -> Result | Study:
                 f"{path} has format {summary['format']!r}, and this mpigossip reads format "
                 f"{FORMAT}; upgrade mpigossip"
             )
-        opened = (
-            _result(path.parent, summary) if path.stem == "result" else read_study(path, summary)
-        )
+        opened = _result(path.parent, summary) if path.stem == "result" else _study(path, summary)
         repr(opened)  # which needs the main entries
     except InputError:
         raise
     except OSError as error:
-        raise InputError(f"cannot read {error.filename}: {error.strerror}; {RESTORE}") from None
+        raise InputError(f"cannot read {error.filename}: {error.strerror}; {_RESTORE}") from None
     except (ValueError, LookupError, TypeError, RecursionError) as error:
-        raise InputError(f"{path} or a file beside it is damaged ({error!r}); {RESTORE}") from None
+        raise InputError(f"{path} or a file beside it is damaged ({error!r}); {_RESTORE}") from None
     return opened
 
 
 def _summary_path(given: Path) -> Path:
-    names = [f"{kind}.json" for kind in _KINDS]
-    found = (
-        [given]
-        if given.name in names
-        else [given / name for name in names if os.path.isfile(given / name)]
-    )
-    if not found and os.path.isfile(given / UNFINISHED):
+    if given.name in _SUMMARIES:
+        return given
+    found = [name for name in _SUMMARIES if os.path.isfile(given / name)]
+    if len(found) == 1:
+        return given / found[0]
+    if found:
+        raise InputError(f"{given} holds {' and '.join(found)}; name one of those files")
+    if os.path.isfile(given / UNFINISHED):
         raise InputError(
             f"the job that writes {given} has not finished, or was stopped; wait for it, or run "
             "it again with the same `out`"
         )
-    if not found:
-        raise InputError(
-            f"{given} holds none of {', '.join(names)}; name the folder that was given as `out`"
-        )
-    if len(found) > 1:
-        raise InputError(
-            f"{given} holds {' and '.join(path.name for path in found)}; name one of those files"
-        )
-    return found[0]
+    raise InputError(
+        f"{given} holds none of {', '.join(_SUMMARIES)}; name the folder that was given as `out`"
+    )
 
 
-def _result(folder: Path, summary: RunSummary) -> Result:
-    state = read_npz(folder / "state.npz", "the state", RESTORE)
-    trace = read_columns(folder / "trace.csv")
-    per_rank = read_columns(folder / "ranks.csv", ("host", "phase"))
-    traffic = read_columns(folder / "traffic.csv", ("link",))
+def _result(folder: Path, summary: Any) -> Result:
+    state = read_npz(folder / "state.npz", "the state", _RESTORE)
+    trace = _read_csv(folder / "trace.csv")
+    ranks = summary["ranks"] - len(summary.get("lost_ranks", ()))
+    per_rank = _read_csv(folder / "ranks.csv", texts=("host", "phase"))
+    traffic = _read_csv(folder / "traffic.csv", texts=("link",))
     # A file that was cut at the end of a line falls short of the summary.
     if trace["iteration"].max(initial=-1) < summary["iterations"]:
-        raise cut_short(folder / "trace.csv")
-    ranks = summary["ranks"] - len(summary.get("lost_ranks", ()))
-    phases = {*summary["cost"], "compute", *per_rank["phase"]}
-    if len(per_rank["rank"]) < ranks * len(phases):
-        raise cut_short(folder / "ranks.csv")
+        raise _cut_short(folder / "trace.csv")
+    if len(per_rank["rank"]) < ranks * len({*summary["cost"], "compute", *per_rank["phase"]}):
+        raise _cut_short(folder / "ranks.csv")
     for link, totals in summary["traffic_by_link"].items():
         exact = [key for key in totals if traffic[key].dtype.kind == "i"]  # not saved as 1.2E+11
         if any(traffic[key][traffic["link"] == link].sum() < totals[key] for key in exact):
-            raise cut_short(folder / "traffic.csv")
-    warn_if_cut_short(folder / "values.csv", len(state["values"]))
-    warn_if_cut_short(folder / "envelope.csv", len(trace["iteration"]))
-    arrays = {name: state[name] for name in ("edges", "initial", "values")} | {
-        "nodes": unpack_labels("nodes", state),
-        "duals": state.get("duals"),
-        "trace": trace,
-        "metrics": read_columns(metrics) if (metrics := folder / "metrics.csv").exists() else None,
-        "per_rank": {name: column.tolist() for name, column in per_rank.items()},
-        "traffic": traffic,
-        "links": _link_table(folder, summary["links"]["links"]) if "links" in summary else None,
-        "timeline": read_timeline(folder / "timeline.json")
-        if "timeline_cut_ranks" in summary
-        else None,
+            raise _cut_short(folder / "traffic.csv")
+    _warn_if_cut_short(folder / "values.csv", len(state["values"]))
+    _warn_if_cut_short(folder / "envelope.csv", len(trace["iteration"]))
+    arrays = {name: state[name] for name in ("edges", "initial", "values")}
+    if (folder / "metrics.csv").exists():
+        arrays["metrics"] = _read_csv(folder / "metrics.csv")
+    if "timeline_cut_ranks" in summary:
+        arrays["timeline"] = read_timeline(folder / "timeline.json")
+    if "links" in summary:
+        arrays["links"] = _read_csv(folder / "links.csv", texts=("source", "target"))
+        if len(arrays["links"]["bytes"]) < summary["links"]["links"]:
+            raise _cut_short(folder / "links.csv")
+    return make_result(
+        summary,
+        nodes=unpack_labels("nodes", state),
+        duals=state.get("duals"),
+        trace=trace,
+        per_rank={name: column.tolist() for name, column in per_rank.items()},
+        traffic=traffic,
+        **arrays,
+    )
+
+
+def _study(path: Path, stored: Summary) -> Study:
+    if path.stem == "prediction":  # the first release's had neither names nor intervals
+        rows = [
+            {"name": f"τ = {row['tau']}", "seconds_interval": 2 * [row["seconds"]]} | row
+            for row in stored["rows"]
+        ]
+        return Study(path.stem, stored | {"rows": rows}, _stored=stored)
+    if path.stem == "paper":
+        sweeps = {name: _upgraded(sweep) for name, sweep in stored["experiments"].items()}
+        return Study(path.stem, stored | {"experiments": sweeps}, _stored=stored)
+    study, file = _upgraded(stored), path.with_name("curves.csv")
+    _warn_if_cut_short(path.with_suffix(".csv"), len(study["rows"]))
+    _warn_if_cut_short(path.with_name("trials.csv"), sum(row["trials"] for row in study["rows"]))
+    curves: dict[str | int, Columns] = {}
+    # The first release saved no curves, and a study without a trial saves an empty line.
+    if file.exists() and file.stat().st_size != 1:
+        keys = ("curve", "name", *study["varied"])
+        columns = _read_csv(file, texts=keys)
+        owners = columns["tau"] if path.stem == "sweep" else columns.get("curve", columns["name"])
+        names = [name for name in columns if name not in (*keys, "tau")]
+        for row in study["rows"]:
+            steps = owners == row["curve"]
+            last = columns["iteration"][steps].max(initial=-1)
+            if not study["interrupted"] and last < (row["iterations_min"] or -1):
+                raise _cut_short(file)
+            if steps.any():
+                curves[row["curve"]] = {name: columns[name][steps] for name in names}
+    return Study(path.stem, study, curves, stored)
+
+
+def _upgraded(stored: Summary) -> Summary:
+    """A comparison or a sweep, with the entries that an earlier release did not write."""
+    study = {
+        "by": "iterations",
+        "measures": [name for name in COSTS if f"{name}_mean" in stored["rows"][0]],
+        "points": [{"point": {}, "graph": stored["graph"]}],
+        "varied": [],
+        "cheapest_on_graph": {},
+        **dict.fromkeys(("maximise", "iterations", "redrawn", "spread", "payload", "wire")),
+        **stored,
     }
-    return make_result(summary, **arrays)
+    rows = []
+    for row in stored["rows"]:
+        if "name" in row:
+            curve = name_at(row["name"], {key: row[key] for key in study["varied"]})
+            names = {"label": row["name"].partition("/")[0], "curve": curve}
+        else:
+            method, tau = study["method"], row["tau"]
+            names = {"name": f"τ = {tau:,}", "label": method, "method": method, "curve": tau}
+        rows.append(dict.fromkeys(("floor", "failure", "tuned", "ran_without")) | names | row)
+    return study | {"rows": rows}
 
 
-def _link_table(folder: Path, rows: int) -> dict[str, Array]:
-    table = read_columns(folder / "links.csv", ("source", "target"))
-    if len(table["bytes"]) < rows:
-        raise cut_short(folder / "links.csv")
-    return table
+def _read_csv(path: Path, texts: Collection[str] = ()) -> dict[str, Any]:
+    """A file that mpigossip wrote, and that a spreadsheet may have saved again.
+
+    All columns but `texts` hold numbers, or nothing. An apostrophe kept a text from being a
+    formula.
+    """
+    data, columns = path.read_bytes(), {}
+    try:
+        lines = io.StringIO(data.decode("utf-8-sig"), newline="")
+        table = [row for row in csv.reader(lines) if any(row)]
+        if table and _is_ended(data, data) and len(table[-1]) >= len(table[0]):
+            for heading, *cells in zip(*table, strict=True):
+                name = heading.removeprefix("'")
+                if name in texts:
+                    columns[name] = np.array([cell.removeprefix("'") for cell in cells], str)
+                else:
+                    is_whole = all(map(str.isdecimal, cells))
+                    numbers = [cell or "nan" for cell in cells]
+                    columns[name] = np.array(numbers, int if is_whole else float)
+            return columns
+    except (ValueError, OverflowError, csv.Error) as error:
+        raise InputError(f"{path} is damaged ({error}); {_RESTORE}") from None
+    raise _cut_short(path)
+
+
+def _warn_if_cut_short(path: Path, rows: int) -> None:
+    """For a CSV file that `load` does not need, and that had this many rows below its header."""
+    with suppress(OSError), open(path, "rb") as stream:
+        header = last = stream.readline()
+        for line in stream:
+            rows, last = rows - 1, line
+        if rows > 0 or not _is_ended(header, last):
+            announce([Caution(_cut_short(path))], verbose=False)
+
+
+def _is_ended(start: bytes, end: bytes) -> bool:
+    """mpigossip ends every line. A spreadsheet, with its CRLF or BOM, may not end the last."""
+    is_saved_header = start.startswith(codecs.BOM_UTF8) and b"\n" not in start
+    return end.endswith(b"\n") or b"\r" in start or is_saved_header
+
+
+def _cut_short(path: Path) -> InputError:
+    return InputError(f"{path} was cut short; {_RESTORE}")

@@ -3,50 +3,30 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from mpigossip.options.checks import one_of
+from mpigossip.results.reports import study as report
 from mpigossip.results.reports.text import html_table, plural
-from mpigossip.results.study_summary import (
-    MEASURES,
-    Curve,
-    Point,
-    StudySummary,
-    curve_of,
-    name_point,
-    rows_at,
-    statistic,
-)
-from mpigossip.results.tables import (
-    columns_of,
-    cut_short,
-    data_frame,
-    read_columns,
-    warn_if_cut_short,
-)
-from mpigossip.support.errors import InputError
+from mpigossip.results.tables import Columns, Point, Summary, columns_of, data_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The columns that a notebook shows, of those that a study has.
+# The columns that a notebook shows, of those that have a value.
 _SHOWN = (
     *("experiment", "name", "tau", "iterations", "seconds", "messages", "bytes", "trusted"),
-    *(f"{name}_mean" for name in ("iterations", "model_seconds", "seconds", "bytes", "node_bytes")),
+    *("iterations_mean", "model_seconds_mean", "bytes_mean", "node_bytes_mean", "tuned", "failure"),
 )
-_COSTS = ("iteration", "seconds", "bytes", "node_bytes")  # that every curve has
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
     """Several settings on one problem, measured or forecast. Every rank has all of it.
+
+    `print` shows the report of a measured study, as its command does.
 
     Attributes:
         kind: "sweep", "compare", "paper" or "prediction".
@@ -62,12 +42,13 @@ class Study:
     """
 
     kind: str
-    _summary: Mapping[str, Any]
-    curves: dict[str | int, Curve] = field(default_factory=dict)
+    _summary: Summary
+    curves: dict[str | int, Columns] = field(default_factory=dict)
+    _stored: Summary | None = None  # the file's summary, if `load` had to add entries to it
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Summary:
         """The object that the command prints with `--json`."""
-        return copy.deepcopy(dict(self._summary))
+        return copy.deepcopy(self._stored or self._summary)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each setting, and the columns of the study's CSV."""
@@ -95,97 +76,37 @@ class Study:
         Returns:
             The figure.
         """
-        from mpigossip.results.plots.canvas import figure_of, stamp
-        from mpigossip.results.reports.study import UNFINISHED
+        from mpigossip.results.plots.canvas import figure_of
+        from mpigossip.results.plots.study import draw_study
 
-        drawing = self._drawing(x, y, at or {})
+        first, *_ = report.experiments(self._summary)
+        draw = partial(draw_study, study=first, curves=self.curves, x=x, y=y, at=at or {})
+        return figure_of(draw, ax, unfinished=first.get("interrupted", False))
 
-        def draw(axes: Axes) -> str:
-            if self._summary.get("interrupted"):
-                stamp(axes, UNFINISHED)
-            return drawing(axes)
-
-        return figure_of(draw, ax)
-
-    def _drawing(self, x: str | None, y: str | None, at: Point) -> Callable[[Axes], str]:
-        from mpigossip.results.plots import compare, speedup
-
-        sweeps = self._summary.get("experiments", {}).values()
-        study = cast(StudySummary, next(iter(sweeps), self._summary))
-        rows = study["rows"]
-        if self.kind == "prediction":
-            return partial(compare.draw_bars, rows=rows, field="seconds", measure="model_seconds")
-        if self.kind != "compare":
-            if x is None and y is None:
-                return partial(speedup.draw_iterations, sweep=study)
-            study = study | {"varied": ["tau"]}
-        if not rows_at(study, at):
-            raise InputError(f"the study has no point with {name_point(at)}; give varied values")
-
-        varied = study.get("varied", [])
-        columns = list(dict.fromkeys(name for curve in self.curves.values() for name in curve))
-        columns = columns or [
-            name for name in _COSTS if name == "iteration" or f"{name}_mean" in rows[0]
-        ]
-        usual = "model_seconds" if "model_seconds" in columns else compare.bytes_measure(study)
-        x = "iteration" if x == "iterations" and x not in varied else x
-        x = one_of("x", x or (*varied, usual)[0], [*varied, *columns])
-        if x in varied:
-            known = study.get("measures") or [
-                name for name in MEASURES if f"{name}_mean" in rows[0]
-            ]
-            y = one_of("y", y or study.get("by", "iterations"), known)
-            return partial(compare.draw_against_key, study=study, x=x, y=y, at=at)
-        if not self.curves:  # the first release saved none
-            measure = "iterations" if x == "iteration" else x
-            return partial(compare.draw_bars, rows=rows, field=f"{measure}_mean", measure=measure)
-        y = one_of("y", y or "relative_error", columns)
-        return partial(compare.draw_curves, study=study, curves=self.curves, x=x, y=y, at=at)
-
-    def _rows(self) -> list[Any]:
+    def _rows(self) -> list[Summary]:
+        summary = self._stored or self._summary
         if self.kind != "paper":
-            return list(self._summary["rows"])
-        sweeps = self._summary["experiments"].items()
+            return list(summary["rows"])
+        sweeps = summary["experiments"].items()
         return [{"experiment": name} | row for name, sweep in sweeps for row in sweep["rows"]]
 
     def __repr__(self) -> str:
-        graph = f" on {self._summary['graph']['name']}" if "graph" in self._summary else ""
-        return f"<Study: {self.kind}{graph}, {plural(len(self._rows()), 'setting')}>"
+        first, *_ = report.experiments(self._summary)
+        subject = "" if self.kind == "paper" else f" on {first['graph']['name']}"
+        basis = "a model" if self.kind == "prediction" else report.describe_ranking(first)
+        return f"<Study: {self.kind}{subject}, {plural(len(self._rows()), 'setting')}, {basis}>"
+
+    def __str__(self) -> str:
+        return repr(self) if self.kind == "prediction" else report.summarise(self._summary)
 
     def _repr_html_(self) -> str:
-        shown = (*self._summary.get("varied", ()), *_SHOWN)
-        rows = [{key: row[key] for key in shown if key in row} for row in self._rows()]
-        return html_table(repr(self)[1:-1] + " (a model)" * (self.kind == "prediction"), rows)
+        rows, varied = self._rows(), self._summary.get("varied", ())
+        keys = (*varied, *_SHOWN, f"{self._summary.get('by')}_mean")
+        shown = [key for key in keys if any(row.get(key) for row in rows)]
+        return html_table(repr(self)[1:-1], [{key: row[key] for key in shown} for row in rows])
 
 
 def study_columns(study: Study) -> dict[str, list[Any]]:
     """The columns of its CSV file."""
     left_out = {"cost": None} if study.kind == "prediction" else {}
     return columns_of([row | left_out for row in study._rows()])
-
-
-def read_study(path: Path, summary: Mapping[str, Any]) -> Study:
-    """`path` is the JSON file that held the summary."""
-    key = {"sweep": "tau", "compare": "name"}.get(path.stem)
-    if key is None:
-        return Study(path.stem, summary)
-    study, file = cast(StudySummary, summary), path.with_name("curves.csv")
-    warn_if_cut_short(path.with_suffix(".csv"), len(study["rows"]))
-    warn_if_cut_short(path.with_name("trials.csv"), sum(row["trials"] for row in study["rows"]))
-    if (
-        not file.exists() or file.stat().st_size == 1
-    ):  # the first release saved none; a study with no run, a bare line
-        return Study(path.stem, summary)
-    names = ("name", "curve", *study.get("varied", ()))
-    columns = read_columns(file, names)
-    settings = columns.pop("curve" if "curve" in columns else key, np.empty(0))
-    columns = {name: cells for name, cells in columns.items() if name not in names}
-    curves = {
-        setting: {name: cells[settings == setting] for name, cells in columns.items()}
-        for setting in dict.fromkeys(settings.tolist())
-    }
-    for row in [] if study["interrupted"] else study["rows"]:
-        curve, least = curves.get(curve_of(study, row)), statistic(row, "iterations", "min")
-        if least is not None and (curve is None or curve["iteration"][-1] < least):
-            raise cut_short(file)
-    return Study(path.stem, summary, curves)

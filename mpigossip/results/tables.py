@@ -1,89 +1,111 @@
-"""Tables, which are columns by name: from rows, from a CSV file, and for pandas."""
+"""The measures of a study, and its rows as a table for the reports and the figures.
 
-import codecs
-import csv
-import io
+A run imports this module too, so pandas is imported only when a table is made.
+"""
+
 import json
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpigossip.support.arrays import Array
-from mpigossip.support.errors import Caution, InputError, announce
+Table = Any  # a pandas DataFrame
+Summary = dict[str, Any]  # a JSON object, or one of its rows; the manual lists their keys
+Point = dict[str, Any]  # a value for each key that is varied, or tuned
+Columns = Mapping[str, Any]  # arrays of one length, by name, such as a run's trace
 
-RESTORE = "restore it from a copy, or run it again"
+YES, NO, UNCLEAR, TOO_FEW = VERDICTS = "yes", "no", "not distinguishable", "too few trials"
+CONFIDENCE = 0.95
 
 
-def columns_of(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
-    """`stopped_short` becomes a count, `cost` a column for each figure, and an interval two."""
-    flat = []
+class Measure(NamedTuple):
+    """A figure of one trial."""
+
+    title: str  # of its axis
+    unit: str = ""
+    winner: str = ""  # how a report calls the cheapest setting; empty if none is named
+    needs_ranks: bool = False  # it depends on the ranks, and on how they talk
+
+
+# These only grow as a run goes on. The other measures are the error and the metrics.
+COSTS = {
+    "iterations": Measure("iterations", winner="fewest iterations"),
+    "model_seconds": Measure("model time", "s", "least model time"),
+    "seconds": Measure("time", "s", "least time", needs_ranks=True),
+    "bytes": Measure("bytes", "B", "fewest bytes", needs_ranks=True),
+    "gossip_bytes": Measure("gossip", "B", "fewest gossip bytes", needs_ranks=True),
+    "bookkeeping_bytes": Measure("bookkeeping", "B", needs_ranks=True),
+    "messages": Measure("point-to-point messages", needs_ranks=True),
+    "wire_messages": Measure("messages", needs_ranks=True),
+    "wire_bytes": Measure("bytes on the wire", "B", needs_ranks=True),
+    "calls": Measure("MPI calls", needs_ranks=True),
+    "node_messages": Measure("node messages", winner="fewest node messages"),
+    "node_bytes": Measure("node bytes", "B", "fewest node bytes"),
+}
+
+
+def measure_called(name: str) -> Measure:
+    """A cost, the error or a metric. A trace calls the iterations `iteration`."""
+    return COSTS.get(name) or Measure(name.replace("_", " "))
+
+
+def name_point(point: Point) -> str:
+    return ", ".join(f"{key}={value}" for key, value in point.items())
+
+
+def name_at(name: str, point: Point) -> str:
+    """Tells a setting from the same one at the other points, as in "chebyshev at n=20"."""
+    return f"{name} at {name_point(point)}" if point else name
+
+
+def data_frame(cells: Any, **options: Any) -> Table:
+    import pandas
+
+    return pandas.DataFrame(cells, **options)
+
+
+def rows_table(study: Summary) -> Table:
+    """A study's rows, with every cell as the JSON has it, and the name of its `point`."""
+    keys, rows = study["varied"], study["rows"]
+    points = [name_point({key: row[key] for key in keys}) for row in rows]
+    return data_frame(rows, dtype=object).assign(point=points)
+
+
+def best_first(study: Summary, rows: Table, measure: str) -> Table:
+    """Last come the rows that cannot be ranked, in the order of their errors.
+
+    A method that ended at its floor has not paid for the tolerance, so its costs do not count.
+    """
+    scores = rows[f"{measure}_mean"].astype(float)
+    if measure in COSTS:
+        scores = scores.where(rows["floor"].isna())
+    elif study["maximise"] and measure == study["by"]:
+        scores = -scores
+    return rows.iloc[np.lexsort([rows["relative_error_max"].astype(float), scores])]
+
+
+def with_metrics(trace: Columns, metrics: Columns) -> Columns:
+    """One table, at the metrics' iterations. A long run's trace may skip some of those."""
+    at = metrics["iteration"]
+    curve = {name: np.interp(at, trace["iteration"], column) for name, column in trace.items()}
+    return {**curve, **metrics}
+
+
+def columns_of(rows: Sequence[Summary]) -> dict[str, list[Any]]:
+    """For a CSV file. `stopped_short` becomes a count, and `cost` and an interval several cells."""
+    lines = []
     for row in rows:
-        cells: dict[str, object] = {}
+        cells: Summary = {}
         for name, value in row.items():
-            if name == "cost":
-                cells |= {
-                    f"{phase}_{key}": part[key]
-                    for phase, part in (value or {}).items()
-                    for key in part
-                }
-            elif name.endswith("_interval"):
-                cells |= dict(zip((f"{name}_low", f"{name}_high"), value, strict=True))
+            if name == "cost" and isinstance(value, dict | None):
+                for phase, figures in (value or {}).items():
+                    cells |= {f"{phase}_{key}": figures[key] for key in figures}
+            elif name.endswith("_interval") and isinstance(value, list):
+                cells[f"{name}_low"], cells[f"{name}_high"] = value
             elif name == "stopped_short":
                 cells[name] = sum(value.values())
             else:
                 cells[name] = json.dumps(value) if isinstance(value, dict | list) else value
-        flat.append(cells)
-    names = dict.fromkeys(name for cells in flat for name in cells)
-    return {name: [cells.get(name) for cells in flat] for name in names}
-
-
-def cut_short(path: Path) -> InputError:
-    return InputError(f"{path} was cut short; {RESTORE}")
-
-
-def _is_ended(start: bytes, end: bytes) -> bool:
-    """mpigossip ends every line. A spreadsheet, with its CRLF or BOM, may not end the last."""
-    is_saved_header = start.startswith(codecs.BOM_UTF8) and b"\n" not in start
-    return end.endswith(b"\n") or b"\r" in start or is_saved_header
-
-
-def warn_if_cut_short(path: Path, rows: int) -> None:
-    """For a CSV file that `load` does not need, and that had this many rows below its header."""
-    with suppress(OSError), open(path, "rb") as stream:
-        header = last = stream.readline()
-        for line in stream:
-            rows, last = rows - 1, line
-        if rows > 0 or not _is_ended(header, last):
-            announce([Caution(cut_short(path))], verbose=False)
-
-
-def read_columns(path: Path, texts: Sequence[str] = ()) -> dict[str, Array]:
-    """A CSV file that mpigossip wrote. All columns but `texts` hold numbers, or nothing."""
-    data = path.read_bytes()
-    try:
-        lines = io.StringIO(data.decode("utf-8-sig"), newline="")
-        table = [row for row in csv.reader(lines) if any(row)]
-        if table and _is_ended(data, data) and len(table[-1]) >= len(table[0]):
-            columns = zip(*table, strict=True)
-            return {name: _column(cells, name in texts) for name, *cells in columns}
-    except (ValueError, csv.Error) as error:
-        raise InputError(f"{path} is damaged ({error}); {RESTORE}") from None
-    raise cut_short(path)
-
-
-def _column(cells: list[str], is_text: bool) -> Array:
-    if is_text:
-        return np.array([cell.removeprefix("'") for cell in cells], str)
-    numbers = [int(cell) if cell.isdecimal() else float(cell) if cell else None for cell in cells]
-    return np.array(numbers, None if numbers else np.int64)
-
-
-def data_frame(columns: Mapping[str, Array | Sequence[object]]) -> Any:
-    try:
-        import pandas
-    except ImportError:
-        raise InputError("to_frame needs pandas; `pip install pandas`, or use to_dict") from None
-    return pandas.DataFrame(dict(columns))
+        lines.append(cells)
+    names = dict.fromkeys(name for cells in lines for name in cells)
+    return {name: [cells.get(name) for cells in lines] for name in names}

@@ -1,121 +1,117 @@
 """Deals whole trials to the ranks. Rank 0 hands them out, keeps their results, and works too."""
 
+import pickle
 import time
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from mpigossip.exchange.world import World, raise_on_every_rank
-from mpigossip.studies.trial import Trial
-from mpigossip.support.errors import InputError, describe_failure
+from mpigossip.options.rows import Keywords
+from mpigossip.studies.runner import Interrupted
+from mpigossip.support.errors import InputError, describe_failure, option
 
 _TAG = 1
 _PAUSE_SECONDS = 0.0005  # a blocking receive would spin, on a core that another rank may need
-_DONE, _STOP, _END = "done", "stop", "end"
-
-Task = Callable[[], object]
 
 
-class Interrupted(Exception):
-    """A signal has asked the study to stop."""
-
-
-def raise_together(world: World, error: Exception | None) -> None:
-    """Collective. If any rank has an error from work of its own, every rank raises the first."""
-    if error and not isinstance(error, InputError):
+@contextmanager
+def failing_together(world: World) -> Iterator[None]:
+    """Collective. For work that each rank does alone: a refusal or a signal on any reaches all."""
+    failure = None
+    try:
+        yield
+    except (InputError, Interrupted) as error:
+        failure = error
+    except Exception as error:
         world.abort(describe_failure(error, world.rank))
-    for message in filter(None, world.collect_everywhere(error and str(error))):
-        raise_on_every_rank(InputError(message))
+    if failures := list(filter(None, world.collect_everywhere(failure))):
+        raise_on_every_rank(failures[0])
+
+
+def shared_keywords(world: World, keywords: Keywords) -> Keywords:
+    """Collective. Rank 0's; but of one that cannot be sent, as a lambda, a rank keeps its own."""
+    pickles, shared = dict.fromkeys(keywords, b""), dict(keywords)
+    for name in keywords:
+        with suppress(Exception):
+            pickles[name] = pickle.dumps(keywords[name])
+    pickles = world.share(pickles)
+    with failing_together(world):
+        for name in () if world.is_root else pickles:
+            with suppress(Exception):
+                shared[name] = pickle.loads(pickles[name])
+            if name not in shared:
+                raise InputError(
+                    f"{option(name)} cannot be sent from rank 0; give it on every rank"
+                )
+    return {name: shared[name] for name in pickles}
 
 
 class Dealer:
-    """Every rank builds one. `keep` stores a trial that another rank ran, on rank 0."""
+    """Every rank builds one.
 
-    def __init__(
-        self, world: World, keep: Callable[[str, Trial], None], signalled: Callable[[], bool]
-    ) -> None:
-        self._world, self._keep, self._signalled = world, keep, signalled
-        self._stopped = self._ended = False
-        self._queue: deque[int] = deque()  # of tasks: all on rank 0, and elsewhere this rank's
-        self._owed = dict.fromkeys(range(1, world.size), 0)  # the tasks that each rank has in hand
+    Rank 0 sends the numbers of tasks, and at last "end". The others send pairs for rank 0 to
+    `keep`, and after each task "done", or "stop" if it failed or was interrupted.
+    """
+
+    def __init__(self, world: World, keep: Callable[..., None]) -> None:
+        self._world, self._keep = world, keep
+        self._queue: deque[Any] = deque()  # of tasks: all on rank 0, and elsewhere this rank's
+        self._in_hand: Counter[int] = Counter()  # on rank 0: how many tasks each rank has
         self._sends: deque[Any] = deque()
-        self._receives: deque[tuple[int, Any]] = deque()
+        self._receives: deque[Any] = deque()
 
-    def run(self, tasks: Sequence[Task]) -> None:
+    def run(self, tasks: Sequence[Callable[[], object]]) -> None:
         """Collective. Every rank has the same tasks, and each task runs on one of them."""
-        is_root, failure = self._world.is_root, None
-        self._queue, self._ended = deque(range(len(tasks) if is_root else 0)), False
-        while self._queue or (any(self._owed.values()) if is_root else not self._ended):
-            task = tasks[self._queue.popleft()] if self._queue else None
-            self.should_stop()
-            if task is None:
+        world, queue, failure = self._world, self._queue, None
+        queue.extend(range(len(tasks) if world.is_root else 0))
+        while queue or self._in_hand.total() or not world.is_root:
+            number = queue.popleft() if queue else None
+            self.poll()
+            if number == "end":
+                break
+            if number is None:
                 time.sleep(_PAUSE_SECONDS)
                 continue
             try:
-                task()
-            except Interrupted:
-                pass
+                tasks[number]()
             except Exception as error:
-                failure = failure or error
-                self._stop()
-            if not is_root:
-                self._send(_DONE, 0)
-        if is_root:
-            self._tell_all(_END)
-        self._world.mpi.Request.waitall(list(self._sends))
-        raise_together(self._world, failure)
-        if any(self._world.collect_everywhere(self._stopped)):
-            raise Interrupted
+                failure = error
+            if not world.is_root:
+                self.send("stop" if failure else "done", 0)
+            elif failure:
+                queue.clear()
+        for rank in range(1, world.size) if world.is_root else ():
+            self.send("end", rank)
+        world.mpi.Request.waitall(list(self._sends))
+        with failing_together(world):
+            if failure:
+                raise failure
 
-    def report(self, key: str, trial: Trial) -> None:
-        """For a trial that a rank other than 0 has run."""
-        self._send((key, trial), 0)
+    def send(self, message: object, rank: int) -> None:
+        self._sends.append(self._world.comm.isend(message, rank, _TAG))
 
-    def should_stop(self) -> bool:
-        """Reads the post as well, so a run must call it between its windows."""
-        comm, status = self._world.comm, self._world.mpi.Status()
-        while message := comm.improbe(tag=_TAG, status=status):
-            self._receives.append((status.source, message.irecv()))
-        while self._receives and (answer := self._receives[0][1].test())[0]:
-            self._read(self._receives.popleft()[0], answer[1])
+    def poll(self) -> None:
+        """Reads the messages, and deals out tasks. A run must call it between its windows."""
+        world, queue, receives = self._world, self._queue, self._receives
+        status = world.mpi.Status()
+        while arrived := world.comm.improbe(tag=_TAG, status=status):
+            receives.append((status.source, arrived.irecv()))
+        while receives and (answer := receives[0][1].test())[0]:
+            source, message = receives.popleft()[0], answer[1]
+            if not world.is_root:
+                queue.append(message)
+            elif isinstance(message, tuple):
+                self._keep(*message)
+            else:
+                self._in_hand[source] -= 1
+                if message == "stop":
+                    queue.clear()
         while self._sends and self._sends[0].Test():
             self._sends.popleft()
-        if self._signalled():
-            self._stop()
-        if self._world.is_root:
-            self._deal()
-        return self._stopped
-
-    def _read(self, source: int, message: int | str | tuple[str, Trial]) -> None:
-        if isinstance(message, tuple):
-            self._keep(*message)
-        elif isinstance(message, int):
-            self._queue.append(message)
-        elif message == _DONE:
-            self._owed[source] -= 1
-        elif message == _STOP:
-            self._stop(passing_on=self._world.is_root)
-        else:
-            self._ended = True
-
-    def _stop(self, passing_on: bool = True) -> None:
-        if passing_on and not self._stopped:
-            self._tell_all(_STOP) if self._world.is_root else self._send(_STOP, 0)
-        self._stopped = True
-
-    def _deal(self) -> None:
-        """A rank has its next task in hand, as rank 0 may be busy; but not when few are left."""
-        if self._stopped:
-            self._queue.clear()
-        for in_hand in (0, 1) if len(self._queue) > 2 * self._world.size else (0,):
-            for rank in self._owed:
-                if self._queue and self._owed[rank] == in_hand:
-                    self._owed[rank] += 1
-                    self._send(self._queue.popleft(), rank)
-
-    def _tell_all(self, message: str) -> None:
-        for rank in self._owed:
-            self._send(message, rank)
-
-    def _send(self, message: object, rank: int) -> None:
-        self._sends.append(self._world.comm.isend(message, rank, _TAG))
+        # A rank has its next task in hand, as rank 0 may be busy; but not when few are left.
+        for rank in range(1, world.size) if world.is_root else ():
+            while queue and self._in_hand[rank] < (2 if len(queue) > 2 * world.size else 1):
+                self._in_hand[rank] += 1
+                self.send(queue.popleft(), rank)

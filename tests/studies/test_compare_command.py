@@ -12,9 +12,9 @@ def compare(capsys, *arguments, status=0):
 def test_every_method_takes_its_known_iterations(capsys):
     rows = compare(capsys, "--graph", "ring:30", "--tau", 1, "--repeats", 4)
     means = {name: row["iterations_mean"] for name, row in rows.items()}
-    assert len(rows) == 12 and means["allreduce"] == 1
+    assert len(rows) == 8 and means["allreduce"] == 1
     for name, expected in {"rbk": 6000, "rnm": 6000, "momentum": 3500, "accelerated": 1250}.items():
-        assert means[f"{name}/p2p"] == means[f"{name}/subcomm"] == pytest.approx(expected, rel=0.15)
+        assert means[f"{name}/subcomm"] == pytest.approx(expected, rel=0.15)
     error = np.arange(30) - 14.5
     goal, steps = 0.01 * np.linalg.norm(error), 0
     while np.linalg.norm(error) > goal:

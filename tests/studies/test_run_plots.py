@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from studying import command, pictures
 
 import mpigossip
-from mpigossip.results.plots.traffic import traffic_plot
+from mpigossip.results.plots.run import traffic_plot
 
 pytestmark = pytest.mark.filterwarnings("error")
 PLOTS = {"error.png", "cost.png", "traffic.png"}
@@ -59,7 +59,7 @@ def test_traffic_keeps_its_bytes_and_links_on_hundreds_of_ranks():
     link = np.where(source // 100 == target // 100, "within_host", "between_hosts")
     sent = {"bytes": np.full(500, 8), "collective_bytes": np.full(500, 2)}
     traffic = {"source": source, "target": target, "link": link, **sent}
-    traffic_plot(traffic, 500).draw(figure := Figure())
+    traffic_plot(traffic, 500).draw(*(figure := Figure()).subplots(2))
     assert [axes.images[0].get_array().sum() for axes in figure.axes[:2]] == [4950, 50]
 
 

@@ -56,7 +56,7 @@ def test_a_folder_opens_whole(stored, name):
     assert list(study.to_frame()) == list(read_csv(file.with_suffix(".csv"))[0])
     errors = [float(step["relative_error"]) for step in read_csv(stored / name / "curves.csv")]
     assert np.concatenate([c["relative_error"] for c in study.curves.values()]).tolist() == errors
-    assert study.plot().axes[0].has_data()
+    assert study.plot().axes[0].has_data() and "iterations" in str(study)
 
 
 def test_the_papers_folder_opens(stored):

@@ -71,6 +71,7 @@ def test_a_run_opens_whole_and_its_names_stay_text(format, start, tmp_path):
 def test_the_first_releases_folders_open(name):
     opened = load(TESTS / "stored" / "format-1" / name)
     assert opened.to_dict()["graph"]["name"] == "ring:6"
+    assert "ring:6" in str(opened)
     assert_usable(opened)
 
 

@@ -100,7 +100,7 @@ def test_a_best_value_at_an_end_is_a_warning():
         study = mpigossip.compare(
             "ring:8", methods=["rbk"], tune={"tau": [2, 4, 1]}, by="iterations"
         )
-    assert [row["tau"] for row in study.to_dict()["rows"]] == [4, 4]
+    assert [row["tau"] for row in study.to_dict()["rows"]] == [4]
 
 
 class Relaxed(mpigossip.Method):
@@ -145,9 +145,9 @@ def test_with_links_a_study_ranks_by_the_model(capsys):
     found, text = command_json(capsys, *arguments), command(capsys, *arguments).stdout
     alone = mpigossip.run("ring:8", method="metropolis", links="edges:10ms,1mbit").to_dict()
     assert found["rows"][-1]["model_seconds_mean"] == alone["model_seconds"]
-    least = min(found["rows"][3:], key=lambda row: row["model_seconds_mean"])
+    least = min(found["rows"][2:], key=lambda row: row["model_seconds_mean"])
     assert found["cheapest"][1]["model_seconds"]["best"] == least["name"]
-    assert len(found["rows"]) == 6 and "p2p" not in text and "least time" not in text
+    assert len(found["rows"]) == 4 and "p2p" not in text and "least time" not in text
 
 
 def test_optimisers_are_the_rivals_on_an_objective_and_each_trial_has_its_own_data():

@@ -1,50 +1,32 @@
-"""What every figure shares: its look, its captions and how it is saved."""
+"""What every figure shares: its look, its lines and axes, its caption and how it is saved."""
 
 import io
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any, NamedTuple, cast
 
 import matplotlib.style
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
-from matplotlib.textpath import text_to_path
-from matplotlib.ticker import (
-    EngFormatter,
-    LogLocator,
-    MaxNLocator,
-    NullFormatter,
-    StrMethodFormatter,
-)
 
 from mpigossip.problem.files import Writer, atomic
 
 WIDTH = 3.4  # inches: one column of a journal
 # Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK = COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#000000",
-)
-GREY = "#555555"
-# Curves differ in marker and dashes too, so that they can be told apart in grey.
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#555555"
+BLUE, VERMILION, *_, GREY = COLOURS
+# Lines differ in marker and dashes too, so that they can be told apart in grey.
 _MARKERS = "os^Dv*PX"
-_DASHES = ("-", "--", "-.", ":")
-MOST_CURVES = len(_MARKERS)
-NOTHING_SENT = "nothing was sent"
-_LOOK: dict[Any, Any] = {
+_DASHES = "-", "--", "-.", ":"
+# The legend's width in characters, and how many of them the sample of a line takes.
+_LEGEND_WIDTH, _SAMPLE_WIDTH = 61, 7
+_STYLE: dict[Any, Any] = {
     "font.size": 8,
     "axes.titlesize": 8,
     "axes.spines.top": False,
@@ -58,7 +40,6 @@ _LOOK: dict[Any, Any] = {
     "legend.handlelength": 2.4,
     "legend.handletextpad": 0.5,
     "legend.labelspacing": 0.25,
-    "legend.title_fontsize": 7,
     "lines.linewidth": 1.1,
     "lines.markersize": 4,
     "hatch.linewidth": 0.5,
@@ -66,40 +47,10 @@ _LOOK: dict[Any, Any] = {
 }
 
 
-# The legend's width in characters, and how many of them a curve's sample takes.
-_LEGEND_WIDTH, _SAMPLE_WIDTH = 64, 7
-_CHARACTER_POINTS = 3.85  # on average
-_MOST_LEGEND_LINES = 4
-
-
-class Look(TypedDict, total=False):
-    """The keywords of one curve."""
-
-    color: str
-    marker: str
-    mfc: str
-    ms: float
-    ls: str
-    lw: float
-    label: str
-
-
-@dataclass(frozen=True)
-class Plot:
-    height: float  # in inches
-    draw: Callable[[Figure], str]  # returns what a caption should say
-
-    @classmethod
-    def of_axes(cls, draw: Callable[[Axes], str], height: float = 2.9) -> "Plot":
-        return cls(height, lambda figure: draw(figure.subplots()))
-
-    def stamped(self, text: str) -> "Plot":
-        def draw(figure: Figure) -> str:
-            caption = self.draw(figure)
-            stamp(figure.axes[0], text)
-            return caption
-
-        return Plot(self.height, draw)
+class Plot(NamedTuple):
+    draw: Callable[..., str]  # takes the axes of each panel, and returns what a caption should say
+    height: float = 2.7  # in inches, with a line of legend
+    panels: int = 1  # one above the other
 
 
 class _Figure(Figure):
@@ -111,108 +62,126 @@ class _Figure(Figure):
 
 
 @contextmanager
-def _styled(height: float) -> Iterator[Figure]:
+def _drawn(plot: Plot, unfinished: bool) -> Iterator[tuple[Figure, str]]:
+    """A new figure and its caption. Our style holds inside the block."""
     # "default" first, so that a user's matplotlibrc cannot ask for LaTeX.
-    with matplotlib.style.context(["default", _LOOK]), warnings.catch_warnings():
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # names, in any script
-        yield _Figure(figsize=(WIDTH, height), dpi=200, layout="constrained")
+        figure = _Figure(figsize=(WIDTH, plot.height), dpi=200, layout="constrained")
+        panels = figure.subplots(plot.panels, squeeze=False)[:, 0]
+        yield figure, plot.draw(*panels) + _stamp(panels[0], unfinished)
 
 
-def figure_of(draw: Callable[[Axes], str], axes: Axes | None) -> Figure:
+def _stamp(axes: Axes, unfinished: bool) -> str:
+    """A reader must see this even if the caption is lost. Returns the caption's sentence."""
+    if not unfinished:
+        return ""
+    axes.text(0.02, 0.02, "unfinished study", transform=axes.transAxes, c=VERMILION, weight="bold")
+    return " This is an unfinished study, with the trials that had ended."
+
+
+def figure_of(draw: Callable[[Axes], str], axes: Axes | None, unfinished: bool = False) -> Figure:
     """Draws on the user's axes, in the user's style, or else on a new figure."""
-    if axes is not None:
-        draw(axes)
-        return cast(Figure, axes.figure)
-    with _styled(2.9) as figure:
-        draw(figure.subplots())
-        return figure
+    if axes is None:
+        with _drawn(Plot(draw), unfinished) as (figure, _):
+            return figure
+    draw(axes)
+    _stamp(axes, unfinished)
+    return cast(Figure, axes.figure)
 
 
-def plot_files(title: str, plots: Mapping[str, Plot], format: str) -> dict[str, Writer]:
+def plot_files(
+    title: str, plots: Mapping[str, Plot], format: str, unfinished: bool = False
+) -> dict[str, Writer]:
     """A file for each plot, and then captions.txt: no caption is baked into a figure."""
     captions = []
 
     def write(plot: Plot, path: Path) -> None:
-        with _styled(plot.height) as figure, atomic(path, binary=True) as stream:
-            captions.append(f"{path.name}: {title}. {plot.draw(figure)}\n\n")
+        with _drawn(plot, unfinished) as (figure, caption), atomic(path, binary=True) as stream:
+            captions.append(f"{path.name}: {title}. {caption}\n\n")
             figure.savefig(stream, format=format, dpi=300)
 
     def write_captions(path: Path) -> None:
         with atomic(path, binary=True) as stream:
             stream.write("".join(captions).encode(errors="backslashreplace"))
 
-    files: dict[str, Writer] = {
-        f"{name}.{format}": partial(write, plot) for name, plot in plots.items()
-    }
-    return files | {"captions.txt": write_captions}
+    files = {f"{name}.{format}": partial(write, plot) for name, plot in plots.items()}
+    return {**files, "captions.txt": write_captions}
 
 
 def as_text(name: str) -> str:
-    """A user's name, without what matplotlib would take for markup."""
-    return name.replace("$", r"\$").lstrip("_")
+    """A user's name, without what matplotlib would take for markup, and in lines that fit."""
+    return textwrap.fill(name, _LEGEND_WIDTH - 2 * _SAMPLE_WIDTH).replace("$", r"\$").lstrip("_")
 
 
-def look(place: int, label: str) -> Look:
-    """Of one curve among several."""
-    colour = (*COLOURS, GREY)[place % MOST_CURVES]
-    return Look(
-        color=colour,
-        marker=_MARKERS[place % MOST_CURVES],
-        mfc="white" if place % 2 else colour,
-        ls=_DASHES[place % len(_DASHES)],
-        label=as_text(label),
+def look(place: int, label: str) -> dict[str, Any]:
+    """The keywords of one line among several. There are as many places as COLOURS."""
+    colour = COLOURS[place]
+    return {
+        "color": colour,
+        "marker": _MARKERS[place],
+        "mfc": "white" if place % 2 else colour,
+        "ls": _DASHES[place % len(_DASHES)],
+        "label": as_text(label),
+    }
+
+
+def draw_line(axes: Axes, x: Any, y: Any, low: Any, high: Any, **style: Any) -> None:
+    """A line in a band from `low` to `high`. With ls="", the points stand alone with their bars."""
+    axes.plot(x, y, **style)
+    if style["ls"]:
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.18, lw=0)
+    axes.vlines(x, low, high, color=style["color"], lw=0.6)
+
+
+def draw_bars(axes: Axes, lengths: Mapping[str, float], title: str, unit: str, **style: Any) -> Any:
+    """A bar for each name, from the top down."""
+    bars = axes.barh(list(map(as_text, lengths)), list(lengths.values()), color=BLUE, **style)
+    axes.set_xlabel(as_text(title))
+    axes.invert_yaxis()
+    axes.grid(False, axis="y")
+    label_axis(axes.xaxis, unit)
+    return bars
+
+
+def label_axis(axis: Any, unit: str = "") -> None:
+    """Plain numbers, with a prefix to any unit, and few enough for a narrow figure."""
+    if axis.get_scale() == "linear":
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5], integer=not unit))
+    axis.set_major_formatter(ticker.EngFormatter(unit) if unit else "{x:,.6g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def fit_axis(axes: Axes, name: str, values: Any, unit: str = "") -> None:
+    """Makes the axis "x" or "y" logarithmic if these values, which may have NaN, lie far apart."""
+    axis, low, high = getattr(axes, f"{name}axis"), np.nanmin(values), np.nanmax(values)
+    if 0 < 5 * low <= high:
+        margin = (high / low) ** 0.08
+        axes.set(**{f"{name}scale": "log", f"{name}lim": (low / margin, high * margin)})
+        digits = (1,) if high > 40 * low else (1, 2, 5)
+        axis.set_major_locator(ticker.LogLocator(subs=digits, numticks=7))
+    label_axis(axis, unit)
+
+
+def legend_above(axes: Axes, title: str = "", **options: Any) -> None:
+    """Outside the axes, where it can hide no line. A figure of ours grows to make room for it."""
+    labels = axes.get_legend_handles_labels()[1]
+    columns = max(1, _LEGEND_WIDTH // (max(map(len, labels)) + _SAMPLE_WIDTH))
+    axes.legend(
+        ncols=columns,
+        title=as_text(title) or None,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        borderaxespad=0.1,
+        **options,
     )
+    if isinstance(figure := axes.figure, _Figure):
+        lines = "\n".join(labels).count("\n") // columns
+        figure.set_figheight(figure.get_figheight() + 0.12 * lines)
 
 
-def _legend_columns(labels: Sequence[str]) -> int:
-    """As many as fit."""
-    font = FontProperties(size=_LOOK["legend.fontsize"])
-    sizes = (text_to_path.get_text_width_height_descent(label, font, False) for label in labels)
-    widths = [size[0] / _CHARACTER_POINTS + _SAMPLE_WIDTH for size in sizes]
-    for columns in range(min(len(widths), 4), 1, -1):
-        if sum(max(column) for column in np.array_split(widths, columns)) <= _LEGEND_WIDTH:
-            return columns
-    return 1
-
-
-def legend_room(labels: Sequence[str]) -> int:
-    """The characters that each label may have, if the legend is to stay low."""
-    needed = -(-len(labels) // _MOST_LEGEND_LINES)
-    fits = 1 < needed <= _legend_columns(labels)
-    return _LEGEND_WIDTH // (1 if fits else max(needed, 1)) - _SAMPLE_WIDTH
-
-
-def legend_above(axes: Axes, title: str = "") -> None:
-    """Outside the axes, where it can hide no curve."""
-    if labels := axes.get_legend_handles_labels()[1]:
-        axes.legend(
-            ncols=_legend_columns(labels),
-            title=as_text(textwrap.fill(title, _LEGEND_WIDTH - _SAMPLE_WIDTH)) or None,
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            borderaxespad=0.1,
-        )
-
-
-def label_logarithmic(axis: Axis, unit: str = "") -> None:
-    """Plain numbers, and enough of them however short the axis is."""
-    low, high = axis.get_view_interval()
-    digits = (1,) if high > 40 * low else (1, 2, 5)
-    axis.set_major_locator(
-        LogLocator(subs=digits, numticks=7) if high > 5 * low else MaxNLocator(5)
-    )
-    if unit or (low > 1e-4 and high < 1e6):
-        axis.set_major_formatter(EngFormatter(unit) if unit else StrMethodFormatter("{x:,.10g}"))
-    elif high <= 40 * low:
-        axis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
-    axis.set_minor_formatter(NullFormatter())
-
-
-def stamp(axes: Axes, warning: str) -> None:
-    """For what a reader must see even if the caption is lost."""
-    axes.text(0.02, 0.02, warning, transform=axes.transAxes, color=VERMILION, weight="bold")
-
-
-def say_empty(axes: Axes, why: str) -> None:
+def say_empty(axes: Axes, why: str = "nothing was sent") -> str:
+    """Returns the caption."""
     axes.text(0.5, 0.5, why, transform=axes.transAxes, ha="center", va="center", color=GREY)
     axes.set(xticks=[], yticks=[])
+    return f"There is nothing to draw, as {why}."

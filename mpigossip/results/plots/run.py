@@ -1,82 +1,149 @@
-"""The plots of one run."""
+"""The plots of one run: its error, its cost, its traffic and its timeline."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.colors import LogNorm
 
 from mpigossip.options.checks import one_of
-from mpigossip.results.plots.canvas import BLUE, VERMILION, Plot, as_text, legend_above
-from mpigossip.results.plots.cost import draw_cost
-from mpigossip.results.plots.errors import (
-    ENVELOPE,
-    ENVELOPE_NOTE,
-    draw_envelope,
-    draw_errors,
-    error_axis,
-    floor_note,
-    metric_axis,
-)
-from mpigossip.results.plots.timeline import draw_timeline
-from mpigossip.results.plots.traffic import traffic_plot
+from mpigossip.results.plots.canvas import Plot, draw_bars, label_axis, legend_above, say_empty
+from mpigossip.results.plots.errors import draw_curves
 from mpigossip.results.reports.run import timed_parts
-from mpigossip.results.study_summary import measure_called, with_metrics
-from mpigossip.results.summary import RunSummary
-from mpigossip.support.arrays import Array
+from mpigossip.results.reports.text import format_seconds
+from mpigossip.results.tables import Columns, with_metrics
+from mpigossip.support.memory import format_bytes
 
-Table = Mapping[str, Array]
+_LINKS = {"within_host": "within a host", "between_hosts": "between hosts"}
+_MOST_CELLS = 96  # across the matrix of traffic; with more, a lone one would be too small to see
+# From dark to light, so that they differ in grey too.
+PHASE_COLOURS = {
+    "schedule": "#000000",
+    "dual": "#5B2A86",
+    "average": "#0072B2",
+    "communicators": "#E07B39",
+    "sleep": "#6FCFA8",
+    "monitor": "#CCCCCC",
+    "compute": "#FFF59D",
+}
 
 
 def run_plots(
-    run: RunSummary,
-    trace: Table,
-    traffic: Table,
-    timeline: Table | None,
+    run: Any,
+    trace: Columns,
+    traffic: Columns,
+    timeline: Columns | None,
     find_gap: Callable[[], float | str],
 ) -> dict[str, Plot]:
-    """`find_gap` returns 1 − ρ, or else why there is none."""
+    """`run` is the result's summary. `find_gap` returns 1 − ρ, or else why there is none."""
+
+    def draw_error(axes: Axes) -> str:
+        gap = find_gap()
+        draw = partial(draw_curves, axes, {"this run": trace}, tol=run["tol"])
+        if isinstance(gap, str):
+            return f"No envelope: {gap}.{draw()}"
+        return f"Theory has 1 − ρ = {gap:.12g}.{draw(gaps={'this run': gap})}"
+
     plots = {
-        "cost": Plot(3.9, partial(draw_cost, cost=timed_parts(run), wire=run["wire"])),
+        "cost": Plot(partial(_draw_cost, run), height=3.6, panels=2),
         "traffic": traffic_plot(traffic, run["ranks"]),
     }
     if timeline is not None:
-        plots["timeline"] = Plot.of_axes(partial(draw_timeline, timeline=timeline))
-    # Last, because it alone waits for the theory.
-    return plots | {
-        "error": Plot.of_axes(lambda axes: draw_error(axes, trace, run["tol"], find_gap()), 2.6)
-    }
+        plots["timeline"] = Plot(partial(_draw_timeline, timeline))
+    return plots | {"error": Plot(draw_error)}  # last, because it alone waits for the theory
 
 
 def draw_run(
-    axes: Axes, trace: Table, metrics: Table | None, tol: float, x: str | None, y: str | None
+    axes: Axes, trace: Columns, metrics: Columns | None, tol: float, x: str | None, y: str | None
 ) -> str:
     """Any column of the trace, or any metric, against another."""
-    known = list({**trace, **(metrics or {})})
+    known = {**trace, **(metrics or {})}
     x, y = one_of("x", x or "iteration", known), one_of("y", y or "relative_error", known)
-    if (x, y) == ("iteration", "relative_error"):
-        return draw_error(axes, trace, tol)
-    curve = trace if {x, y} <= trace.keys() else with_metrics(trace, metrics or {})
-    is_error = y == "relative_error"
-    floor = error_axis(axes, [curve[y]], tol) if is_error else metric_axis(axes, [curve[y]], y)
-    draw_errors(axes, curve[x], curve[y], floor, color=BLUE, marker="o")
-    axes.set_xlabel(as_text(measure_called(x).title))
-    axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.xaxis.set_major_formatter(EngFormatter(measure_called(x).unit))
-    return ""
+    curve = with_metrics(trace, metrics) if metrics and {x, y} - trace.keys() else trace
+    return draw_curves(axes, {"this run": curve}, x, y, tol=tol)
 
 
-def draw_error(axes: Axes, trace: Table, tol: float, gap: float | str = "") -> str:
-    errors, last = trace["relative_error"], max(1, int(trace["iteration"][-1]))
-    floor = error_axis(axes, [errors], tol)
-    draw_errors(axes, trace["iteration"], errors, floor, color=BLUE, marker="o", label="this run")
-    axes.set(xlabel="iteration k", xlim=(-0.02 * last, 1.02 * last))
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    axes.xaxis.set_major_formatter(EngFormatter())
-    if isinstance(gap, str):
-        return f"No envelope: {gap}.{floor_note([errors], floor)}"
-    iterations = np.linspace(0, last, min(last + 1, 200))
-    draw_envelope(axes, iterations, gap, floor, color=VERMILION, label=ENVELOPE)
-    legend_above(axes)
-    return f"{ENVELOPE_NOTE} It has 1 − ρ = {gap:.12g}.{floor_note([errors], floor)}"
+def _draw_cost(run: Any, upper: Axes, lower: Axes) -> str:
+    """A bar for each phase that cost anything."""
+    panels = (
+        (upper, "seconds", "time, mean of the ranks", "s", format_seconds),
+        (lower, "wire_bytes", "bytes sent, sum of the ranks", "B", format_bytes),
+    )
+    parts: Columns = timed_parts(run)
+    for axes, key, title, unit, show in panels:
+        axes.margins(x=0.35)  # for the labels
+        if amounts := {phase: part[key] for phase, part in parts.items() if part.get(key)}:
+            bars = draw_bars(axes, amounts, title, unit, height=0.6)
+            axes.bar_label(bars, list(map(show, amounts.values())), padding=3, fontsize=7)
+        else:
+            say_empty(axes, "nothing was sent" if run["iterations"] else "nothing was run")
+    known = "measured" if run["wire"] == "measured" else "a lower bound"
+    return f"The monitor is no part of the algorithm. Bytes inside collectives are {known}."
+
+
+def traffic_plot(traffic: Columns, ranks: int) -> Plot:
+    """The bytes from rank to rank, in a matrix for each kind of link that carried any."""
+    sent = traffic["bytes"] + traffic["collective_bytes"]
+    block = -(-ranks // _MOST_CELLS)  # ranks to the side of a cell
+    borders = np.arange(0, ranks + block, block) - 0.5
+    matrices = {}
+    for link, title in _LINKS.items():
+        weights = sent * (traffic["link"] == link)
+        if weights.any():
+            cells, *_ = np.histogram2d(
+                traffic["source"], traffic["target"], borders, weights=weights
+            )
+            matrices[title] = np.ma.masked_equal(cells, 0)
+
+    def draw(*panels: Any) -> str:
+        if not matrices:
+            return say_empty(panels[0])
+        used = np.ma.stack(list(matrices.values()))
+        scale = LogNorm(min(used.min(), used.max() / 10), used.max())
+        for axes, (title, cells) in zip(panels, matrices.items(), strict=True):
+            extent = borders[[0, -1, -1, 0]]
+            image = axes.imshow(cells, "viridis_r", scale, extent=extent, interpolation="none")
+            share = cells.sum() / sent.sum()
+            axes.set(title=f"{title}: {share:.1%}", xlabel="receiving rank", ylabel="sending rank")
+            axes.grid(False)
+            axes.spines[:].set_visible(True)
+            label_axis(axes.xaxis)
+            label_axis(axes.yaxis)
+        ticks = ticker.LogLocator(subs=(1, 3), numticks=12)
+        bar = axes.figure.colorbar(image, ax=panels, ticks=ticks, label="bytes sent", shrink=0.85)
+        label_axis(bar.ax.yaxis, "B")
+        summed = f" A cell sums {block} × {block} pairs of ranks." if block > 1 else ""
+        return (
+            "All phases, the monitor too. White is no traffic. Bytes inside collectives follow a "
+            f"modelled route: the MPI library chooses the real one.{summed}"
+        )
+
+    panels = len(matrices) or 1
+    return Plot(draw, height=2.7 * panels, panels=panels)
+
+
+def _draw_timeline(timeline: Columns, axes: Axes) -> str:
+    """A strip for each rank, coloured by its phase at evenly spaced moments."""
+    if not len(timeline["rank"]):
+        return say_empty(axes, "nothing was run")
+    starts, ends = timeline["start"], timeline["start"] + timeline["seconds"]
+    moments = np.linspace(0, ends.max(), 1000, endpoint=False)
+    picture = np.ones((timeline["rank"].max() + 1, len(moments), 3))
+    for phase, colour in PHASE_COLOURS.items():
+        events = timeline["phase"] == phase
+        if events.any():
+            key = axes.bar(0, 0, width=0, color=colour, label=phase)[0]  # for the legend
+            spans = np.searchsorted(moments, [starts[events], ends[events]])
+            for rank, first, last in zip(timeline["rank"][events], *spans, strict=True):
+                picture[rank, first:last] = key.get_facecolor()[:3]
+    extent = 0, ends.max(), len(picture) - 0.5, -0.5
+    axes.imshow(picture, extent=extent, aspect="auto", interpolation="nearest")
+    axes.set(xlabel="time", ylabel="rank")
+    axes.grid(False)
+    label_axis(axes.xaxis, "s")
+    label_axis(axes.yaxis)
+    legend_above(axes, handlelength=1)
+    return "Each rank's phase at 1,000 moments. White is outside the metered loop, or past a cut."

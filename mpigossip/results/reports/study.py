@@ -1,223 +1,371 @@
-"""What the reports and plots of all studies share."""
+"""The report of a comparison, of a sweep and of the paper's experiments."""
 
+import re
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from collections.abc import Collection, Iterator, Mapping
+from itertools import groupby
+from typing import Any
 
 from mpigossip.results.reports.links import describe_links
-from mpigossip.results.reports.run import BOOKKEEPING, GOSSIP, describe_graph, describe_objective
+from mpigossip.results.reports.rate import format_gap
+from mpigossip.results.reports.run import describe_graph, describe_objective
 from mpigossip.results.reports.text import format_count, format_seconds, labelled, plural, table
-from mpigossip.results.study_summary import (
-    FAILED,
-    MEASURES,
+from mpigossip.results.tables import (
+    CONFIDENCE,
     TOO_FEW,
     UNCLEAR,
-    Cheapest,
-    Instance,
-    StudyRow,
-    StudySummary,
+    VERDICTS,
+    Summary,
+    Table,
+    best_first,
+    data_frame,
     measure_called,
-    statistic,
+    name_at,
+    name_point,
+    rows_table,
 )
 from mpigossip.support.errors import option
 from mpigossip.support.memory import format_bytes
 
-UNFINISHED = "unfinished study"
-_HEADINGS = {
-    "seconds": "time",
-    "model_seconds": "model time",
-    "relative_error": "error",
-    "gossip_bytes": "gossip",
-    "bookkeeping_bytes": "bookkeeping",
-    "wire_messages": "messages",
+_PROBLEM: Summary = {
+    "graph": describe_graph,
+    "objective": describe_objective,
+    "links": describe_links,
+}
+# How a setting is written beside its method, and the value that goes without saying.
+_SETTINGS = {
+    "weighted": ("weighted", False),
+    "momentum": ("β = {:g}", 0),
+    "tau": ("τ = {:,}", None),
+    "sampler": ("{} sampler", "uniform"),
+    "drop": ("drop {:g}", 0),
+    "drop_length": ("outages of {:,} iterations", 1),
+    "allreduce": ("as {}", None),
+    "exchange": ("{}", None),
+    "schedule": ("{}", "coordinator"),
+}
+# What a reader must know of the rows that have these fields.
+_CAVEATS = {
+    "ignores_graph": "These choose their own partners, and ignore the graph",
+    "asynchronous": "The iterations of these are edge updates, which no seed repeats on ranks",
+    "ran_without": "These ran without an option that the others took, so they cannot win",
+    "floor": "As expected, a constant step leaves these a bias or the noise of the batches, and a "
+    "lower one\nleaves less. They ran until their error had long been level, and cannot win",
+}
+# What a sweep's speedup is judged in.
+_JUDGES = {
+    "theory": "by theory",
+    "iterations": "in iterations",
+    "seconds": "in time",
+    "model_seconds": "in model time",
 }
 
 
-def describe_method(run: Mapping[str, object], with_way: bool = True) -> str:
-    """Of a run, a sweep or a row of a comparison."""
-    tuned = cast(Mapping[str, object], run.get("tuned") or {})
-    shown = {key: value for key, value in run.items() if key not in tuned}
-    parts = [
-        run.get("label", run.get("method")),
-        run.get("weighted") and "weighted",
-        shown.get("momentum") and f"{'β =' if 'label' in run else 'momentum'} {run['momentum']:g}",
-        shown.get("tau") and run.get("sampler") and f"τ = {run['tau']:,}",
-        shown.get("sampler") not in (None, "uniform") and f"{run['sampler']} sampler",
-        run.get("drop") and not run.get("ran_without") and f"drop {run['drop']:g}",
-        run.get("drop_length") not in (None, 1)
-        and not run.get("ran_without")
-        and f"outages of {run['drop_length']:,} iterations",
-        tuned and "tuned " + ", ".join(f"{key} = {value}" for key, value in tuned.items()),
-        run.get("allreduce") and f"as {run['allreduce']}",
-        with_way and run.get("exchange"),
-        with_way
-        and run.get("sampler")
-        and run.get("schedule") not in (None, "coordinator")
-        and run["schedule"],
-    ]
-    return ", ".join(str(part) for part in parts if part)
+def experiments(summary: Summary) -> Collection[Summary]:
+    """The paper's three sweeps, or else the study itself."""
+    return summary["experiments"].values() if "experiments" in summary else [summary]
 
 
-def handicap(row: StudyRow) -> str:
-    """The mark of a method that was spared a condition which its rivals ran under."""
-    return f" (without {', '.join(row['ran_without'])})" if row.get("ran_without") else ""
+def summarise(summary: Summary) -> str:
+    blocks = []
+    for study in experiments(summary):
+        rows = rows_table(study)
+        blocks.append(_heading(study))
+        if study is summary:  # the paper's tables would be too long
+            blocks += _tables(study, rows)
+        if "baseline_tau" in study:
+            blocks += _conclusions(study, rows)
+    return "\n\n".join(filter(None, blocks))
+
+
+def describe_method(settings: Mapping[str, Any], hidden: Collection[str] = ()) -> str:
+    """Of a run, a sweep or a row, without the `hidden` settings."""
+    tuned = settings.get("tuned") or {}
+    parts = [settings.get("label", settings.get("method"))]
+    for key, (form, usual) in _SETTINGS.items():
+        if key not in (*hidden, *tuned) and settings.get(key) not in (None, usual):
+            parts.append(form.format(settings[key]))
+    if tuned:
+        parts.append(f"tuned {name_point(tuned)}")
+    return ", ".join(filter(None, parts))
+
+
+def marks(row: Summary) -> str:
+    """What keeps a row from being a fair rival."""
+    without = f" (without {', '.join(row['ran_without'])})" if row["ran_without"] else ""
+    return f"{without} (floor)" if row["floor"] else without
+
+
+def describe_ranking(study: Summary) -> str:
+    return f"ranked by the {'highest' if study['maximise'] else 'lowest'} {study['by']}"
+
+
+def describe_draws(study: Summary) -> str:
+    if study["redrawn"]:
+        return f"each trial has its own {' and '.join(study['redrawn'])}, the same for all methods"
+    return "all trials have the same graph and data, and differ only in what a method draws"
 
 
 def caption(run: Mapping[str, Any]) -> str:
     """How the captions of a run's or a study's plots begin."""
-    crowded = " (more than the cores)" if run["environment"]["oversubscribed"] else ""
-    graphs = dict.fromkeys(each["graph"]["name"] for each in run.get("points") or [run])
-    place = f"{', '.join(graphs)} on {plural(run['ranks'], 'rank')}{crowded}"
-    unfinished = (
-        f"an {UNFINISHED}, with the trials that had ended" if run.get("interrupted") else ""
+    graphs = dict.fromkeys(each["graph"]["name"] for each in run.get("points", [run]))
+    parts = [f"{', '.join(graphs)} on {plural(run['ranks'], 'rank')}", describe_method(run)]
+    if run["environment"]["oversubscribed"]:
+        parts[0] += " (more than the cores)"
+    if run.get("payload"):
+        parts.append("the bytes between nodes are scaled to the payload")
+    return "; ".join(filter(None, parts))
+
+
+def _problem_lines(study: Summary) -> Table:
+    """The descriptions of the graph, the objective and the links, with a row for each point."""
+    return data_frame(
+        {part: describe(point[part]) for part, describe in _PROBLEM.items() if point.get(part)}
+        for point in study["points"]
     )
-    return "; ".join(filter(None, (place, describe_method(run), unfinished)))
 
 
-def describe_draws(study: StudySummary) -> str:
-    if redrawn := study.get("redrawn"):
-        return f"each trial has its own {' and '.join(redrawn)}, the same for all methods"
-    return "all trials have the same graph and data, and differ only in what a method draws"
-
-
-def describe_problem(instance: Instance) -> dict[str, str]:
-    lines = {"graph": describe_graph(instance["graph"])}
-    if objective := instance["objective"]:
-        lines["problem"] = describe_objective(objective)
-    return lines | ({"links": describe_links(links)} if (links := instance["links"]) else {})
-
-
-def common_problem(study: StudySummary) -> dict[str, str]:
-    """The lines that hold at every point."""
-    first, *others = map(describe_problem, study["points"])
-    return {
-        key: text for key, text in first.items() if all(each.get(key) == text for each in others)
-    }
-
-
-def heading(study: StudySummary) -> str:
-    ranks = str(study["ranks"])
+def _heading(study: Summary) -> str:
+    problems = _problem_lines(study)
+    lines = problems.loc[0, problems.nunique() == 1].to_dict()
+    lines["ranks"] = str(study["ranks"])
     if study["spread"]:
-        ranks = f"{study['spread']}, each with whole trials, so nothing is sent"
+        lines["ranks"] = f"{study['spread']}, each with whole trials, so nothing is sent"
     elif study["ranks"] == 1:
-        ranks += ", so nothing is sent; launch with mpiexec to measure communication"
+        lines["ranks"] += ", so nothing is sent; launch with mpiexec to measure communication"
     goal = f"to a relative error of {study['tol']:g}"
-    if study["iterations"] is not None:
-        goal = f"of {plural(study['iterations'], 'iteration')}"
     if {"tol", "iterations"} & set(study["varied"]):
         goal = "to each point's own goal"
+    elif study["iterations"] is not None:
+        goal = f"of {plural(study['iterations'], 'iteration')}"
     most = "up to " if study["interrupted"] else ""
-    lines = {
-        **common_problem(study),
-        "ranks": ranks,
+    lines |= {
         "method": describe_method(study),
         "trials": f"{most}{study['trials']:,} each, from seed {study['seed']}, {goal}",
-        "redrawn": ("" if study["redrawn"] else "nothing: ") + describe_draws(study),
+        "draws": describe_draws(study),
+        "order": "" if "baseline_tau" in study else describe_ranking(study),
     }
+    if study["payload"]:
+        lines["payload"] = (
+            "node bytes and model time are scaled, as if a row had the payload's size"
+        )
     return labelled({name: text for name, text in lines.items() if text})
 
 
-def _columns(study: StudySummary) -> list[str]:
-    sent = ["gossip_bytes", "bookkeeping_bytes", "bytes", "wire_messages"]
-    sent = ["node_messages", "node_bytes"] if study["ranks"] == 1 else sent
-    modelled = [name for name in study["measures"] if name == "model_seconds"]
-    return list(dict.fromkeys(["iterations", *modelled, "seconds", *sent, study["by"]]))
+def _tables(study: Summary, rows: Table) -> Iterator[str]:
+    if "baseline_tau" in study:
+        yield _cost_table(study, rows, "τ")
+        yield _remarks(study, rows)
+        yield from _speedup_table(study, rows)
+        return
+    problems = _problem_lines(study)
+    differing = problems.loc[:, problems.nunique() > 1].dropna(axis=1)
+    for index, (point, rivals) in enumerate(rows.groupby("point", sort=False)):
+        title = "; ".join([point, *differing.loc[index]])
+        ranked = best_first(study, rivals, study["by"])
+        yield f"{title}\n{_cost_table(study, ranked, 'method')}".strip()
+        if len(rivals) > 1:
+            overall, on_graph = (
+                _winners(study, study[key][index] if point else study[key], rivals)
+                for key in ("cheapest", "cheapest_on_graph")
+            )
+            yield overall
+            if on_graph and on_graph != overall:
+                yield f"Of those that keep to the graph:\n{on_graph}"
+    if best := study.get("cheapest_overall"):
+        yield f"Over all the points:\n{_winners(study, best, rows)}"
+    yield _remarks(study, rows)
 
 
-def cost_table(study: StudySummary, first: str, rows: Mapping[str, StudyRow]) -> str:
-    """`first` heads the column of the rows' names."""
-    columns = _columns(study)
-    headings = {name: _HEADINGS.get(name, name.replace("_", " ")) for name in columns}
-    if study["ranks"] == 1:
-        headings["seconds"] = "CPU time"
-    lines = []
-    for name, row in rows.items():
-        if statistic(row, "iterations") is None:
+def _measures_shown(study: Summary) -> list[str]:
+    """One process sends nothing, and its time says nothing beside a model's."""
+    shown = ["iterations", "model_seconds", "seconds"]
+    if study["ranks"] > 1:
+        shown += ["gossip_bytes", "bookkeeping_bytes", "bytes", "wire_messages"]
+    else:
+        shown += ["node_messages", "node_bytes"]
+        if "model_seconds" in study["measures"]:
+            shown.remove("seconds")
+    return [name for name in dict.fromkeys([*shown, study["by"]]) if name in study["measures"]]
+
+
+def _cost_table(study: Summary, rows: Table, first: str) -> str:
+    """`first` heads the column of the rows' names: "τ" or "method"."""
+    measures = _measures_shown(study)
+    if rows["floor"].any() and "relative_error" not in measures:
+        measures.append("relative_error")
+    # A column of zeros says nothing. The first also tells why a row has no means.
+    measures[1:] = [name for name in measures[1:] if rows[f"{name}_mean"].any()]
+    alone, lines, notes = study["ranks"] == 1, [], []
+    hidden = [*study["varied"], "exchange", "schedule"] if alone else study["varied"]
+    for row in rows.to_dict("records"):
+        name = (f"{row['tau']:,}" if first == "τ" else describe_method(row, hidden)) + marks(row)
+        cells = [_cell(study, row, measure) for measure in measures]
+        if row["stopped_short"] or not row["trials"]:
             stops = ", ".join(f"{count} {why}" for why, count in row["stopped_short"].items())
-            lines.append([name, stops or "not run", *[""] * (len(columns) - 1)])
-        else:
-            lines.append([name, *(_cell(study, row, measure) for measure in columns)])
-    failures = [f"{name} failed: {row['failure']}" for name, row in rows.items() if row["failure"]]
-    return "\n".join([table([first, *headings.values()], lines), *failures])
+            cells = [stops or "not run", *[""] * len(measures[1:])]
+        lines.append([name, *cells])
+        if row["failure"]:
+            notes.append(f"{name} failed: {row['failure']}")
+        if floor := row["floor"]:
+            notes.append(
+                f"{row['label']} levels off at an error of {floor['relative_error']:.2g}, and is "
+                f"near that after {plural(floor['iteration'], 'iteration')} and "
+                f"{format_bytes(floor['node_bytes'])} between nodes."
+            )
+    titles = [measure_called(measure).title for measure in measures]
+    titles = ["CPU time" if alone and title == "time" else title for title in titles]
+    return "\n".join([table([first, *titles], lines), *notes])
 
 
-def _cell(study: StudySummary, row: StudyRow, measure: str) -> str:
-    mean, deviation = statistic(row, measure), statistic(row, measure, "std")
+def _cell(study: Summary, row: Summary, measure: str) -> str:
+    mean, deviation = row[f"{measure}_mean"], row.get(f"{measure}_std")
     if mean is None:
         return format_count(None)
-    formats: dict[str, Callable[[float], str]] = {"s": format_seconds, "B": format_bytes}
-    show = formats.get(measure_called(measure).unit, format_count)
-    if measure == "wire_messages" and study["wire"] == "least" and (cost := row["cost"]):
-        hidden = any(cost[phase]["messages"] is None for phase in (*GOSSIP, *BOOKKEEPING))
-        return "≥ " * hidden + show(mean)
-    varies = deviation and deviation > 1e-12 * abs(mean)
-    if varies and deviation and measure in ("iterations", "seconds", "model_seconds", study["by"]):
+    formats: dict[str, Any] = {"s": format_seconds, "B": format_bytes, "": format_count}
+    show = formats[measure_called(measure).unit]
+    if measure == "wire_messages" and study["wire"] == "least":
+        return f"≥ {show(mean)}" if mean > (row["messages_mean"] or 0) else show(mean)
+    is_main = measure in ("iterations", "seconds", "model_seconds", study["by"])
+    if is_main and deviation and deviation > 1e-12 * abs(mean):
         return f"{show(mean)} ± {show(deviation)}"
-    return show(mean)
+    return str(show(mean))
 
 
-def table_remarks(study: StudySummary) -> str:
-    remarks = ["Means ± standard deviations."]
+def _remarks(study: Summary, rows: Table) -> str:
+    text = "Means ± standard deviations. "
     if "model_seconds" in study["measures"]:
-        remarks.append("Model time is a model: the time on the links that were described.")
+        text += "Model time is a model: the time on the links that were described. "
     if study["ranks"] == 1:
-        remarks.append(
-            "Node messages and bytes are what a method would send if each node were a machine."
-        )
+        text += "Node messages and bytes are what a method would send if each node were a machine."
     else:
-        remarks.append(
+        text += (
             "Gossip is the bytes of the average and dual phases, and bookkeeping those of the "
             "schedule and the communicators. Counts are summed over the ranks, and leave out the "
             "monitor, which is an observer; times include it. ≥ marks the least that collectives "
             "can send."
         )
-    return textwrap.fill(" ".join(remarks), 95)
+    lines = [textwrap.fill(text, 95)]
+    for field, caveat in _CAVEATS.items():
+        if labels := dict.fromkeys(row["label"] for row in study["rows"] if row.get(field)):
+            lines.append(f"{caveat}: {', '.join(labels)}.")
+    return "\n".join(lines)
 
 
-def cheapest_lines(
-    study: StudySummary, cheapest: Cheapest, name: Callable[[Sequence[str | int]], str]
-) -> dict[str, str]:
-    """The measure that the study ranks by comes first."""
-    alone, lines = study["ranks"] == 1, {}
-    for measure in dict.fromkeys([study["by"], *study["measures"]]):
+def _winners(study: Summary, cheapest: Summary, rows: Table) -> str:
+    """A line for each measure of the table that has a winner, from the one that ranks."""
+
+    def name(settings: list[Any]) -> str:
+        if "baseline_tau" in study:
+            return _name_taus(settings, rows)
+        names = ", ".join(settings) if len(settings) < 4 else f"{len(settings)} others"
+        # One process has one way to talk, so there it goes without saying.
+        return re.sub(r"/(subcomm|p2p)\b", "", names) if study["ranks"] == 1 else names
+
+    lines = {}
+    for measure in dict.fromkeys([study["by"], *_measures_shown(study)]):
+        says_nothing = (measure == "iterations" and study["iterations"] is not None) or (
+            measure == "seconds" and study["ranks"] == 1
+        )
         winner = cheapest.get(measure)
-        # One process's time says nothing of a network, and ranks have truer counts than nodes.
-        beside_the_point = measure == "seconds" if alone else measure.startswith("node_")
-        beside_the_point |= measure == "iterations" and study["iterations"] is not None
-        if not winner or (beside_the_point and measure != study["by"]):
+        if not winner or (says_nothing and measure != study["by"]):
             continue
-        best, untested = name([winner["best"]]), winner.get("too_few_trials", [])
-        others = [tie for tie in winner["ties"] if name([tie]) != best]
-        ties = [tie for tie in others if tie not in untested]
-        untested = [tie for tie in others if tie in untested]
-        line = best + (f"; {UNCLEAR} from {name(ties)}" if ties else "")
+        untested = winner.get("too_few_trials", [])
+        line = name([winner["best"]])
+        if ties := [tie for tie in winner["ties"] if tie not in untested]:
+            line += f"; {UNCLEAR} from {name(ties)}"
         if untested:
-            rivals = name(untested) if len(untested) < 4 else f"{len(untested)} others"
-            line += f"; {TOO_FEW} to test it against {rivals}"
-        lines[measure_called(measure).least or f"least {MEASURES[measure].title}"] = line
-    return lines
+            line += f"; {TOO_FEW} to test it against {name(untested)}"
+        end = "highest" if study["maximise"] else "lowest"
+        lines[measure_called(measure).winner or f"{end} {measure}"] = line
+    return labelled(lines) if lines else ""
 
 
-def shortfalls(rows: Sequence[StudyRow], name: Callable[[Sequence[StudyRow]], str]) -> list[str]:
-    """A line for each way in which trials stopped short."""
+def _judges(sweep: Summary) -> dict[str, str]:
+    known = ("theory", *_measures_shown(sweep))
+    return {judge: title for judge, title in _JUDGES.items() if judge in known}
+
+
+def _speedup_table(sweep: Summary, rows: Table) -> Iterator[str]:
+    def cell(amount: float | None, suffix: str = "") -> str:
+        return "" if amount is None else format_count(amount) + suffix
+
+    judges, lines = _judges(sweep), []
+    for row in rows.to_dict("records"):
+        step, linear_step = row["step_speedup_theory"], row["step_speedup_linear"]
+        lines.append(
+            [
+                f"{row['tau']:,}",
+                cell(row["iterations_linear"]),
+                format_gap(row["gap"], row["rho_uncertainty"]) if row["gap"] else "",
+                *(cell(row[f"speedup_{judge}"], "×") for judge in ("linear", *judges)),
+                f"{step:,.4g}× ({linear_step:,.4g}×)" if step else "",
+                cell(row["averaging_time"], "" if row["averaging_time_enough_trials"] else "*"),
+                cell(row["averaging_time_bound"]),
+            ]
+        )
+    yield table(["τ", "ℓ/τ", "1 − ρ", "linear", *judges.values(), "step", "K(ε)", "bound"], lines)
+    notes = [
+        f"Speedups (×) are over τ = {sweep['baseline_tau']:,}, and ℓ/τ is the iterations of a "
+        "linear one.\nA step is the gain in 1 − ρ over the row before, with a linear gain in "
+        f"brackets.\nK(ε) is the iterations within which all but a share ε = {sweep['tol']:g} of "
+        "the trials converged."
+    ]
+    if not rows["averaging_time_enough_trials"].all():
+        notes.append(
+            "* Too few trials: this is only the longest, and likely too low. It takes --trials "
+            f"{sweep['averaging_time_trials_needed']:.12g} or more."
+        )
+    if sweep["theory_missing"]:
+        notes.append(f"{sweep['theory_missing']}.")
+    yield "\n".join(notes)
+
+
+def _conclusions(sweep: Summary, rows: Table) -> Iterator[str]:
+    questions = {
+        "superlinear": f"Is the speedup over τ = {sweep['baseline_tau']:,} superlinear?",
+        "step_superlinear": "Is the step from the τ before superlinear?",
+    }
+    for field, question in questions.items():
+        answers = {}
+        for judge, title in _judges(sweep).items():
+            taus = rows.groupby(f"{field}_{judge}")["tau"].agg(list)
+            found = [f"{v} at {_name_taus(taus[v], rows)}" for v in VERDICTS if v in taus]
+            if found:
+                answers[f"  {title}"] = "; ".join(found)
+        if answers:
+            yield f"{question} ({CONFIDENCE:.0%} confidence)\n{labelled(answers)}"
+    yield _winners(sweep, sweep["cheapest"], rows)
+
+
+def _name_taus(taus: Collection[int], rows: Table) -> str:
+    """Three or more neighbouring rows are named by their ends."""
+    parts = []
+    for is_chosen, stretch in groupby(rows["tau"], set(taus).__contains__):
+        names = list(map(str, stretch))
+        if is_chosen:
+            parts += names if len(names) < 3 else [f"{names[0]} to {names[-1]}"]
+    return f"τ = {', '.join(parts)}"
+
+
+def shortfalls(summary: Summary) -> Iterator[str]:
+    """A line for each way in which trials stopped short, or the study itself."""
     cures = {
         "max-iterations": f"raise {option('max_iterations')}",
         "stalled": f"float64 cannot reach this {option('tol')}, so raise it",
         "diverged": f"lower {option('momentum')}, or the method's step",
         "no-progress": "check that the method can reach this tolerance, and every node",
     }
-    lines = []
-    causes: dict[tuple[str, str | None], list[StudyRow]] = {}
-    for row in rows:
-        for reason in row["stopped_short"]:
-            advice = row["failure"] if reason == FAILED else cures.get(reason)
-            if reason in ("stalled", "no-progress"):
-                advice = row.get("shortfall") or advice
-            causes.setdefault((reason, advice), []).append(row)
-    for (reason, advice), struck in causes.items():
-        count = sum(row["stopped_short"][reason] for row in struck)
-        lines.append(
-            f"{plural(count, 'trial')} stopped short ({reason}), so there are no means for "
-            + "; ".join(filter(None, (name(struck), advice)))
-        )
-    return lines
+    struck: dict[tuple[str, str], list[str]] = {}
+    for study in experiments(summary):
+        graph = "" if study is summary else f" on {study['graph']['name']}"
+        for row in study["rows"]:
+            name = name_at(row["name"], {key: row[key] for key in study["varied"]}) + graph
+            for reason in row["stopped_short"]:
+                cure = cures.get(reason, row["failure"] or "`run` tells why")
+                struck.setdefault((reason, cure), []).append(name)
+    for (reason, cure), names in struck.items():
+        settings = ", ".join(names)
+        yield f"trials stopped short ({reason}), so there are no means for {settings}; {cure}"
+    if summary["interrupted"]:
+        yield "a signal asked the job to stop; these figures are of the trials that had finished"

@@ -1,6 +1,6 @@
 """Numbers and tables that are easy to read."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 
 def format_seconds(seconds: float) -> str:
@@ -41,14 +41,8 @@ def html_table(title: str, rows: Sequence[Mapping[str, object]]) -> str:
     """For a notebook. Every text is escaped."""
     import html
 
-    def cell(value: object) -> str:
-        text = f"{value:,.6g}" if isinstance(value, float) else "" if value is None else str(value)
-        return html.escape(text).replace("$", "<span>$</span>")  # a notebook would typeset $…$
+    from tabulate import tabulate
 
-    def line(tag: str, cells: Iterable[object]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{cell(each)}</{tag}>" for each in cells) + "</tr>"
-
-    head, body = line("th", rows[0]), "".join(line("td", row.values()) for row in rows)
-    return (
-        f"<table><caption>{cell(title)}</caption><thead>{head}</thead><tbody>{body}</tbody></table>"
-    )
+    cells = tabulate(rows, "keys", "html", floatfmt=",.6g")
+    page = f"<p>{html.escape(title)}</p>{cells}"
+    return page.replace("$", "<span>$</span>")  # a notebook would typeset $…$

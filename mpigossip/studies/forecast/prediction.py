@@ -14,11 +14,9 @@ from mpigossip.exchange.meter import AVERAGE, BYTES, DUAL, MESSAGES, MONITOR
 from mpigossip.exchange.world import World
 from mpigossip.links.description import ListedLinks, read_links
 from mpigossip.links.overlay import overlay_graph
-from mpigossip.methods.contenders import contenders
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.primitives.average import Average
 from mpigossip.network.primitives.total import Total
-from mpigossip.network.sampling.taus import default_taus, has_tau, parse_taus
 from mpigossip.options.forecast import MOST_RANKS
 from mpigossip.options.request import Request
 from mpigossip.options.rows import Keywords
@@ -30,11 +28,13 @@ from mpigossip.results.cost import describe_counts, describe_wire
 from mpigossip.results.forecast import Forecast
 from mpigossip.results.links import described_links
 from mpigossip.results.study import Study, study_columns
+from mpigossip.studies.contenders import contenders
 from mpigossip.studies.forecast.cluster import Cluster, Hosts
 from mpigossip.studies.forecast.following import Cost, follow
 from mpigossip.studies.forecast.iterations import Count, Counter
 from mpigossip.studies.forecast.network import Link, read_calibration
 from mpigossip.studies.forecast.workload import Speed, Workload, probe
+from mpigossip.studies.plan import default_taus, has_tau, parse_taus
 from mpigossip.support.errors import InputError, announce, option
 
 FORMAT = 1

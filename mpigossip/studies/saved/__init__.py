@@ -1,1 +1,1 @@
-"""What a study keeps in its folder, so that it can be resumed, or run again."""
+"""The former home of `read_study_file`, from which a test still imports it."""

@@ -1,0 +1,304 @@
+"""The plots of a comparison, of a sweep and of the paper. They read the table of its rows."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import stdtrit
+
+from mpigossip.options.checks import one_of
+from mpigossip.results.plots import canvas
+from mpigossip.results.plots.canvas import COLOURS, Plot, as_text, look, say_empty
+from mpigossip.results.plots.errors import draw_curves
+from mpigossip.results.plots.run import PHASE_COLOURS, traffic_plot
+from mpigossip.results.reports.study import describe_draws, describe_ranking, marks
+from mpigossip.results.reports.text import format_seconds, plural
+from mpigossip.results.tables import (
+    CONFIDENCE,
+    COSTS,
+    Columns,
+    Point,
+    Summary,
+    Table,
+    best_first,
+    data_frame,
+    measure_called,
+    name_point,
+    rows_table,
+)
+from mpigossip.support.errors import InputError
+from mpigossip.support.memory import format_bytes
+
+Curves = Mapping[str | int, Columns]  # by the `curve` of their rows
+_LONG_LABEL = 25  # characters
+# For each column of a sweep that is drawn against τ: its place among the looks, and its label.
+_SWEEP_LINES = {
+    "iterations_mean": (0, "measured"),
+    "averaging_time_bound": (1, "theory: bound on K(ε)"),
+    "iterations_linear": (2, "linear speedup: ℓ/τ"),
+    "speedup_iterations": (0, "in iterations"),
+    "speedup_theory": (1, "theory: ratio of 1 − ρ"),
+    "speedup_linear": (2, "linear"),
+    "speedup_seconds": (3, "in time"),
+    "speedup_model_seconds": (3, "in model time"),
+}
+
+
+def draw_study(
+    axes: Axes, study: Summary, curves: Curves, x: str | None, y: str | None, at: Point
+) -> str:
+    """As `Study.plot` describes. It returns the caption."""
+    if "model" in study:
+        return _draw_forecast(axes, data_frame(study["rows"]))
+    if "baseline_tau" in study:
+        if x is None and y is None:
+            return _draw_speedups(study, axes)
+        study = study | {"varied": ["tau"]}
+    rows, varied, measures = _rows_at(rows_table(study), at), study["varied"], study["measures"]
+    if rows.empty:
+        raise InputError(f"the study has no point with {name_point(at)}; give varied values")
+    columns = dict.fromkeys(name for curve in curves.values() for name in curve)
+    if x == "iterations" and x not in varied:
+        x = "iteration"
+    usual = "model_seconds" if "model_seconds" in measures else _bytes_measure(study)
+    x = one_of("x", x or (*varied, usual)[0], [*varied, *(columns or ["iteration", *measures])])
+    if x in varied:
+        return _draw_against_key(axes, study, rows, x, one_of("y", y or study["by"], measures), at)
+
+    last, cost = rows.iloc[-1], "iterations" if x == "iteration" else x
+    rows = rows[rows["point"] == last["point"]]
+    if not curves:
+        means = rows.set_index("name")[f"{cost}_mean"].dropna().to_dict()
+        canvas.draw_bars(axes, means, measure_called(cost).title, measure_called(cost).unit)
+        return "No trial has left a curve."
+    has_curve = rows["curve"].map(lambda key: x in curves.get(key, ()))
+    ways = best_first(study, rows[has_curve], cost).drop_duplicates("label")
+    shown = _worth_drawing(study, ways, cost if study["iterations"] is None else study["by"])
+    lines = dict(list(shown.groupby("label", sort=False)))
+    drawn = dict(zip(_labels(lines), map(curves.__getitem__, shown["curve"]), strict=True))
+    y, tol = one_of("y", y or "relative_error", columns), last.get("tol", study["tol"])
+    notes = draw_curves(axes, drawn, x, y, tol=tol, title=last["point"])
+    if measure_called(cost).needs_ranks:
+        notes += " Costs are exact at each window's end, and spread evenly up to it."
+    return (
+        f"The median trial of {_name_lines(study, lines, rows, last['point'])} Each method is in "
+        f"its cheapest exchange and schedule. Bytes leave out the monitor.{notes}"
+    )
+
+
+def _draw_against_key(axes: Axes, study: Summary, rows: Table, x: str, y: str, at: Point) -> str:
+    """A line for each method and each value of the other keys, or their last if too many."""
+    axes.set(xlabel=as_text(x), ylabel=as_text(measure_called(y).title))
+    others = [key for key in study["varied"] if key != x and rows[key].nunique(dropna=False) > 1]
+    if len(rows.drop_duplicates(["label", *others])) > len(COLOURS):
+        at, others = at | rows[others].iloc[-1].to_dict(), []
+    rows = best_first(study, _rows_at(rows, at), y).drop_duplicates(["point", "label"]).sort_index()
+    values, names = list(rows[x].unique()), rows["label"]
+    for key in others:
+        names = names + f", {key}=" + rows[key].map(str)
+    is_numeric = all(type(value) in (int, float) for value in values)
+    rows = rows.assign(line=names, along=rows[x] if is_numeric else rows[x].map(values.index))
+    known = rows.dropna(subset=f"{y}_mean")
+    if known.empty:
+        return say_empty(axes, "no setting finished")
+    kept = _worth_drawing(study, known.drop_duplicates("line", keep="last"), y)["line"]
+    lines = {name: rows[names == name].sort_values("along") for name in kept}
+
+    for place, (label, line) in enumerate(zip(_labels(lines), lines.values(), strict=True)):
+        figures = line[["along", "trials", f"{y}_mean", f"{y}_std"]]
+        along, trials, means, deviations = figures.to_numpy(float).T
+        margins = stdtrit(trials - 1, (1 + CONFIDENCE) / 2) * deviations / np.sqrt(trials)
+        low = np.maximum(means - margins, 0 if y in COSTS else -np.inf)
+        style = look(place, label)
+        if not is_numeric:  # nothing lies between categories, so the points stand side by side
+            style["ls"], along = "", along + 0.6 * ((place + 0.5) / len(lines) - 0.5)
+        canvas.draw_line(axes, along, means, low, means + margins, **style)
+    if is_numeric:
+        canvas.fit_axis(axes, "x", values)
+        if len(values) <= 5:
+            axes.set_xticks(values)
+    else:
+        ticks = [as_text(str(value)) for value in values]
+        axes.set_xticks(range(len(ticks)), ticks, rotation=20, ha="right", rotation_mode="anchor")
+    heights = known.loc[known["line"].isin(kept), f"{y}_mean"].astype(float)
+    canvas.fit_axis(axes, "y", heights, measure_called(y).unit)
+    canvas.legend_above(axes, name_point(at))
+    return (
+        f"Means of {plural(study['trials'], 'trial')}, with {CONFIDENCE:.0%} confidence by "
+        f"Student's t, of {_name_lines(study, lines, rows, name_point(at))} A point with a trial "
+        f"that stopped short is left out; {describe_draws(study)}."
+    )
+
+
+def _bytes_measure(study: Summary) -> str:
+    """One process sends nothing, so there the nodes' own traffic stands in."""
+    return "node_bytes" if study["ranks"] == 1 and "node_bytes" in study["measures"] else "bytes"
+
+
+def _rows_at(rows: Table, point: Point) -> Table:
+    return rows[[point.items() <= row.items() for row in rows.to_dict("records")]]
+
+
+def _worth_drawing(study: Summary, rows: Table, measure: str) -> Table:
+    """Each method's best row, and then the next best. A method stops short only once."""
+    ranked = best_first(study, rows, measure)
+    stopped = ranked[ranked["stopped_short"].astype(bool)]
+    ranked = ranked.drop(stopped.index[stopped["method"].duplicated()])
+    kept = ranked["method"].duplicated().sort_values(kind="stable").index[: len(COLOURS)]
+    return rows.loc[kept].sort_index()
+
+
+def _details(line: Table) -> str:
+    """What follows a line's name: the tuned values of its rows in turn, and its marks."""
+    rows, details = line.to_dict("records"), ""
+    for key in dict.fromkeys(key for row in rows for key in row["tuned"] or ()):
+        values = [str(row["tuned"].get(key, "–")) for row in rows]
+        details += f", {key}={'/'.join(values if len(set(values)) > 1 else values[:1])}"
+    details += max(map(marks, rows))
+    return f"{details} (stopped)" if line["stopped_short"].all() else details
+
+
+def _labels(lines: Mapping[str, Table]) -> Iterator[str]:
+    """For the legend. Long settings in brackets are kept only if they tell lines apart."""
+    methods = [name.partition("[")[0] for name in lines]
+    for method, (name, line) in zip(methods, lines.items(), strict=True):
+        is_needed = len(name) <= _LONG_LABEL or methods.count(method) > 1
+        yield (name if is_needed else method) + _details(line)
+
+
+def _name_lines(study: Summary, lines: Mapping[str, Table], rows: Table, point: str) -> str:
+    """For the caption: the lines in full, and the `rows` that are in none."""
+    text = "; ".join(name + _details(line) for name, line in lines.items())
+    text += f", at {point}." if point else "."
+    if rows["tuned"].any():
+        text += f" The tuned values were {describe_ranking(study)}."
+    drawn = {line["label"].iloc[0] for line in lines.values()}
+    left_out = [label for label in rows["label"].unique() if label not in drawn]
+    return f"{text} Left out: {', '.join(left_out)}." if left_out else text
+
+
+def _draw_forecast(axes: Axes, rows: Table) -> str:
+    margins = abs(np.stack(rows["seconds_interval"]).T - rows["seconds"].to_numpy())
+    seconds = rows.set_index("name")["seconds"].to_dict()
+    canvas.draw_bars(axes, seconds, "time, as modelled", "s", xerr=margins, capsize=2)
+    return "A model, not a measurement."
+
+
+def sweep_plots(sweep: Summary, curves: Curves, traffic: Columns | None) -> dict[str, Plot]:
+    rows = rows_table(sweep)
+
+    def draw_errors(axes: Axes) -> str:
+        shown = _evenly(rows[rows["curve"].isin(curves)], most=5).set_index("name")
+        drawn = {name: curves[tau] for name, tau in shown["curve"].items()}
+        gaps = shown["gap"].dropna().to_dict()
+        missing = "" if gaps else f" No envelope: {sweep['theory_missing']}."
+        notes = draw_curves(axes, drawn, tol=sweep["tol"], gaps=gaps)
+        return f"The median trial at each τ.{missing}{notes}"
+
+    costed = _evenly(rows.dropna(subset="cost"), most=10)
+    plots = {
+        "speedup": speedup_plot(sweep, panels=4),
+        "error": Plot(draw_errors),
+        "cost": Plot(partial(_draw_shares, costed), height=4.6, panels=2),
+    }
+    return plots | ({"traffic": traffic_plot(traffic, sweep["ranks"])} if traffic else {})
+
+
+def _evenly(rows: Table, most: int) -> Table:
+    return rows.iloc[np.linspace(0, len(rows) - 1, min(most, len(rows))).round()]
+
+
+def speedup_plot(sweep: Summary, panels: int) -> Plot:
+    """The iterations and the speedup against τ; with four panels, also the time and bytes."""
+    return Plot(partial(_draw_speedups, sweep), height=2.6 + panels * 1.1, panels=panels)
+
+
+def _draw_speedups(sweep: Summary, *panels: Axes) -> str:
+    rows, sent = rows_table(sweep), _bytes_measure(sweep)
+    time = "model_seconds" if "model_seconds" in sweep["measures"] else "seconds"
+    speedups = ["speedup_iterations", "speedup_theory", "speedup_linear"]
+    contents = {
+        "iterations": ["iterations_mean", "averaging_time_bound", "iterations_linear"],
+        f"speedup over τ = {sweep['baseline_tau']:,}": speedups,
+        time: [f"{time}_mean"],
+        sent: [f"{sent}_mean"],
+    }
+    if len(panels) > 2:
+        speedups.append(f"speedup_{time}")
+    taus = rows["tau"].astype(int)
+    for axes, (measure, columns) in zip(panels, contents.items(), strict=False):
+        axes.set_ylabel(measure_called(measure).title)
+        # What is missing, or 0, has no place on a logarithmic axis.
+        heights = rows[columns].astype(float).replace(0, np.nan).dropna(axis=1, how="all")
+        if heights.empty:
+            say_empty(axes, "nothing to compare")
+            continue
+        for column in heights:
+            style = look(*_SWEEP_LINES.get(column, (0, ""))) | {"ms": 3}
+            if style["color"] in COLOURS[1:3]:  # theory and the linear speedup are no measurements
+                style["marker"] = ""
+            ends = [column.replace("_mean", end) for end in ("_min", "_max")]
+            low, high = rows.reindex(columns=ends).to_numpy(float).T
+            canvas.draw_line(axes, taus, heights[column], low, high, **style)
+        canvas.fit_axis(axes, "x", taus)
+        canvas.fit_axis(axes, "y", heights.to_numpy(), measure_called(measure).unit)
+        if len(columns) > 1:
+            canvas.legend_above(axes)
+    panels[-1].set_xlabel("τ, edges sampled in an iteration")
+    return (
+        f"Means of {plural(sweep['trials'], 'trial')} to a relative error of {sweep['tol']:g}, at "
+        "each τ whose trials all got there. Bands run from the least to the most. Bytes leave out "
+        "the monitor."
+    )
+
+
+def _draw_shares(rows: Table, upper: Axes, lower: Axes) -> str:
+    """The totals lie decades apart, so each τ has a bar of one length, split among the phases."""
+    panels = (upper, "seconds", "time", format_seconds), (lower, "bytes", "bytes", format_bytes)
+    for axes, key, title, show in panels:
+        axes.set_xlabel(f"share of the {title}")
+        costs = data_frame(list(rows["cost"]), index=rows["name"])
+        amounts = costs.map(lambda figures, key=key: figures.get(key, 0))
+        if key == "bytes":
+            amounts["monitor"] = 0  # as in the tables
+        amounts = amounts.loc[:, amounts.any()]
+        if amounts.empty:
+            say_empty(axes)
+            continue
+        totals = amounts.sum(axis=1)
+        shares = amounts.div(totals, axis=0).fillna(0)
+        starts = shares.cumsum(axis=1) - shares
+        for phase, share in shares.items():
+            axes.barh(share.index, share, left=starts[phase], label=phase, fc=PHASE_COLOURS[phase])
+        axes.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
+        axes.xaxis.set_major_formatter("{x:.0%}")
+        axes.grid(False)
+        axes.secondary_yaxis("right", ylabel="total").set_yticks(range(len(rows)), totals.map(show))
+        canvas.legend_above(axes, handlelength=1)
+    return (
+        "Means of the trials. The monitor is no part of the algorithm, and its bytes are left out."
+    )
+
+
+def iteration_plot(nodes: Columns, sampled: Columns) -> Plot:
+    """One iteration on a square grid, from the columns of iteration.csv and iteration_edges.csv."""
+    width = round(len(nodes["node"]) ** 0.5)
+    y, x = np.divmod(nodes["node"] - 1, width)
+
+    def draw(*panels: Axes) -> str:
+        for axes, stage in zip(panels, ("before", "after"), strict=True):
+            axes.hlines(range(width), 0, width - 1, color="#B0B0B0")
+            axes.vlines(range(width), 0, width - 1, color="#B0B0B0")
+            for *ends, number in zip(*sampled.values(), strict=True):
+                axes.plot(x[np.array(ends) - 1], y[np.array(ends) - 1], c=COLOURS[number - 1], lw=3)
+            for left, top, number, value in zip(
+                x, y, nodes["component"], nodes[stage], strict=True
+            ):
+                box = {"boxstyle": "round", "fc": "white", "ec": COLOURS[(number or 0) - 1]}
+                axes.text(left, top, f"{value:.3g}", ha="center", va="center", bbox=box)
+            axes.set(title=f"values {stage}", xlim=(-0.4, width - 0.6), ylim=(width - 0.6, -0.4))
+            axes.set_axis_off()
+        return "Thick edges were sampled. Each of their connected components takes its average."
+
+    return Plot(draw, height=3.6, panels=2)

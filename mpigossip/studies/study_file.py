@@ -1,0 +1,340 @@
+"""study.toml holds a study's options as Python's keywords, and what it takes to run them again.
+
+Beside it go the objects that were given in Python, and copies of the input files. Only rank 0
+imports this module.
+"""
+
+import difflib
+import hashlib
+import inspect
+import json
+import os
+import pickle
+import platform
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import tomli
+import tomli_w
+
+from mpigossip.options.checks import as_plain, is_plain
+from mpigossip.options.request import options_of
+from mpigossip.options.rows import Keywords
+from mpigossip.options.user_code import UserCode, name_or_code
+from mpigossip.problem.files import atomic, claim_folder, read_npz, write_files
+from mpigossip.studies import objects
+from mpigossip.studies.contenders import Entry, parse_entries
+from mpigossip.studies.plan import checked_keywords, combinations, keywords_at, working_in
+from mpigossip.studies.runner import file_digest
+from mpigossip.support.errors import InputError, option
+from mpigossip.support.version import __version__
+
+COPIES = "saved_inputs"  # the folder
+_MOST_COPIED = 100_000_000  # bytes, of all the input files together
+_LONGEST_LIST = 50  # a longer one is saved as an array is
+_CODE = ("method", "sampler", "objective")
+# These say how one job runs a study, and not what the study is.
+_OF_THE_JOB = ("out", "resume", "spread", "allow")
+# The keys of the file that are no options, with their defaults.
+_PROVENANCE: dict[str, Any] = {
+    "file_format": 1,
+    "command": "compare",
+    "directory": "",  # that its paths start from, as seen from the file
+    "from_python": [],  # the options that no file can hold
+    "inputs": {},  # the SHA-256 of each file that is read
+    "saved": {},  # the same, of Python's objects beside it
+    "versions": {},
+}
+
+
+class SavedStudy(NamedTuple):
+    command: str
+    keywords: Keywords
+    directory: str  # to run it in
+    notes: list[str]
+
+
+def write_study_file(
+    command: str, chosen: Keywords, given: Keywords, folder: str, later: list[str]
+) -> None:
+    """Saves a study in a folder that holds none of its files, nor of those that come `later`.
+
+    `given` has its keywords `as_written`, and `chosen` the defaults that depend on this job.
+    """
+    options, files, from_python = {}, {}, []
+    rows = options_of(command)
+    defaults = {name: chosen.get(name, rows[name].default) for name in rows if not rows[name].needs}
+    for name, written in (defaults | dict(given)).items():
+        if name in _OF_THE_JOB:
+            continue
+        if isinstance(written, bytes):
+            files[f"saved_{name}.npz"] = written
+        elif written is not None:
+            options[name] = written
+        elif name in given:
+            from_python.append(name)
+    checked = checked_keywords(command, options)
+    for name in {**checked.get("vary", {}), **checked.get("tune", {})}.keys() - given:
+        options.pop(name, None)  # its default
+    inputs = _input_files(checked)
+    provenance = _PROVENANCE | {
+        "command": command,
+        "from_python": from_python,
+        "inputs": {name: file_digest(path) for name, path in inputs.items()},
+        "saved": {name: hashlib.sha256(data).hexdigest() for name, data in files.items()},
+        "versions": _versions(),
+    }
+    if not all(map(os.path.isabs, inputs)):
+        provenance["directory"] = os.path.relpath(os.getcwd(), os.path.realpath(folder))
+    text = tomli_w.dumps(options | {key: value for key, value in provenance.items() if value})
+    text = f"# To run this again: python -m mpigossip study study.toml\n\n{text}"
+    files["study.toml"] = text.encode(errors="replace")
+    cure = f"go on with {command} {option('resume', folder)}, "
+    is_begun = Path(folder, "study.toml").exists()
+    claim_folder(folder, [*later, *files, COPIES], "out", cure if is_begun else "")
+    copies = {}
+    if sum(map(os.path.getsize, inputs.values())) <= _MOST_COPIED:
+        copies = {f"{COPIES}/{_inside(name)}": path.read_bytes() for name, path in inputs.items()}
+    write_files(folder, _writers(files), _writers(copies))
+
+
+def _writers(files: dict[str, bytes]) -> dict[str, Any]:
+    def write(data: bytes, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic(path, binary=True) as stream:
+            stream.write(data)
+
+    return {name: partial(write, data) for name, data in files.items()}
+
+
+def as_written(name: str, value: Any) -> Any:
+    """An option as TOML holds it, or else as the bytes of a saved object, or else None."""
+    with suppress(TypeError):
+        if name == "methods":
+            return list(map(_written_entry, parse_entries(value)))
+        if name in ("vary", "tune", "params", "slow"):
+            return _written_table(value)
+        if name in _CODE and not type(value).__module__.startswith("mpigossip."):
+            return _written_code(value, {})
+        plain = os.fspath(value) if isinstance(value, os.PathLike) else as_plain(value)
+        items = plain if isinstance(plain, list) and len(plain) <= _LONGEST_LIST else [plain]
+        if all(isinstance(item, str | int | float) for item in items):
+            return plain
+    with suppress(TypeError):
+        return None if name in ("methods", "metrics") else objects.pack(value)
+    return None
+
+
+def _written_table(table: Keywords) -> Any:
+    """TOML has no None, so a table that holds one becomes the texts of the command line."""
+    try:
+        return tomli.loads(tomli_w.dumps({str(key): table[key] for key in table}))
+    except TypeError:
+        return [f"{key}={json.dumps(value)}" for key, value in table.items()]
+
+
+def _written_entry(entry: Entry) -> Any:
+    """A method that is an object is written as its class, with the parameters that make it."""
+    params = getattr(name_or_code("method", entry.method, {}), "instance_params", None) or {}
+    written = {"method": _written_code(entry.method, params), "label": entry.label}
+    params = entry.params | params
+    for key, value in entry.own.items():
+        if value is None:
+            params[key] = None
+        else:
+            written[key] = as_written(key, value)
+    if params:
+        written["params"] = _written_table(params)
+    tomli_w.dumps(written)  # which raises TypeError if a setting has no place in it
+    return entry.label if written == dict.fromkeys(("method", "label"), entry.label) else written
+
+
+def _written_code(value: Any, params: Keywords) -> str:
+    """Where a user's class or function can be imported from. Raises TypeError if nowhere.
+
+    An object counts only if its class makes one with the same attributes from the `params`.
+    """
+
+    def attributes(made: object) -> dict[str, object]:
+        plain = {name: as_plain(each) for name, each in vars(made).items()}
+        return {
+            name: each if is_plain(each) else pickle.dumps(each) for name, each in plain.items()
+        }
+
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    kind = value if inspect.isclass(value) or inspect.isfunction(value) else type(value)
+    with suppress(Exception):
+        module = sys.modules[kind.__module__]
+        is_found = getattr(module, kind.__name__) is kind and os.path.isfile(str(module.__file__))
+        if is_found and (kind is value or attributes(kind(**params)) == attributes(value)):
+            return f"{module.__name__ if module.__package__ else module.__file__}:{kind.__name__}"
+    raise TypeError
+
+
+def read_study_file(path: Path, given: Keywords, resuming: str | None = None) -> SavedStudy:
+    """The options `given` replace the file's. To resume the command `resuming`, they must agree."""
+    path = (path / "study.toml" if path.is_dir() else path).absolute()
+    provenance, keywords = _parse(path)
+    command = provenance["command"]
+    if resuming not in (None, command):
+        raise InputError(f"{path} describes a {command}; resume it with {command}")
+    given = checked_keywords(command, given)
+    allowed = given.pop("allow", [])
+    allowed = allowed if isinstance(allowed, list | tuple) else [allowed]
+    trusted = set(map(_identity, [*allowed, *_code_origins(given)]))
+    if missing := set(provenance["from_python"]) - given.keys():
+        raise InputError(
+            f"this study had {' and '.join(missing)} that only Python can give; call {command} in "
+            f"Python with them, or delete them from from_python in {path}"
+        )
+    for name in options_of(command).keys() - _OF_THE_JOB:
+        if digest := provenance["saved"].get(f"saved_{name}.npz"):
+            keywords[name] = _saved_object(path.with_name(f"saved_{name}.npz"), digest)
+    free = (*_OF_THE_JOB, "timeout", "plot", "plot_format", *provenance["from_python"])
+    for name in given.keys() - free if resuming else ():
+        before = as_written(name, keywords[name]) if name in keywords else None
+        if before is None or as_written(name, given[name]) != before:
+            raise InputError(
+                f"{option(name)} is not that of the saved study in {path}; leave it out, or start "
+                "a new one"
+            )
+    keywords |= given
+    if "out" in given:
+        keywords["out"] = os.path.abspath(given["out"])
+    elif "out" not in keywords:
+        keywords.pop("plot", None)
+
+    digests = provenance["inputs"]
+    directory = _input_directory(path, provenance["directory"], digests)
+    if directory == path.with_name(COPIES):
+        digests = _inside(digests)
+        keywords |= {name: _inside(keywords[name]) for name in keywords.keys() - free}
+    with working_in(directory):
+        for name, file in _input_files(keywords).items():
+            if name in digests and digests[name] != file_digest(file):
+                raise InputError(
+                    f"the input {name} has changed since the study was saved; restore it, as from "
+                    f"{COPIES} or, to use it as it is now, delete its line under [inputs] in {path}"
+                )
+        for origin in map(_identity, _code_origins(keywords)):
+            if origin not in trusted:
+                cure = f"if you trust that, add {option('allow', origin)}"
+                raise InputError(f"{path} would run the code in {origin}; {cure}")
+    now = _versions()
+    older = [
+        f"{name} {then}" for name, then in provenance["versions"].items() if now.get(name) != then
+    ]
+    notes = [f"{path} was written with {', '.join(older)}, so figures may differ"] if older else []
+    return SavedStudy(command, keywords, str(directory), notes)
+
+
+def _parse(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The file's provenance, and its options."""
+    try:
+        document = tomli.loads(path.read_text(encoding="utf-8-sig"))
+        json.dumps(document)  # which refuses dates
+    except OSError as error:
+        raise InputError(
+            f"cannot read {path}: {error.strerror}; name a study's file or folder"
+        ) from None
+    except (ValueError, TypeError, RecursionError) as error:
+        raise InputError(f"{path} is not the TOML of a study: {error}; correct it") from None
+    provenance = {key: document.pop(key, default) for key, default in _PROVENANCE.items()}
+    for key, value in provenance.items():
+        if type(value) is not type(_PROVENANCE[key]):
+            raise InputError(f"{key} in {path} cannot be {value!r}; correct it, or delete it")
+    if provenance["file_format"] != _PROVENANCE["file_format"]:
+        raise InputError(f"{path} has a later file_format than this release; upgrade mpigossip")
+    if provenance["command"] not in ("compare", "sweep"):
+        raise InputError(f"the command in {path} must be compare or sweep")
+    rows = options_of(provenance["command"])
+    known = {*rows, "repeats"} - {"allow", "resume"}  # a file must not allow its own code
+    for key, value in document.items():
+        if key not in known:
+            close = difflib.get_close_matches(key, known, 1)
+            cure = f"did you mean {close[0]}?" if close else "delete it"
+            raise InputError(f"{path} has the unknown key {key}; {cure}")
+        if (key in rows and rows[key].kind.type is bool) != isinstance(value, bool):
+            cure = "a switch takes true or false, and nothing else does"
+            raise InputError(f"{key} in {path} cannot be {value!r}; {cure}")
+    return provenance, checked_keywords(provenance["command"], document)
+
+
+def _saved_object(file: Path, digest: str) -> object:
+    cure = "restore it from a copy"
+    arrays = read_npz(file, "the saved input", cure)
+    if file_digest(file) != digest:
+        raise InputError(f"{file} has changed since the study was saved; {cure}")
+    try:
+        return objects.unpack(arrays)
+    except (ValueError, TypeError, LookupError) as error:
+        raise InputError(f"cannot rebuild the object in {file}: {error}") from None
+
+
+def _input_directory(path: Path, written: str, digests: dict[str, str]) -> Path:
+    """Where the file says, if the inputs are there. If it was moved, they may be elsewhere."""
+    home = path.resolve().parent / written
+    if all((home / os.path.expanduser(name)).exists() for name in digests):
+        return home
+    for place in (Path.cwd(), path.parent):
+        with suppress(OSError):
+            if all(file_digest(place / name) == digests[name] for name in digests):
+                return place
+    return path.with_name(COPIES) if path.with_name(COPIES).is_dir() else home
+
+
+def _inside(value: Any) -> Any:
+    """With `_` for any root, `~` or `..` in its paths, so that they stay inside one folder."""
+    if isinstance(value, str):
+        return re.sub(r"\.\.(?=/)|(?<![^=,;])~?(?=/)", "_", value)
+    if isinstance(value, dict):
+        return {_inside(key): _inside(item) for key, item in value.items()}
+    return list(map(_inside, value)) if isinstance(value, list) else value
+
+
+def _texts(keywords: Keywords) -> Iterator[tuple[str, str]]:
+    """Every text that an option or a parameter has anywhere in the study, with its name."""
+    vary, tune = keywords.get("vary", {}), keywords.get("tune", {})
+    tables = [keywords_at(point, keywords) for point in combinations(vary)]
+    tables += [{key: value} for key, values in (vary | tune).items() for value in values]
+    for entry in parse_entries(keywords["methods"]) if "methods" in keywords else ():
+        tables += [{"method": entry.method}, entry.own, entry.params]
+    for table in [*tables, keywords.get("params", {})]:
+        for name, text in table.items():
+            if isinstance(text, str | os.PathLike) and name not in _OF_THE_JOB:
+                yield name, os.fspath(text)
+
+
+def _code_origins(keywords: Keywords) -> Iterator[str]:
+    """The files and modules whose code the study would run. None of it runs here."""
+    for name, text in dict.fromkeys(_texts(keywords)):
+        code = name_or_code(name, text, {}) if name in _CODE else None
+        if isinstance(code, UserCode):
+            origin = text.rpartition(":")[0]
+            lacks_suffix = not origin.endswith(".py") and os.sep not in origin
+            yield f"{origin}.py" if code.source is not None and lacks_suffix else origin
+
+
+def _input_files(keywords: Keywords) -> dict[str, Path]:
+    """By their names as they were written."""
+    names = [*(text for _, text in _texts(keywords)), *_code_origins(keywords)]
+    paths = {name: os.path.expanduser(name) for name in names}
+    return {name: Path(path) for name, path in paths.items() if os.path.isfile(path)}
+
+
+def _identity(origin: str) -> str:
+    """The true path of a file, or the name of an installed module."""
+    path = os.path.expanduser(origin)
+    return os.path.realpath(path) if os.path.isfile(path) else path
+
+
+def _versions() -> dict[str, str]:
+    packages = {name: metadata.version(name) for name in ("numpy", "scipy", "networkx", "mpi4py")}
+    return {"mpigossip": __version__, "python": platform.python_version()} | packages
