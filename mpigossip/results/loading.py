@@ -154,7 +154,7 @@ def _upgraded(stored: Summary) -> Summary:
         "points": [{"point": {}, "graph": stored["graph"]}],
         "varied": [],
         "cheapest_on_graph": {},
-        **dict.fromkeys(("maximise", "iterations", "redrawn", "spread", "payload", "wire")),
+        **dict.fromkeys(("maximise", "iterations", "redrawn", "spread", "wire")),
         **stored,
     }
     rows = []

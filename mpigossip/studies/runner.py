@@ -70,6 +70,7 @@ class Trial(NamedTuple):
     failure: str | None = None  # what went wrong in a user's code, or with a drawn graph
     curve: Columns | None = None
     traffic: Columns | None = None
+    is_level: bool = False  # its error no longer fell, when its limit of iterations ended it
 
     @property
     def is_complete(self) -> bool:
@@ -78,8 +79,9 @@ class Trial(NamedTuple):
 
     @property
     def is_at_floor(self) -> bool:
-        """Whether its error stopped falling, as that of its method is expected to."""
-        return self.reason == "no-progress" and bool(self.used["shortfall"])
+        """Whether its error fell, and then stopped, as that of its method is expected to."""
+        has_stopped = self.is_level or self.reason == "no-progress"
+        return bool(has_stopped and self.used["shortfall"] and self.figures["relative_error"] < 0.9)
 
 
 def resolve(settings: Settings, problem: Problem) -> Settings:
@@ -194,6 +196,7 @@ class Runner:
             used={name: used.get(name) for name in _USED},
             curve=result.trace and _curve(result.trace, result.metrics),
             traffic=None if team.alone else result.traffic,
+            is_level=result.reason == "max-iterations" and _is_level(result.trace),
         )
 
     def first_iteration(self, run: Run, tau: int) -> Any:
@@ -279,6 +282,14 @@ def _figures(result: Result, summary: Summary) -> dict[str, Any]:
         "node_messages": summary["node_traffic"]["messages"],
         "node_bytes": summary["node_traffic"]["bytes"],
     }
+
+
+def _is_level(trace: Columns | None) -> bool:
+    """Whether the error in its second half is, for the most part, no lower than in its first."""
+    if trace is None:
+        return False
+    errors, is_late = trace["relative_error"], trace["iteration"] > trace["iteration"][-1] / 2
+    return bool(is_late.any() and np.median(errors[is_late]) > 0.999 * errors[~is_late].min())
 
 
 def _curve(trace: Columns, metrics: Columns | None) -> Columns:

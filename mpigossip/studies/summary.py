@@ -62,10 +62,7 @@ def _heading(measured: Measurement) -> Summary:
         "graph": points[0]["graph"],
         "dim": problems[0].dim,
         "weighted": problems[0].weights is not None,
-        **{
-            name: getattr(asked, name, None)
-            for name in ("seed", "tol", "iterations", "slow", "payload")
-        },
+        **{name: getattr(asked, name) for name in ("seed", "tol", "iterations", "slow", "payload")},
         **{
             name: getattr(measured, name)
             for name in ("trials", "interrupted", "by", "maximise", "measures")

@@ -162,9 +162,29 @@ def test_an_expected_bias_is_no_failure_and_never_wins(capsys, tmp_path, no_plot
 
 
 def test_batches_leave_every_method_its_figures(capsys):
-    problem = ("--graph", "ring:8", "--objective", "logistic", "--batch", 4)
-    done = command(capsys, "compare", *problem, "--methods", "dgd,gd", "--repeats", 1)
-    assert done.returncode == 0 and done.stdout.count("levels off at an error of 0.") == 2
+    problem = ("--graph", "ring:8", "--objective", "logistic", "--batch", 4, "--repeats", 1)
+    done = command(capsys, "compare", *problem, "--max-iterations", 4000)
+    assert done.returncode == 0 and done.stdout.count("levels off at an error of 0.") == 5
+    early = command(capsys, "compare", *problem, "--max-iterations", 20, "--methods", "dgd")
+    assert early.returncode == 3 and "raise --max-iterations" in early.stderr
+
+
+def test_momentum_reaches_the_optimisers_that_take_it():
+    problem = {"objective": "logistic", "iterations": 10, "params": {"step": 0.05}}
+    right = mpigossip.run("ring:4", method="gd", momentum=0.5, **problem).relative_error
+    for options in (
+        {"methods": "gd,nids", "momentum": 0.5},
+        {"methods": "gd[momentum=0.5],nids"},
+        {"methods": "gd,nids", "tune": {"momentum": [0, 0.5]}},
+    ):
+        gd, nids = mpigossip.compare("ring:4", repeats=1, **problem, **options).to_dict()["rows"]
+        assert (gd["relative_error_mean"], nids["momentum"]) == (right, 0)
+
+
+def test_a_payload_scales_the_bytes_and_the_report_says_so():
+    study = mpigossip.compare("ring:6", methods="metropolis", payload="1MB", repeats=1)
+    (row,) = study.to_dict()["rows"]
+    assert row["node_bytes_mean"] == 1e6 * row["node_messages_mean"] and "scaled" in str(study)
 
 
 def test_a_tuning_among_floors_ends_with_the_lowest():

@@ -145,7 +145,7 @@ def _heading(study: Summary) -> str:
         "draws": describe_draws(study),
         "order": "" if "baseline_tau" in study else describe_ranking(study),
     }
-    if study["payload"]:
+    if any(row.get("payload") for row in study["rows"]):
         lines["payload"] = (
             "node bytes and model time are scaled, as if a row had the payload's size"
         )
@@ -353,8 +353,7 @@ def shortfalls(summary: Summary) -> Iterator[str]:
     cures = {
         "max-iterations": f"raise {option('max_iterations')}",
         "stalled": f"float64 cannot reach this {option('tol')}, so raise it",
-        "diverged": f"lower {option('momentum')}, or the method's step",
-        "no-progress": "check that the method can reach this tolerance, and every node",
+        "no-progress": f"give {option('max_iterations', 'K')} to go on",
     }
     struck: dict[tuple[str, str], list[str]] = {}
     for study in experiments(summary):
@@ -362,7 +361,9 @@ def shortfalls(summary: Summary) -> Iterator[str]:
         for row in study["rows"]:
             name = name_at(row["name"], {key: row[key] for key in study["varied"]}) + graph
             for reason in row["stopped_short"]:
-                cure = cures.get(reason, row["failure"] or "`run` tells why")
+                cure = cures.get(reason, row["failure"] or "`run` names the likely causes")
+                if reason == "diverged" and row["momentum"]:
+                    cure = f"lower {option('momentum')}"
                 struck.setdefault((reason, cure), []).append(name)
     for (reason, cure), names in struck.items():
         settings = ", ".join(names)
