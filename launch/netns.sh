@@ -20,9 +20,12 @@ as the run. It needs Linux and root.
   --links LINKS       in place of the switch, the network that mpigossip's --links describes, with
                       a host at each node's place, and 8 at most; a run also gets these options
   --link-units UNITS  as for mpigossip
+  --dry-run           check the options and print the command, which needs no root
 END
 }
 
+take_dry_run "$@"
+set -- ${words[@]+"${words[@]}"}
 hosts=4 given_hosts='' ranks_per_host=1 rate='' delay='' private='' plan='' links=() units=()
 while (($#)); do
     [[ ! $1 =~ ^--(hosts|ranks-per-host|rate|delay|private|links|link-units)= ]] ||
@@ -58,10 +61,8 @@ require_count --ranks-per-host "$ranks_per_host"
 ((hosts <= 250)) || refuse "--hosts can be 250 at most, not $hosts"
 [[ -z ${links:-} || -z $delay ]] || refuse "--links gives the latencies; leave out --delay"
 [[ -n ${links:-} || -z ${units:-} ]] || refuse "--link-units needs --links; add it"
-[[ $(uname) == Linux && $EUID == 0 ]] || refuse "network namespaces need Linux and root; use sudo"
-for tool in ip:iproute2 tc:iproute2 unshare:util-linux setpriv:util-linux hostname:hostname; do
-    type -P "${tool%:*}" >/dev/null || refuse "there is no ${tool%:*}; install ${tool#*:}"
-done
+[[ -n $dry_run || ($(uname) == Linux && $EUID == 0) ]] ||
+    refuse "network namespaces need Linux and root; use sudo"
 find_python ""
 while IFS= read -r folder; do
     [[ -z $folder || ($python != "${folder%/}"/* && $checkout/ != "${folder%/}"/*) ]] ||
@@ -83,11 +84,17 @@ fi
 # All of the cluster lives in these namespaces. When their first process ends, for whatever reason,
 # the kernel removes every process, device and mount in them.
 isolate=(unshare --net --mount --ipc --pid --mount-proc --kill-child)
+cluster=("${isolate[@]}" "$BASH" "$checkout/launch/netns/cluster.sh")
+cluster+=("$hosts" "$ranks_per_host" "$rate" "$delay" "$private" "$plan" "$@")
+choose_program "$@"
+end_if_dry_run $((hosts * ranks_per_host)) env "MPIGOSSIP_PYTHON=$python" "${cluster[@]}"
+
+for tool in ip:iproute2 tc:iproute2 unshare:util-linux setpriv:util-linux hostname:hostname; do
+    type -P "${tool%:*}" >/dev/null || refuse "there is no ${tool%:*}; install ${tool#*:}"
+done
 complaint=$("${isolate[@]}" true 2>&1) ||
     refuse "cannot make namespaces here ($complaint); in a container, use --privileged"
 trap 'kill -KILL $!; wait $! 2>/dev/null || exit 130' INT
 trap 'kill -KILL $!; wait $! 2>/dev/null || exit 143' TERM HUP
-MPIGOSSIP_PYTHON=$python setpriv --pdeathsig KILL "${isolate[@]}" \
-    "$BASH" "$checkout/launch/netns/cluster.sh" \
-    "$hosts" "$ranks_per_host" "$rate" "$delay" "$private" "$plan" "$@" <&0 &
+MPIGOSSIP_PYTHON=$python setpriv --pdeathsig KILL "${cluster[@]}" <&0 &
 wait $!

@@ -8,6 +8,7 @@
 # A Slurm job. Near its time limit a run checkpoints, goes back into the queue, and later resumes.
 #
 #     sbatch --ntasks=30 [SBATCH OPTIONS] launch/slurm.sh [COMMAND] [OPTIONS]
+#     launch/slurm.sh --dry-run [COMMAND] [OPTIONS]
 #
 # The job's size is left to sbatch: an --ntasks here would override --ntasks-per-node there.
 # MPIGOSSIP_SLURM_LAUNCHER is mpiexec (the default) or srun. docs/clusters.md has the rest.
@@ -16,19 +17,15 @@ set -euo pipefail
 ending=''
 trap ending=warned USR1
 
-if [[ -z ${SLURM_JOB_ID:-} ]]; then
-    echo "slurm.sh: error: this is a job script; submit it: sbatch $0 [COMMAND] [OPTIONS]" >&2
-    exit 2
-fi
-
 # One task of a job array has the array's own id, which to scontrol means all of its tasks.
-this_job=$SLURM_JOB_ID
+this_job=${SLURM_JOB_ID:-}
 [[ -z ${SLURM_ARRAY_TASK_ID:-} ]] || this_job=${SLURM_ARRAY_JOB_ID:?}_$SLURM_ARRAY_TASK_ID
 
 # Slurm runs a copy of this file, but remembers where it came from.
 find_checkout() {
-    local submitted place
-    submitted=$(scontrol show job "$this_job" 2>/dev/null | sed -n 's/^ *Command=//p') || true
+    local submitted='' place
+    [[ -z $this_job ]] ||
+        submitted=$(scontrol show job "$this_job" 2>/dev/null | sed -n 's/^ *Command=//p') || true
     for place in "${MPIGOSSIP_CHECKOUT:-}" "$(dirname -- "$0")/.." \
         "${submitted%%/slurm.sh*}/.." "${SLURM_SUBMIT_DIR:-}"; do
         [[ -f $place/launch/lib/mpiexec.sh ]] && CDPATH='' cd -- "$place" && pwd && return
@@ -43,22 +40,17 @@ source "$checkout/launch/lib/mpiexec.sh"
 # shellcheck source=launch/lib/supervise.sh
 source "$checkout/launch/lib/supervise.sh"
 
+take_dry_run "$@"
+set -- ${words[@]+"${words[@]}"}
+if [[ -z $this_job ]]; then
+    [[ -n $dry_run ]] || refuse "this is a job script; submit it: sbatch $0 [COMMAND] [OPTIONS]"
+    # These stand for what sbatch would set.
+    SLURM_JOB_ID=JOBID SLURM_NTASKS=${MPIGOSSIP_RANKS:-30} SLURM_CPUS_PER_TASK=$cores_per_rank
+    require_count MPIGOSSIP_RANKS "$SLURM_NTASKS"
+fi
+
 restarts=${SLURM_RESTART_COUNT:-0} most_restarts=${MPIGOSSIP_MAX_RESTARTS:-20}
 [[ $most_restarts == 0 ]] || require_count MPIGOSSIP_MAX_RESTARTS "$most_restarts"
-
-# Prints the value that the last use of an option has: value_of OPTION WORDS
-value_of() {
-    local option=$1 previous='' value='' word
-    for word in "${@:2}"; do
-        if [[ $previous == "$option" ]]; then
-            value=$word
-        elif [[ $word == "$option="* ]]; then
-            value=${word#*=}
-        fi
-        previous=$word
-    done
-    printf %s "$value"
-}
 
 # Sets $ranks, and $crowded if they are more than the job's tasks.
 count_ranks() {
@@ -100,20 +92,22 @@ count_cores() {
 
 count_ranks
 count_cores
-checkpoint=''
-if [[ ${1:-run} == run || ($1 == -* && ${1%%=*} != --script) ]]; then
-    checkpoint=$(value_of --checkpoint "$@")
-    checkpoint=${checkpoint:-$(value_of --resume "$@")}
-    if [[ -z $checkpoint ]]; then
-        checkpoint=checkpoint-$SLURM_JOB_ID
-        set -- "$@" "--checkpoint=$checkpoint"
-    fi
+choose_program "$@"
+command='' checkpoint=''
+if [[ ${program[1]} == mpigossip ]]; then
+    find_python ""
+    answer=$("$python" -m mpigossip.cli.dry_run checkpoint "checkpoint-$SLURM_JOB_ID" "$@") || exit
+    { read -r command && IFS= read -r checkpoint; } <<<"$answer" || true
+fi
+if [[ -n $checkpoint ]]; then
+    program+=("--checkpoint=$checkpoint")
     if ((restarts > 0)) && [[ -f $checkpoint/checkpoint.npz ]]; then
-        set -- "$@" "--resume=$checkpoint"
+        program+=("--resume=$checkpoint")
     fi
+elif [[ $command == run ]]; then
+    tell "this run cannot keep a checkpoint, so at the time limit it stops and is not requeued"
 fi
 
-choose_program "$@"
 # After `sbatch --export=LIST`, srun would otherwise hold back what is set here or by modules.
 export SLURM_EXPORT_ENV=ALL
 case ${MPIGOSSIP_SLURM_LAUNCHER:-mpiexec} in
@@ -143,16 +137,18 @@ case ${MPIGOSSIP_SLURM_LAUNCHER:-mpiexec} in
         ;;
     *) refuse "MPIGOSSIP_SLURM_LAUNCHER must be mpiexec or srun, not '$MPIGOSSIP_SLURM_LAUNCHER'" ;;
 esac
+launcher+=("$python" "${program[@]}")
+end_if_dry_run "$ranks" "${launcher[@]}"
 
 [[ -z $ending ]] ||
     refuse "the job's time was nearly up before it began; give --time more than --signal's 120 s"
 # Slurm warns this shell alone, and every launcher passes USR1 on. Only a run can stop early.
 warning=0
-[[ -z $checkpoint ]] || warning=USR1
+[[ $command != run ]] || warning=USR1
 trap 'ending=${ending:-warned}; pass_on "$warning"' USR1
 trap 'ending=terminated; pass_on "$warning"' TERM
 status=0
-supervise "${launcher[@]}" "$python" "${program[@]}" || status=$?
+supervise "${launcher[@]}" || status=$?
 
 # Only a job that was cut short goes on. After TERM to this shell, Slurm decides what comes next.
 [[ $status != [02] && $ending != terminated ]] || exit "$status"

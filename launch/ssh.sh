@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Runs mpigossip on the hosts of a hostfile, with MPICH, Open MPI or Intel MPI.
 #
-#     launch/ssh.sh HOSTFILE [COMMAND] [OPTIONS]
+#     launch/ssh.sh HOSTFILE [--dry-run] [COMMAND] [OPTIONS]
 #
 # Rank 0 runs on the first host. MPIGOSSIP_RANKS uses only so many of the slots.
 # MPIGOSSIP_CORES_PER_RANK binds each rank to so many cores.
@@ -13,6 +13,8 @@ source "$checkout/launch/lib/mpiexec.sh"
 # shellcheck source=launch/lib/supervise.sh
 source "$checkout/launch/lib/supervise.sh"
 
+take_dry_run "$@"
+set -- ${words[@]+"${words[@]}"}
 [[ $# -gt 0 && $1 != -* ]] ||
     refuse "name a hostfile first: $0 HOSTFILE [COMMAND] [OPTIONS]; see $checkout/hostfiles"
 hostfile=$1
@@ -48,9 +50,11 @@ case $family in
         ;;
 esac
 in_callers_folder_or_home
+launcher+=(-n "$ranks" "${start[@]}" "$python" "${program[@]}")
+end_if_dry_run "$ranks" "${launcher[@]}"
 for signal in INT TERM HUP USR1; do
     # shellcheck disable=SC2064
     trap "pass_on $signal" "$signal"
 done
 trap 'pass_on USR1' USR2 # MPICH's mpiexec dies of USR2
-supervise "${launcher[@]}" -n "$ranks" "${start[@]}" "$python" "${program[@]}"
+supervise "${launcher[@]}"

@@ -58,6 +58,37 @@ ask_library() {
 from mpigossip.exchange import library; print(library.$1)" "${@:2}" </dev/null
 }
 
+# take_dry_run WORDS: sets $dry_run, and the array $words to the other words. What follows
+# --script is the user's program's own.
+take_dry_run() {
+    dry_run='' words=()
+    while (($#)) && [[ ${1%%=*} != --script ]]; do
+        if [[ $1 == --dry-run ]]; then dry_run=yes; else words+=("$1"); fi
+        shift
+    done
+    words+=("$@")
+}
+
+# quoted WORDS: prints them as one line for a shell, with plain words as they are.
+quoted() {
+    local word line='' quote="'\\''"
+    for word; do
+        [[ $word =~ ^[A-Za-z0-9_@%+=:,./-]+$ ]] || word="'${word//\'/"$quote"}'"
+        line+=" $word"
+    done
+    printf '%s\n' "${line# }"
+}
+
+# end_if_dry_run RANKS COMMAND: has mpigossip check the options in $program, and prints the command.
+end_if_dry_run() {
+    [[ -n $dry_run ]] || return 0
+    if [[ ${program[1]} == mpigossip ]]; then
+        "$python" -m mpigossip.cli.dry_run check "$1" "${program[@]:2}" </dev/null || exit
+    fi
+    quoted "${@:2}"
+    exit 0
+}
+
 # choose_program WORDS: sets the array $program, which is what follows `python` on each rank.
 choose_program() {
     local word

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -191,6 +192,67 @@ def test_pbs_submits_a_job_that_keeps_the_options(tmp_path):
     assert done.stdout.splitlines()[-len(AWKWARD) :] == AWKWARD
     assert str(tmp_path) in done.stdout.splitlines()
     assert not (tmp_path / "evaluated").exists()
+
+
+REAL = {"MPIGOSSIP_PYTHON": sys.executable, "SLURM_JOB_ID": ""}
+SCRIPTS = [
+    ["local.sh"],
+    ["ssh.sh", ROOT / "hostfiles/localhost"],
+    ["slurm.sh"],
+    ["pbs.sh", "-l", "select=2", "--"],
+    ["netns.sh", "--hosts", "3"],
+]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("command", SCRIPTS, ids=lambda command: command[0])
+def test_a_dry_run_prints_the_command_and_does_nothing(tmp_path, command):
+    done = launch(*command, "--out", AWKWARD[3], "--dry-run", env=REAL, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    words = shlex.split(done.stdout)
+    assert words[words.index("--out") + 1] == AWKWARD[3] and "--dry-run" not in words
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("command", "options", "phrase"),
+    [
+        (SCRIPTS[0], "compare --tol -1", "--tol"),
+        (SCRIPTS[2], "--graph ring:4 --tau 9", "--tau 9"),
+        (SCRIPTS[2], "--method async --checkpoint kept", "--checkpoint"),
+        (SCRIPTS[3], "--tua 2", "did you mean --tau"),
+    ],
+)
+def test_a_dry_run_has_mpigossip_check_the_options(tmp_path, command, options, phrase):
+    done = launch(*command, "--dry-run", *options.split(), env=REAL, cwd=tmp_path)
+    assert_script_refused(done, phrase)
+
+
+def test_a_script_keeps_its_own_dry_run(tmp_path):
+    (tmp_path / "mine.py").touch()
+    done = launch("local.sh", "--script=mine.py", "--dry-run", env=stand_in(tmp_path), cwd=tmp_path)
+    assert (done.returncode, done.stdout.splitlines()[-1]) == (7, "--dry-run")
+
+
+@pytest.mark.parametrize(
+    ("options", "added"),
+    [
+        ("--checkpoint-every 9", ["--checkpoint=checkpoint-7"]),
+        ("run --resume=mine", ["--checkpoint=mine"]),
+        ("--links edges:5ms,1mbit", []),
+        ("--method=async", []),
+        ("doctor", []),
+    ],
+)
+def test_a_slurm_job_gets_a_checkpoint_only_where_it_works(tmp_path, options, added):
+    stand_in(tmp_path)
+    program(tmp_path / "bin/scontrol", "exit 1")
+    env = REAL | {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "2"}
+    env |= {"MPIGOSSIP_MPIEXEC": str(tmp_path / "bin/mpiexec")}
+    env |= {"PATH": f"{tmp_path / 'bin'}:{os.environ['PATH']}"}
+    words = launch("slurm.sh", *options.split(), env=env, cwd=tmp_path).stdout.splitlines()
+    assert words[words.index("mpigossip") + 1 :] == [*options.split(), *added]
 
 
 @pytest.fixture

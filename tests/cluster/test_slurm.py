@@ -106,6 +106,13 @@ def test_options_and_status_arrive_intact(slurm, tmp_path, launcher):
     assert name in (tmp_path / "stderr").read_text()
 
 
+@pytest.mark.parametrize("options", [("--links", "edges:5ms,1mbit"), ("--method", "async")])
+def test_a_run_that_cannot_keep_a_checkpoint_finishes(slurm, tmp_path, options):
+    job = slurm.submit("--graph", "ring:6", *options, "--json", cwd=tmp_path, launcher="mpiexec")
+    assert slurm.exit_status(job) == 0, (tmp_path / "stderr").read_text()
+    assert results(tmp_path)[0]["converged"] and not list(tmp_path.glob("checkpoint*"))
+
+
 @pytest.mark.parametrize("launcher", LAUNCHERS)
 def test_a_warned_job_is_requeued_and_resumes_to_the_same_iterates(slurm, tmp_path, launcher):
     job = start_endless_run(slurm, tmp_path, launcher, env={"MPIGOSSIP_MAX_RESTARTS": "1"})
