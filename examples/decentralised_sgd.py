@@ -40,11 +40,12 @@ def save(parts, path):
 
 
 def train(method):
-    torch.manual_seed(1)  # every rank starts from the same model
+    torch.manual_seed(1 + comm.rank)
     model = nn.Sequential(nn.Linear(32, 256), nn.ReLU(), nn.Linear(256, 10))
     optimiser = torch.optim.SGD(model.parameters(), lr=0.15, momentum=0.5)
     path = options.folder and options.folder / f"{method}-{comm.rank}.pt"
     with mpigossip.Gossip(method=method) as gossip:
+        gossip.broadcast(model)  # every rank starts from rank 0's model
         bound = gossip.bind(model)
         parts = {"model": model, "optimiser": optimiser, "gossip": bound}
         if path and path.exists():

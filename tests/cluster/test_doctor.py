@@ -8,13 +8,10 @@ from types import SimpleNamespace
 import pytest
 from launching import assert_refused, cli, cli_json, execute, is_open_mpi, on_ranks, python_command
 
-from mpigossip.cli.diagnosis import problems
-from mpigossip.cli.diagnosis.examination import pairs_to_ping
-from mpigossip.cli.diagnosis.facts import Mpiexec
+from mpigossip.cli.diagnosis import pairs_to_ping
 from mpigossip.exchange.library import find_launcher, srun_plugin
 from mpigossip.exchange.ping import one_way_seconds
 from mpigossip.exchange.world import open_world
-from mpigossip.results.reports.doctor import summarise
 
 NO_LIBRARY = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
 OTHER_MPIEXEC = os.environ.get("MPIGOSSIP_TEST_OTHER_MPIEXEC")
@@ -33,13 +30,13 @@ def test_a_sound_job_is_reported_once():
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("3 ranks; it matches the library") == 1
     assert "MB/s" in done.stdout and "error" not in done.stdout
+    assert ("ULFM is off" if is_open_mpi() else "cannot survive") in done.stdout
 
 
 @pytest.mark.mpi
 def test_doctor_says_whether_a_dead_rank_can_be_survived():
     report = cli_json("doctor", ranks=2)
     assert report["fault_tolerance"] == {"supported": is_open_mpi(), "enabled": False}
-    assert ("ULFM is off" if is_open_mpi() else "cannot survive") in summarise(report)
     if is_open_mpi():
         done = cli("doctor", ranks=2, launcher_options=["--with-ft", "ulfm"])
         assert "this job can survive" in done.stdout
@@ -140,24 +137,32 @@ def test_the_shell_of_an_interactive_step_is_no_launcher(monkeypatch):
     assert find_launcher() is None
 
 
-def test_the_mpiexec_on_the_path_is_held_against_the_library():
-    mpiexec = Mpiexec("/usr/bin/mpiexec", "Open MPI")
-    (finding,) = problems.check_launcher_to_come("MPICH 5.0.2", mpiexec)
-    assert "/usr/bin/mpiexec" in finding.problem
-    assert not list(problems.check_launcher_to_come("Open MPI v5.0.1", mpiexec))
+@pytest.mark.mpi
+def test_a_foreign_mpiexec_and_an_unused_allocation_are_noticed(tmp_path):
+    mpiexec = tmp_path / "mpiexec"
+    mpiexec.write_text(f"#!/bin/sh\necho {'HYDRA' if is_open_mpi() else 'Open MPI'}\n")
+    mpiexec.chmod(0o755)
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    report = cli_json("doctor", env=env | {"SLURM_NTASKS": "8", "SLURM_JOB_NUM_NODES": "1"})
+    allocation, launcher = sorted(entry["problem"] for entry in report["problems"])
+    assert "SLURM_NTASKS is 8, but this job has 1 rank" in allocation
+    assert str(mpiexec) in launcher and report["ok"]
+    keys = "format ok mpi thread_level fault_tolerance launcher slurm executable versions ranks"
+    assert set(report) == {*keys.split(), "hosts", "pings", "problems"}
 
 
-def test_versions_that_differ_name_their_hosts():
-    usual, odd = {"numpy": "2.1", "scipy": "1.14"}, {"numpy": "2.0", "scipy": None}
-    numpy, scipy = problems.check_versions([usual, usual, odd], ["a", "a", "b"])
-    assert (numpy.severity, scipy.severity) == ("error", "warning")
-    assert "2.0 on 1 rank, from rank 2 on b" in numpy.problem
-
-
-def test_an_allocation_that_is_not_used_is_noticed():
-    slurm = {"SLURM_NTASKS": "8", "SLURM_JOB_NUM_NODES": "2"}
-    assert len(list(problems.check_allocation(slurm, ranks=1, hosts=1))) == 2
-    assert not list(problems.check_allocation(slurm, ranks=8, hosts=2))
+@pytest.mark.mpi
+def test_versions_that_differ_name_their_ranks(tmp_path):
+    for package in ("numpy", "scipy"):
+        (folder := tmp_path / f"{package}-0.1.dist-info").mkdir()
+        (folder / "METADATA").write_text(f"Name: {package}\nVersion: 0.1\n")
+    doctor = ["-m", "mpigossip", "doctor", "--json"]
+    odd_rank = ["-n", "1", "env", f"PYTHONPATH={tmp_path}", sys.executable, *doctor]
+    done = execute([*python_command(1, *doctor), ":", *odd_rank])
+    problems = {entry["problem"].split()[0]: entry for entry in json.loads(done.stdout)["problems"]}
+    assert (problems["numpy"]["severity"], problems["scipy"]["severity"]) == ("error", "warning")
+    assert "0.1 on 1 rank, from rank 1 on" in problems["numpy"]["problem"]
+    assert done.returncode == 2
 
 
 def test_pings_cover_one_host_and_each_link_from_the_first():

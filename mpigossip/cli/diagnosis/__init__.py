@@ -1,1 +1,0 @@
-"""The `doctor` command's checks of an installation and a job."""
