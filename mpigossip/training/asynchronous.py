@@ -36,9 +36,6 @@ class NoSchedule(Schedule):
     def go_to(self, iteration: int, first: int, stop: int) -> None:
         pass
 
-    def notes(self) -> list[str]:
-        return []
-
 
 class _FlowStepper(Stepper):
     """Steps a row of `width` numbers, in messages that have this `tag`."""

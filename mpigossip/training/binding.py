@@ -11,14 +11,14 @@ import _mpigossip as core
 import numpy as np
 
 from mpigossip.options.arguments import first_difference
-from mpigossip.support.errors import Caution, InputError, announce
+from mpigossip.support.errors import InputError
 from mpigossip.training.arrays import FROZEN, ORDINARY, Arrays
 from mpigossip.training.memory import new_chunk
 from mpigossip.training.mismatch_check import ITERATIONS, STEPS
 from mpigossip.training.session import Session
-from mpigossip.training.steppers import Saved, Stepper
+from mpigossip.training.steppers import Saved, Stepper, warn
 
-FORMAT = 1  # of a state_dict. The first release of it had no "roles", "contents" or "gamma".
+FORMAT = 1  # of a state_dict. Stored ones may lack "roles", "contents" and "gamma".
 _METER_TABLES = ("counts", "wire", "seconds")  # those that `Gossip.cost` reads
 
 
@@ -99,7 +99,7 @@ class Binding:
         except Exception:
             self._fail()
         if session.in_lockstep and not session.may_overlap:
-            _warn("start() cannot overlap anything, as MPI lacks the thread level 'multiple'")
+            warn("start() cannot overlap anything, as MPI lacks the thread level 'multiple'")
 
     def _start_on_a_copy(self, iterations: int) -> Callable[[], None]:
         """Returns the function that waits for the step, and adds its change to the arrays."""
@@ -187,9 +187,10 @@ class Binding:
             session.world.counts[STEPS] = saved["steps"]
             session.world.counts[ITERATIONS] = saved["iterations"]
             self._stepper.settle()
+            # The method's state is for the arrays that travelled then: without roles, for all.
             arrays.roles = list(saved.get("roles", [ORDINARY] * len(arrays.floats)))
             arrays.lay_out()
-            if "roles" in saved:  # the next step follows if others are frozen by now
+            if "roles" in saved:  # so that the next step notices if others are frozen by now
                 arrays.frozen = {place for place, role in enumerate(arrays.roles) if role == FROZEN}
             self._new_stepper()
             self._stepper.restore(_copied(saved, np.asarray))
@@ -268,7 +269,7 @@ class Binding:
                 self._end_step()
             self._settle()
         except InputError as error:
-            _warn(f"closing could not finish a step, so the sum over the ranks is off: {error}")
+            warn(f"closing could not finish a step, so the sum over the ranks is off: {error}")
 
     def _checked(self, iterations: Any) -> int:
         self._session.require_open()
@@ -288,10 +289,6 @@ class Binding:
             raise
         with self._session.world.guard():
             raise
-
-
-def _warn(message: str) -> None:
-    announce([Caution(message)], verbose=False)
 
 
 def _copied(saved: Saved, convert: Callable[[Any], Any]) -> Saved:
@@ -336,7 +333,9 @@ def _is_whole(saved: Saved, own: Saved) -> bool:
             np.array(saved["meter"][name], float).shape == np.shape(table)
             for name, table in own["meter"].items()
         )
+        and len(saved.get("roles", saved["arrays"])) == len(saved["arrays"])
         and (first == stop == 0 or 0 <= first <= saved["iterations"] <= stop)
+        and all(hasattr(array, "shape") for array in saved["state"].values())
         and saved["state"].keys() >= {*saved["kept"], *saved["initial"]}
     )
 

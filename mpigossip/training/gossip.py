@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from mpigossip.options.table import DEFAULT_METHOD
 from mpigossip.results.cost import describe_meter
-from mpigossip.support.errors import Caution, InputError, announce
+from mpigossip.support.errors import InputError
 from mpigossip.training.arrays import Arrays, flatten
 from mpigossip.training.binding import Binding, is_count
 from mpigossip.training.memory import Unusable, tell_autograd
 from mpigossip.training.mismatch_check import ITERATIONS, STEPS
 from mpigossip.training.session import SAME, Session
-from mpigossip.training.steppers import Stepper
+from mpigossip.training.steppers import Stepper, warn
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -159,8 +159,7 @@ class Gossip:
         if check:
             session.require_same(call, session.claims_of(arrays, iterations))
         if arrays.frozen and len(arrays.frozen) == len(arrays.parameters):
-            note = "all the parameters are frozen, so none is averaged; to average them all the "
-            announce([Caution(note + "same, give the module's state_dict()")], verbose=False)
+            warn("all the parameters are frozen, so none is averaged; give a state_dict() for that")
         arrays.choose_roles(session.compressing)
         return arrays, found
 
@@ -173,12 +172,11 @@ class Gossip:
         self._steppers[key] = stepper, arrays.landmark
         last_are_others = find_owner() is not None and address != arrays.landmark[1]
         if last_are_others and stepper.depends_on_history:
-            note = Caution(
+            warn(
                 "step was given other arrays of the same shapes as before, and takes them for the "
                 "same: they share the method's state and its place in the cycle, so two quantities "
                 "may never be averaged; give them in one call, or bind each"
             )
-            announce([note], verbose=False)
         return stepper
 
     @property

@@ -53,14 +53,18 @@ def prepare(options: Keywords, weights: list[Any]) -> tuple[Problem, object]:
 
 
 def _require_suitable(settings: Settings, weighted: bool) -> None:
-    specs = {name: kind.spec for name, kind in METHODS.items()}
-    suitable = [name for name, s in specs.items() if s.follow_x is not None and not s.optimises]
-    if not (spec_for(settings).own or settings.method in suitable):
+    spec = spec_for(settings)
+    suitable = [
+        name
+        for name, kind in METHODS.items()
+        if kind.spec.follow_x is not None and not kind.spec.optimises
+    ]
+    if not (spec.own or settings.method in suitable):
         raise InputError(
             f"{settings.method} cannot follow arrays that your own code changes between steps; "
             f"use one of {', '.join(suitable)}, or your own"
         )
-    if weighted and not spec_for(settings).takes("weights"):
+    if weighted and not spec.takes("weights"):
         raise InputError(
             f"{option('method', settings.method)} finds only the plain mean, so it cannot honour "
             "a weight; leave that out, or use the default method"

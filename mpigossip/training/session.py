@@ -179,5 +179,5 @@ class Session:
             self.closed = True
             self.unfinished.clear()
             self._resources.close()
-        if self.world.is_root:
-            announce(self.schedule.notes(), verbose=False)
+        if self.world.is_root and self.in_lockstep:
+            self.schedule.warn_of_unused_options()

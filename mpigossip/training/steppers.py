@@ -36,6 +36,11 @@ Saved = dict[str, Any]
 _AHEAD = Windows(first=16, worthwhile=2048, longest=2048)  # how far a binding plans
 
 
+def warn(message: str) -> None:
+    """An InputWarning, at the line of the user's call."""
+    announce([Caution(message)], verbose=False)
+
+
 class Schedule:
     """The iterations that all ranks take together, planned a window at a time.
 
@@ -76,12 +81,11 @@ class Schedule:
         if self.compiled and Average in self.spec.primitives and stop > first:
             self.topology[Average].planned()
 
-    def notes(self) -> list[str]:
-        """What the user should be told at the end."""
+    def warn_of_unused_options(self) -> None:
+        """For the end, when it is known what a user's method has called."""
         topology, settings = self.topology, self.topology.settings
         if self.spec.own and topology.used and settings.drop and "drop" not in topology.honoured:
-            return [Caution(f"{settings.method} never met a link, so `drop` had no effect")]
-        return []
+            warn(f"{settings.method} never met a link, so `drop` had no effect")
 
 
 class Stepper:
@@ -212,12 +216,11 @@ class _RowStepper(Stepper):
         with suppress(Exception), np.errstate(all="ignore"):  # a real step will report an error
             discarded = outcome(updated) == outcome(self.state["x"])
         if discarded:
-            message = (
+            warn(
                 f"{self._name} throws away the updates that you make between steps, as its step "
                 'does not depend on state["x"]; have it add to its own state what state["x"] has '
                 "gained since its last step"
             )
-            announce([Caution(message)], verbose=False)
 
     def _require_sound(self, row: Row) -> None:
         topology = self._schedule.topology
