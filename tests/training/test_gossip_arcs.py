@@ -142,7 +142,8 @@ def what_cannot_work_is_named(comm):
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")
         stepped(row, 1, method=Largest, drop=0.5)
-    assert ["never met a link" in str(each.message) for each in told] == [True] * (comm.rank == 0)
+    expected = [True] if comm.rank == 0 else []
+    assert ["never met a link" in str(each.message) for each in told] == expected
 
 
 def each_binding_has_its_own_constants(comm):

@@ -170,7 +170,8 @@ def through_torch():
     from mpi4py import MPI
 
     def store(state):
-        torch.save(state, file := io.BytesIO())
+        file = io.BytesIO()
+        torch.save(state, file)
         return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
     every_method_resumes_bit_for_bit(MPI.COMM_WORLD, store)
