@@ -333,7 +333,7 @@ def _is_whole(saved: Saved, own: Saved) -> bool:
             np.array(saved["meter"][name], float).shape == np.shape(table)
             for name, table in own["meter"].items()
         )
-        and len(saved.get("roles", saved["arrays"])) == len(saved["arrays"])
+        and ("roles" not in saved or len(saved["roles"]) == len(saved["arrays"]))
         and (first == stop == 0 or 0 <= first <= saved["iterations"] <= stop)
         and all(hasattr(array, "shape") for array in saved["state"].values())
         and saved["state"].keys() >= {*saved["kept"], *saved["initial"]}
