@@ -1,11 +1,13 @@
 """Holds `model_seconds` against real runs on the same links. It needs Linux and root.
 
-sudo .venv/bin/python benchmarks/real_links.py [NETWORK...]
+sudo .venv/bin/python benchmarks/real_links.py [--open-windows] [NETWORK...]
 
 The measured time is the run's whole `seconds`. Nothing in the model is fitted to these runs.
 """
 
+import argparse
 import json
+import subprocess
 import sys
 import tempfile
 from itertools import product
@@ -13,7 +15,6 @@ from pathlib import Path
 
 import numpy as np
 from cluster import NETNS, answer
-from mpi4py import MPI
 
 import mpigossip
 from mpigossip.results.reports.text import format_seconds, table
@@ -39,6 +40,7 @@ METHODS = {
     "one-peer": {},
 }
 DIMS = (1, 12_500)  # 8 B and 100 kB
+AIM = 0.15
 SECONDS = 4  # that the model gives a run, roughly
 
 
@@ -46,7 +48,7 @@ def modelled(links, **options):
     return mpigossip.run(links=links, **options).model_seconds
 
 
-def compare(name, folder):
+def compare(name, folder, open_windows):
     rows, edges = NETWORKS[name]
     links, graph = folder / "links.txt", folder / "graph.txt"
     links.write_text("from to latency_ms mbit_per_second\n" + rows.replace(",", "\n"))
@@ -57,7 +59,7 @@ def compare(name, folder):
         iterations = round(12 * SECONDS / modelled(links, iterations=12, **options))
         # The model leaves out the monitor, which checks once in a window.
         runs.append(options | {"iterations": iterations, "window": iterations})
-    script = ("--script", __file__, "--measure", json.dumps(runs), "--graph", graph)
+    script = ("--script", __file__, "--measure", json.dumps([runs, open_windows]), "--graph", graph)
     for options, real in zip(runs, answer(NETNS, "--links", links, *script), strict=True):
         model = modelled(links, **options)
         times = format_seconds(model), format_seconds(real), f"{model / real - 1:+.1%}"
@@ -65,12 +67,27 @@ def compare(name, folder):
             f"{name}, {options['method']}, {8 * options['dim']:,} B",
             str(options["iterations"]),
             *times,
+            "met" if abs(model / real - 1) <= AIM else "MISSED",
         ]
         print(*row, sep="  ", file=sys.stderr)
         yield row
 
 
-def measure(runs):
+def open_tcp_windows():
+    """Lets this test host's TCP send at once all that it has, and leaves the rest to the queues."""
+    if not Path("/run/cluster").is_dir():
+        sys.exit("this would change the machine's own network; leave out --measure")
+    route = "ip route change 10.77.0.0/24 dev eth0 congctl reno initcwnd 1000 initrwnd 1000"
+    subprocess.run(route.split(), check=True)
+    Path("/proc/sys/net/ipv4/tcp_slow_start_after_idle").write_text("0")
+    Path("/proc/sys/net/ipv4/tcp_rmem").write_text("4096 4000000 33554432")
+
+
+def measure(runs, open_windows):
+    if open_windows:
+        open_tcp_windows()
+    from mpi4py import MPI  # only now, as it opens the sockets
+
     world = MPI.COMM_WORLD
     for other in range(1, world.size):  # opens the connections
         ahead, behind = (world.rank + other) % world.size, (world.rank - other) % world.size
@@ -80,10 +97,23 @@ def measure(runs):
         print(json.dumps(seconds))
 
 
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("networks", nargs="*", metavar="NETWORK", help=f"of {', '.join(NETWORKS)}")
+    parser.add_argument(
+        "--open-windows", action="store_true", help="take TCP's congestion control out of the way"
+    )
+    options, rows = parser.parse_args(), []
+    if unknown := set(options.networks) - set(NETWORKS):
+        parser.error(f"there is no network {min(unknown)}; choose from {', '.join(NETWORKS)}")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in options.networks or NETWORKS:
+            rows += compare(name, Path(folder), options.open_windows)
+    print(table(("network, method and row", "iterations", "model", "measured", "error", ""), rows))
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
-        measure(json.loads(sys.argv[2]))
+        measure(*json.loads(sys.argv[2]))
     else:
-        with tempfile.TemporaryDirectory() as folder:
-            rows = [row for name in sys.argv[1:] or NETWORKS for row in compare(name, Path(folder))]
-        print(table(("network, method and row", "iterations", "model", "measured", "error"), rows))
+        main()

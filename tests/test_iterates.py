@@ -178,9 +178,11 @@ def tiny_messages(folder):
     import mpigossip.exchange.world
 
     mpigossip.exchange.world.LARGEST_MESSAGE = 48
-    for exchange in ("subcomm", "p2p"):
-        options = {"values": "random", "dim": 9, "tau": 16, "iterations": 4}
+    for exchange, schedule in itertools.product(("subcomm", "p2p"), ("coordinator", "scatter")):
+        options = {"values": "random", "dim": 9, "tau": 16, "iterations": 4, "schedule": schedule}
         check_block(folder, "grid:4x4", method="rnm", exchange=exchange, **options)
+    sent = mpigossip.run("ring:3", "random", dim=13, method="metropolis", iterations=1).cost
+    assert (sent["average"]["messages"], sent["average"]["bytes"]) == (6 * 3, 6 * 104)
 
 
 def test_messages_past_the_count_limit_are_split(tmp_path):

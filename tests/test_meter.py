@@ -79,12 +79,13 @@ def many_rank_sets(graph, tau, iterations, slots=None):
 
     from mpigossip.exchange import communicators
 
-    communicators.SLOTS = int(slots or communicators.SLOTS)
+    room = int(slots or communicators.SLOTS)
+    communicators.Communicators._free_slots = (1 << room) - 1
     opened, open_set = [], communicators.Communicators.open
 
     def counting(self, key):
         opened.append(key)
-        assert len(self) <= communicators.SLOTS
+        assert len(self.cached) <= room
         return open_set(self, key)
 
     communicators.Communicators.open = counting

@@ -1,80 +1,65 @@
-# The MPI calls of the iteration loop, on raw memory: through mpi4py, or straight to the library.
+# The MPI calls of the iteration loop, on raw memory. Messages are bytes, with the tag 0.
+#
+# A step is the messages that a rank sends and receives at once. Its receives are posted first, so
+# that the handshakes of long messages run side by side, and no order of peers can deadlock.
 
+# The memory of one message, and the rank that it goes to or comes from.
 cdef struct Buffer:
     char* data
     size_t size  # in bytes
     int peer
 
-
-cdef inline int calls_in_step(int sends, int receives) noexcept:
-    """One Send or Sendrecv if that will do; otherwise Isends, Recvs and a Waitall."""
-    return 1 if sends == 1 and receives <= 1 else sends + receives + (sends > 0)
+cdef enum:
+    SHORT_BYTES = 32768  # no network keeps a message this short waiting long for its receiver
 
 
-cdef class BufferView:
-    """Memory that mpi4py can use as a buffer. One object is reused, to spare an allocation."""
+cdef inline bint receives_in_turn(int sends, size_t received_bytes) noexcept:
+    """Whether a step only receives a little, so that it can take each message in one call."""
+    return sends == 0 and received_bytes <= SHORT_BYTES
 
-    cdef char* data
-    cdef Py_ssize_t length, itemsize
 
-    cdef inline BufferView at(self, const Buffer* buffer, size_t itemsize):
-        self.data, self.length, self.itemsize = buffer.data, buffer.size // itemsize, itemsize
-        return self
+cdef inline int calls_in_step(int sends, int receives, size_t received_bytes) noexcept:
+    """One Sendrecv if that will do. Otherwise an Irecv or Isend for each message, and a Waitall."""
+    if receives_in_turn(sends, received_bytes):
+        return receives
+    return 1 if sends <= 1 and receives <= 1 else sends + receives + 1
 
-    def __getbuffer__(self, Py_buffer* view, int flags):
-        view.buf = self.data
-        view.obj = self
-        view.len = self.length * self.itemsize
-        view.readonly = False
-        view.itemsize = self.itemsize
-        view.format = <char*>("d" if self.itemsize == 8 else "f" if self.itemsize == 4 else "B")
-        view.ndim = 1
-        view.shape = &self.length
-        view.strides = &self.itemsize
-        view.suboffsets = view.internal = NULL
+
+cpdef int calls_in_trade(int sends, int receives) noexcept:
+    """`Exchange.trade` makes Isends, a Probe and a Recv for each arrival, and a Waitall."""
+    return sends + 2 * receives + (sends > 0)
+
+
+cdef inline memory_of(const Buffer* buffer):
+    return PyMemoryView_FromMemory(buffer.data, buffer.size, PyBUF_WRITE)
 
 
 cdef class Calls:
-    """Calls mpi4py's methods, which works with every library. Messages are bytes, with tag 0."""
+    """Calls mpi4py's methods, which works with every library."""
 
     cdef object comm, mpi
-    cdef BufferView span, second_span
+    cdef Buffer nothing  # the unused half of a Sendrecv
 
-    def __init__(self, comm, mpi):
-        self.comm, self.mpi = comm, mpi
-        self.span, self.second_span = BufferView(), BufferView()
+    def __init__(self, world):
+        self.comm, self.mpi = world.comm, world.mpi
+        self.nothing = Buffer("", 0, self.mpi.PROC_NULL)
 
-    cdef int step(self, const Buffer* out, int sends, const Buffer* back, int receives) except -1:
-        """Sends and receives all these messages, in the calls that `calls_in_step` counts."""
-        cdef int i
-        if sends == 1 and receives == 1:
-            self.comm.Sendrecv(
-                self.span.at(out, 1), out.peer, 0, self.second_span.at(back, 1), back.peer, 0
-            )
-        elif sends == 1 and receives == 0:
-            self.comm.Send(self.span.at(out, 1), out.peer)
-        else:
-            # Every send is posted before any receive blocks, so no order of peers can deadlock.
-            requests = []
-            for i in range(sends):
-                requests.append(self.comm.Isend(self.span.at(out + i, 1), out[i].peer))
-            for i in range(receives):
-                self.comm.Recv(self.span.at(back + i, 1), back[i].peer, 0)
-            if sends:
-                self.mpi.Request.Waitall(requests)
+    cdef int send_receive(self, const Buffer* out, const Buffer* back) except -1:
+        self.comm.Sendrecv(memory_of(out), out.peer, 0, memory_of(back), back.peer, 0)
         return 0
 
-    cdef int sum(self, comm, const Buffer* buffer, size_t itemsize) except -1:
+    cdef int post_and_wait(self, vector[Buffer]& sends, vector[Buffer]& receives) except -1:
+        requests = [self.comm.Irecv(memory_of(&back), back.peer, 0) for back in receives]
+        requests += [self.comm.Isend(memory_of(&out), out.peer) for out in sends]
+        self.mpi.Request.Waitall(requests)
+        return 0
+
+    cdef int sum(self, comm, const Buffer* buffer, bint doubles) except -1:
         """An allreduce in place of doubles or floats, on `comm`, or on all ranks if it is None."""
         comm = self.comm if comm is None else comm
-        comm.Allreduce(self.mpi.IN_PLACE, self.span.at(buffer, itemsize))
+        comm.Allreduce(self.mpi.IN_PLACE, memory_of(buffer).cast("d" if doubles else "f"))
         return 0
 
-
-# A handle is an int in the MPICH family, and a pointer in Open MPI and in the standard ABI.
-ctypedef fused Handle:
-    uint32_t
-    size_t
 
 cdef extern from * nogil:
     """
@@ -87,50 +72,51 @@ cdef extern from * nogil:
 
 # The library's functions and constants, as mpigossip.exchange.direct finds them.
 cdef struct Symbols:
-    size_t MPI_Send, MPI_Isend, MPI_Recv, MPI_Sendrecv, MPI_Waitall, MPI_Allreduce
-    size_t MPI_BYTE, MPI_FLOAT, MPI_DOUBLE, MPI_SUM, MPI_IN_PLACE
-    size_t handle_size, status_size
+    size_t Sendrecv, Irecv, Isend, Waitall, Allreduce
+    size_t BYTE, FLOAT, DOUBLE, SUM, IN_PLACE
+    size_t status_size
+    bint int_handles
+
+# A handle is an int in the MPICH family, and a pointer in Open MPI and in the standard ABI. So the
+# three functions below are compiled for both. Each returns MPI's error code.
+ctypedef fused Handle:
+    uint32_t
+    size_t
 
 
-cdef inline int direct_step(
-    const Symbols* mpi, Handle comm, const Buffer* out, int sends, const Buffer* back, int receives,
-    void* request_memory, void* statuses,
+cdef inline int call_sendrecv(
+    const Symbols* mpi, Handle comm, const Buffer* out, const Buffer* back, void* status
 ) noexcept nogil:
-    """As Calls.step. Returns MPI's error code."""
-    cdef Handle byte = <Handle>mpi.MPI_BYTE
-    cdef Handle* requests = <Handle*>request_memory
-    cdef int i, error
-    if sends == 1 and receives == 1:
-        return call_address(
-            mpi.MPI_Sendrecv, out.data, <int>out.size, byte, out.peer, 0,
-            back.data, <int>back.size, byte, back.peer, 0, comm, statuses,
-        )
-    if sends == 1 and receives == 0:
-        return call_address(mpi.MPI_Send, out.data, <int>out.size, byte, out.peer, 0, comm)
-    for i in range(sends):
-        error = call_address(
-            mpi.MPI_Isend, out[i].data, <int>out[i].size, byte, out[i].peer, 0, comm, requests + i
-        )
-        if error:
-            return error
-    for i in range(receives):
-        error = call_address(
-            mpi.MPI_Recv, back[i].data, <int>back[i].size, byte, back[i].peer, 0, comm, statuses
-        )
-        if error:
-            return error
-    return call_address(mpi.MPI_Waitall, sends, requests, statuses) if sends else 0
-
-
-cdef inline int direct_sum(
-    const Symbols* mpi, Handle comm, const Buffer* buffer, size_t itemsize
-) noexcept nogil:
-    """As Calls.sum. Returns MPI's error code."""
-    cdef bint doubles = itemsize == sizeof(double)
     return call_address(
-        mpi.MPI_Allreduce, <void*>mpi.MPI_IN_PLACE, buffer.data,
-        <int>(buffer.size // sizeof(double) if doubles else buffer.size // sizeof(float)),
-        <Handle>(mpi.MPI_DOUBLE if doubles else mpi.MPI_FLOAT), <Handle>mpi.MPI_SUM, comm,
+        mpi.Sendrecv, out.data, <int>out.size, <Handle>mpi.BYTE, out.peer, 0,
+        back.data, <int>back.size, <Handle>mpi.BYTE, back.peer, 0, comm, status,
+    )
+
+
+cdef inline int call_post_and_wait(
+    const Symbols* mpi, Handle comm, vector[Buffer]& sends, vector[Buffer]& receives,
+    void* requests, void* statuses,
+) noexcept nogil:
+    cdef int i, error, first_send = receives.size(), count = first_send + sends.size()
+    cdef Buffer* buffer
+    for i in range(count):
+        buffer = &receives[i] if i < first_send else &sends[i - first_send]
+        error = call_address(
+            mpi.Irecv if i < first_send else mpi.Isend,
+            buffer.data, <int>buffer.size, <Handle>mpi.BYTE, buffer.peer, 0, comm,
+            <Handle*>requests + i,
+        )
+        if error:
+            return error
+    return call_address(mpi.Waitall, count, requests, statuses)
+
+
+cdef inline int call_allreduce(
+    const Symbols* mpi, Handle comm, const Buffer* buffer, bint doubles
+) noexcept nogil:
+    return call_address(
+        mpi.Allreduce, mpi.IN_PLACE, buffer.data, <int>(buffer.size // (8 if doubles else 4)),
+        <Handle>(mpi.DOUBLE if doubles else mpi.FLOAT), <Handle>mpi.SUM, comm,
     )
 
 
@@ -138,42 +124,52 @@ cdef class DirectCalls(Calls):
     """Calls the library that mpi4py loaded, by address and without the GIL."""
 
     cdef Symbols symbols
-    cdef size_t handle
+    cdef size_t handle  # of `comm`
     cdef vector[size_t] requests
     cdef vector[char] statuses
 
-    def __init__(self, comm, mpi, Symbols symbols):
-        super().__init__(comm, mpi)
-        self.symbols, self.handle = symbols, comm.handle
+    def __init__(self, world, Symbols symbols):
+        super().__init__(world)
+        self.symbols, self.handle = symbols, world.comm.handle
+        self.statuses.resize(symbols.status_size)
 
-    cdef int step(self, const Buffer* out, int sends, const Buffer* back, int receives) except -1:
-        cdef int error
-        if self.requests.size() <= <size_t>sends:
-            self.requests.resize(sends + 1)
-            self.statuses.resize((sends + 1) * self.symbols.status_size)
-        with nogil:
-            if self.symbols.handle_size == sizeof(uint32_t):
-                error = direct_step[uint32_t](
-                    &self.symbols, <uint32_t>self.handle, out, sends, back, receives,
-                    self.requests.data(), self.statuses.data(),
-                )
-            else:
-                error = direct_step[size_t](
-                    &self.symbols, self.handle, out, sends, back, receives,
-                    self.requests.data(), self.statuses.data(),
-                )
+    cdef inline int check(self, int error) except -1:
         if error:
             raise self.mpi.Exception(error)
         return 0
 
-    cdef int sum(self, comm, const Buffer* buffer, size_t itemsize) except -1:
+    cdef int send_receive(self, const Buffer* out, const Buffer* back) except -1:
+        cdef int error
+        status = self.statuses.data()
+        with nogil:
+            if self.symbols.int_handles:
+                error = call_sendrecv[uint32_t](&self.symbols, self.handle, out, back, status)
+            else:
+                error = call_sendrecv[size_t](&self.symbols, self.handle, out, back, status)
+        return self.check(error)
+
+    cdef int post_and_wait(self, vector[Buffer]& sends, vector[Buffer]& receives) except -1:
+        cdef int error
+        self.requests.resize(sends.size() + receives.size())
+        self.statuses.resize(self.requests.size() * self.symbols.status_size)
+        requests, statuses = self.requests.data(), self.statuses.data()
+        with nogil:
+            if self.symbols.int_handles:
+                error = call_post_and_wait[uint32_t](
+                    &self.symbols, self.handle, sends, receives, requests, statuses
+                )
+            else:
+                error = call_post_and_wait[size_t](
+                    &self.symbols, self.handle, sends, receives, requests, statuses
+                )
+        return self.check(error)
+
+    cdef int sum(self, comm, const Buffer* buffer, bint doubles) except -1:
         cdef size_t handle = self.handle if comm is None else <size_t>comm.handle
         cdef int error
         with nogil:
-            if self.symbols.handle_size == sizeof(uint32_t):
-                error = direct_sum[uint32_t](&self.symbols, <uint32_t>handle, buffer, itemsize)
+            if self.symbols.int_handles:
+                error = call_allreduce[uint32_t](&self.symbols, handle, buffer, doubles)
             else:
-                error = direct_sum[size_t](&self.symbols, handle, buffer, itemsize)
-        if error:
-            raise self.mpi.Exception(error)
-        return 0
+                error = call_allreduce[size_t](&self.symbols, handle, buffer, doubles)
+        return self.check(error)

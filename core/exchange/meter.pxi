@@ -1,14 +1,12 @@
 # The compiled half of mpigossip.exchange.meter.Meter: everything that is done at each MPI call.
+# Each tuple below names the rows or columns of an array, and the enum after it numbers them.
 
 PHASES = ("schedule", "communicators", "average", "dual", "monitor")
-cdef enum Phase:
-    COMMUNICATORS = 1
-    AVERAGE
-    DUAL
-
-# The entries of `seconds` and the kinds of timeline event: the phases, and then these.
+# The entries of `seconds` and the kinds of timeline event are the phases, and then four more.
 cdef enum:
-    MONITOR_PHASE = 4
+    AVERAGE = 2
+    DUAL
+    MONITOR
     WHOLE_LOOP
     ASLEEP
     WINDOW_START
@@ -27,45 +25,8 @@ cdef enum:
     PEER_BYTES
     PEER_COLLECTIVE_BYTES
 
-WIRE_COUNTS = ("collective_messages", "audited_messages", "audited_bytes")
 cdef enum:
-    COLLECTIVE_MESSAGES
-    AUDITED_MESSAGES
-    AUDITED_BYTES
-
-ctypedef int (*ReadVariable)(void* session, void* handle, void* values) noexcept nogil
-
-
-cdef class LibraryCounters:
-    """Open MPI's running totals of the messages and bytes sent to each rank of COMM_WORLD."""
-
-    cdef ReadVariable read_variable
-    cdef void* session
-    cdef void* message_handle
-    cdef void* byte_handle
-    cdef const int[::1] world_ranks  # of the job's ranks
-    cdef vector[size_t] messages, sizes, earlier_messages, earlier_sizes
-
-    def __init__(
-        self, size_t read_variable, size_t session, size_t message_handle, size_t byte_handle,
-        size_t world_size, world_ranks,
-    ):
-        """The first four are the address of MPI_T_pvar_read and its handles."""
-        self.read_variable, self.session = <ReadVariable>read_variable, <void*>session
-        self.message_handle, self.byte_handle = <void*>message_handle, <void*>byte_handle
-        self.world_ranks = world_ranks
-        self.messages.resize(world_size)
-        self.sizes = self.earlier_messages = self.earlier_sizes = self.messages
-
-    cdef int read(self) except -1:
-        self.messages.swap(self.earlier_messages)
-        self.sizes.swap(self.earlier_sizes)
-        if (
-            self.read_variable(self.session, self.message_handle, self.messages.data())
-            or self.read_variable(self.session, self.byte_handle, self.sizes.data())
-        ):
-            raise RuntimeError("Open MPI's monitoring counters could not be read")
-        return 0
+    COLLECTIVE_MESSAGES  # the first column of `wire` and `peer_wire`; the audit fills the others
 
 
 cdef class MeterBase:
@@ -75,13 +36,11 @@ cdef class MeterBase:
     cdef int64_t[::1] between_nodes
     cdef double[::1] times
     cdef double window_began
-    cdef bint observed  # by an audit or a timeline
-    cdef LibraryCounters counters
-    cdef double[:, ::1] events  # a row for each: its kind, its start and its end
+    cdef public object auditor  # None, or a function that is told the kind of each event
+    cdef double[:, ::1] events  # the timeline, with a row for each event: its kind, start and end
     cdef bint has_timeline
     cdef public Py_ssize_t event_count  # including those that found no room
-    # The seconds of every `monitor_stride`-th call of the monitor.
-    cdef float[::1] monitor_times
+    cdef float[::1] monitor_times  # the seconds of every `monitor_stride`-th call of the monitor
     cdef readonly int64_t monitor_stride
 
     def __init__(self, counts, peers, wire, peer_wire, node_traffic, seconds, monitor_sample):
@@ -90,24 +49,12 @@ cdef class MeterBase:
         self.between_nodes, self.times = node_traffic, seconds
         self.monitor_times, self.monitor_stride = monitor_sample, 1
 
-    @property
-    def audited(self):
-        return self.counters is not None
-
-    def audit_with(self, LibraryCounters counters not None):
-        """From now on, what the library counts during a call is charged to that call's phase."""
-        counters.read()
-        self.counters, self.observed = counters, True
-
     def record_into(self, events):
         """From now on, each call fills a row of `events`, until they run out."""
-        self.events, self.event_count = events, 0
-        self.has_timeline = self.observed = True
+        self.events, self.event_count, self.has_timeline = events, 0, True
 
     def start_window(self):
-        """Starts the loop's clock. What was sent since the last window is not the loop's."""
-        if self.counters is not None:
-            self.counters.read()
+        """Starts the loop's clock."""
         self.window_began = now()
         self.record(WINDOW_START, self.window_began, self.window_began)
 
@@ -119,15 +66,11 @@ cdef class MeterBase:
         return ended - self.window_began
 
     def charge_collective(self, int phase, double began, int64_t size=0, to=(), int calls=1):
-        """Charges the calls made since `began`, in which `size` bytes went to each of `to`.
-
-        `began` is a reading of time.perf_counter.
-        """
+        """Charges the calls made since `began`, in which `size` bytes went to each rank of `to`."""
         cdef double seconds = self.charge_since(phase, began)
-        if phase == MONITOR_PHASE and calls:
+        if phase == MONITOR and calls:
             self.sample_monitor(self.by_phase[phase, <int>CALLS], seconds)
-        self.by_phase[phase, <int>CALLS] += calls
-        self.by_phase[phase, <int>COLLECTIVES] += calls
+        self.count_collectives(phase, calls)
         for peer in to if size else ():
             self.count_inside_collective(phase, peer, size)
 
@@ -138,11 +81,8 @@ cdef class MeterBase:
         for peer, size in sent:
             self.count_message(phase, peer, size)
 
-    def charge_sleep(self, double began):
-        """Charges the time since `began`, a reading of time.perf_counter, as slept."""
-        self.charge_since(ASLEEP, began)
-
-    cdef double charge_since(self, int kind, double began) except? -1:
+    cpdef double charge_since(self, int kind, double began) except? -1:
+        """Charges the seconds since `began`, a reading of time.perf_counter, and returns them."""
         # Only the difference is used, as Python's clock is not `now` on every system.
         cdef double seconds = <double>perf_counter() - began, ended = now()
         self.charge_time(kind, ended - seconds, ended)
@@ -150,11 +90,7 @@ cdef class MeterBase:
 
     cdef inline int charge_time(self, int kind, double began, double ended) except -1:
         self.times[kind] += ended - began
-        if self.observed:
-            self.record(kind, began, ended)
-            if self.counters is not None and kind != ASLEEP:
-                self.audit(kind)
-        return 0
+        return self.record(kind, began, ended)
 
     cdef inline void count_message(self, int phase, int peer, size_t size) noexcept:
         self.by_phase[phase, <int>MESSAGES] += 1
@@ -162,38 +98,32 @@ cdef class MeterBase:
         self.by_peer[peer, <int>PEER_MESSAGES] += 1
         self.by_peer[peer, <int>PEER_BYTES] += size
 
+    cdef inline void count_collectives(self, int phase, int calls) noexcept:
+        self.by_phase[phase, <int>CALLS] += calls
+        self.by_phase[phase, <int>COLLECTIVES] += calls
+
     cdef inline void count_inside_collective(self, int phase, int peer, size_t size) noexcept:
         self.by_phase[phase, <int>BYTES] += size
         self.by_peer[peer, <int>PEER_COLLECTIVE_BYTES] += size
         self.wire_by_phase[phase, <int>COLLECTIVE_MESSAGES] += 1
         self.wire_by_peer[peer, <int>COLLECTIVE_MESSAGES] += 1
 
-    cdef void record(self, int kind, double began, double ended) noexcept:
+    cdef inline int record(self, int kind, double began, double ended) except -1:
+        """Tells the timeline and the audit of an event, if they are on."""
         if self.has_timeline:
             if self.event_count < self.events.shape[0]:
-                self.events[self.event_count, 0] = kind
-                self.events[self.event_count, 1] = began
-                self.events[self.event_count, 2] = ended
+                row = &self.events[self.event_count, 0]
+                row[0], row[1], row[2] = kind, began, ended
             self.event_count += 1
-
-    cdef int audit(self, int phase) except -1:
-        cdef LibraryCounters counters = self.counters
-        cdef int64_t messages, size
-        cdef int peer, entry
-        counters.read()
-        for peer in range(counters.world_ranks.shape[0]):
-            entry = counters.world_ranks[peer]
-            messages = counters.messages[entry] - counters.earlier_messages[entry]
-            if messages:
-                size = counters.sizes[entry] - counters.earlier_sizes[entry]
-                self.wire_by_phase[phase, <int>AUDITED_MESSAGES] += messages
-                self.wire_by_phase[phase, <int>AUDITED_BYTES] += size
-                self.wire_by_peer[peer, <int>AUDITED_MESSAGES] += messages
-                self.wire_by_peer[peer, <int>AUDITED_BYTES] += size
+        if self.auditor is not None:
+            self.auditor(kind)
         return 0
 
     cdef void sample_monitor(self, int64_t call, double seconds) noexcept:
-        """A full sample drops every other entry. An undone call is overwritten by the next."""
+        """Keeps the seconds of evenly spaced calls. When they fill the room, every other one goes.
+
+        A call that was undone is overwritten by the next, which has its number.
+        """
         cdef Py_ssize_t i, room = self.monitor_times.shape[0]
         while call >= room * self.monitor_stride:
             for i in range(room // 2):

@@ -1,22 +1,24 @@
-# The compiled half of the exchange: it packs rows into messages, sends them and meters each call.
+# The compiled half of the exchange. A `Pattern` says which rows go to which ranks. The `Transport`
+# packs those rows into messages, sends them, and meters each call.
 
 # One row on its way to or from another rank.
 cdef struct RowTransfer:
     int step  # the steps of a stage run one after another
     bint incoming
     int peer
-    int order  # within its message; both sides must give the same
+    int order  # a key that sorts the rows of a message; both ranks must give the same
     int row
-    int cut_end  # its row in `received_by_end`, which `play` can fill with what arrives
-    bint add  # to the row, rather than over it
+    int cut_end  # which of the iteration's cut ends it crosses
+    bint add  # whether what arrives is added to the row, or else replaces it
 
+# The consecutive RowTransfers that share a message.
 cdef struct Message:
-    int first  # of its RowTransfers
+    int first
     int count
 
 # One allreduce, for all the components that have the same set of ranks.
 cdef struct RankGroup:
-    int first  # of its GroupRows
+    int first  # its GroupRows are `count` consecutive ones from here
     int count
     int components
     int rank_before  # this rank's neighbours in the set, or −1
@@ -24,7 +26,6 @@ cdef struct RankGroup:
 
 # A row of this rank that takes part in a group's allreduce.
 cdef struct GroupRow:
-    int group
     int component  # its row in the allreduce
     int row
 
@@ -39,22 +40,22 @@ cdef boolean transfer_before(const RowTransfer& a, const RowTransfer& b) noexcep
 
 @cython.final
 cdef class Pattern:
-    """Point-to-point traffic, in stages. A stage has a message for each step, direction and peer.
+    """Point-to-point traffic, in stages. A stage is, as a rule, the traffic of one iteration.
 
-    The row transfers of a stage are sorted in that order, so those of a message are consecutive.
+    It has a message for each step, direction and peer, in that order.
     Stage i has the messages from stage_stops[i − 1] to stage_stops[i].
     """
 
     cdef vector[RowTransfer] transfers
     cdef vector[Message] messages
     cdef vector[int] stage_stops
-    cdef size_t filed  # transfers that are in a stage already
+    cdef size_t staged  # how many transfers are in a stage already
 
     cdef void clear(self) noexcept:
         self.transfers.clear()
         self.messages.clear()
         self.stage_stops.clear()
-        self.filed = 0
+        self.staged = 0
 
     cdef inline int add_send(self, int peer, int order, int row) except -1:
         self.transfers.push_back(RowTransfer(0, False, peer, order, row, 0, False))
@@ -68,55 +69,67 @@ cdef class Pattern:
         """Makes a stage of the transfers added since the last one, and returns its number."""
         cdef size_t i
         cdef RowTransfer* p = self.transfers.data()
-        sort(p + self.filed, p + self.transfers.size(), transfer_before)
-        for i in range(self.filed, self.transfers.size()):
+        sort(p + self.staged, p + self.transfers.size(), transfer_before)
+        for i in range(self.staged, self.transfers.size()):
             if (
-                i == self.filed
+                i == self.staged
                 or p[i].step != p[i - 1].step
                 or p[i].incoming != p[i - 1].incoming
                 or p[i].peer != p[i - 1].peer
             ):
                 self.messages.push_back(Message(i, 0))
             self.messages[self.messages.size() - 1].count += 1
-        self.filed = self.transfers.size()
+        self.staged = self.transfers.size()
         self.stage_stops.push_back(self.messages.size())
         return self.stage_stops.size() - 1
 
 
+cdef inline size_t total_size(vector[Buffer]& buffers) noexcept:
+    cdef size_t total = 0
+    for buffer in buffers:
+        total += buffer.size
+    return total
+
+
 @cython.final
 cdef class Transport:
-    """Moves rows of an array between ranks. A row is `width` items of `itemsize` bytes."""
+    """Moves rows of an array between ranks. All sizes are in bytes."""
 
     cdef MeterBase meter
-    cdef Calls calls  # None on a single rank
+    cdef size_t itemsize  # of the numbers that are added: doubles, or in a Gossip also floats
+    cdef Format wire_format  # in a Gossip, floats may travel as numbers of 2 bytes
+    cdef bint swaps_pairs  # in a Gossip, two ranks trade their rows in place of an allreduce
+
+    # These are set by `connect`, and so not on a single rank.
+    cdef Calls calls
     cdef object communicators
     cdef dict cached_communicators
-    cdef bytes everyone
-    cdef RankGroup all_ranks
-    cdef size_t largest_message, itemsize
-    # One step's working space: the packed rows, where each message is, and its MPI buffers.
-    cdef vector[char] scratch
-    cdef vector[char*] places
-    cdef vector[Buffer] outgoing, incoming
-    cdef Format wire_format  # rows of floats may travel as 2-byte numbers, which are kept here:
-    cdef vector[uint16_t] halves
-    cdef vector[Buffer] wide_incoming
     cdef int rank
-    cdef bint swaps_pairs  # two ranks trade their rows, in place of an allreduce
-    # The last row of a sum to arrive is not yet added, so that one pass can add and divide.
+    cdef bytes everyone  # all the ranks, as int32
+    cdef RankGroup all_ranks
+    cdef vector[size_t] longest_to  # for each rank: the longest message to it or from it
+    cdef size_t largest_message  # in a collective
+
+    # The working space of one step.
+    cdef vector[Buffer] outgoing, incoming
+    cdef vector[char] scratch  # for rows that are packed, or that arrive to be added
+    cdef vector[uint16_t] halves  # the messages as numbers of 2 bytes
+    cdef vector[Buffer] wide_incoming  # where those go as floats
+
+    # The last row to arrive for a sum is not added at once, so that its user can add and divide
+    # in one pass over the memory. `addend` is that row, and `unfinished` the sum, or NULL.
     cdef char* unfinished
     cdef const char* addend
 
-    def __init__(self, MeterBase meter not None, size_t largest_message):
-        self.meter, self.largest_message = meter, largest_message
-        self.use_itemsize(sizeof(double))
+    def __init__(self, MeterBase meter not None):
+        self.meter, self.itemsize = meter, sizeof(double)
 
-    def connect(self, comm, mpi, communicators):
-        symbols = communicators.symbols
-        self.calls = Calls(comm, mpi) if symbols is None else DirectCalls(comm, mpi, symbols)
+    def connect(self, world, symbols, communicators, longest_to):
+        """For a job of several ranks. Without `symbols`, the calls go through mpi4py."""
+        self.calls = Calls(world) if symbols is None else DirectCalls(world, symbols)
         self.communicators, self.cached_communicators = communicators, communicators.cached
-        rank, ranks = comm.rank, comm.size
-        self.rank = rank
+        rank, ranks = world.rank, world.size
+        self.rank, self.longest_to, self.largest_message = rank, longest_to, longest_to[rank]
         self.everyone = np.arange(ranks, dtype=np.int32).tobytes()
         self.all_ranks = RankGroup(0, 1, 1, rank - 1, rank + 1 if rank + 1 < ranks else -1)
 
@@ -128,168 +141,178 @@ cdef class Transport:
     cdef inline int64_t node_bytes(self) noexcept:
         return self.meter.between_nodes[1]
 
-    cdef int sum_over_all(self, double* row, size_t width) except -1:
-        """Collective. Replaces the row by its sum over all ranks."""
-        if self.everyone is None:
-            return 0
-        return self.allreduce(self.everyone, &self.all_ranks, <char*>row, width * sizeof(double))
-
-    cdef int copy_rows(self, Pattern pattern, size_t row_size, void* source, void* target) except -1:
-        """Plays a pattern of one stage that adds nothing, on rows of any type."""
-        cdef size_t itemsize = self.itemsize
-        self.use_itemsize(1)
-        self.play(pattern, 0, AVERAGE, row_size, source, target)
-        self.use_itemsize(itemsize)
-        return 0
-
     cdef inline void use_itemsize(self, size_t itemsize) noexcept:
         self.itemsize = itemsize
 
-    cdef inline void add(self, char* target, const char* source, size_t width) noexcept:
+    cdef inline void add(self, char* target, const char* source, size_t size) noexcept:
         if self.itemsize == sizeof(double):
-            add_row(<double*>target, <const double*>source, width)
+            add_row(<double*>target, <const double*>source, size // sizeof(double))
         else:
-            add_row(<float*>target, <const float*>source, width)
+            add_row(<float*>target, <const float*>source, size // sizeof(float))
 
     cdef inline const char* take_addend(self, const void* row) noexcept:
-        """What the caller must still add to a row after summing components, or NULL."""
+        """What the caller must still add to this row to complete its sum, or NULL."""
         if row != self.unfinished:
             return NULL
         self.unfinished = NULL
         return self.addend
 
-    cdef inline void finish_adding(self, size_t width) noexcept:
+    cdef inline void finish_adding(self, size_t row_size) noexcept:
         if self.unfinished != NULL:
-            self.add(self.unfinished, self.addend, width)
+            self.add(self.unfinished, self.addend, row_size)
             self.unfinished = NULL
 
     cdef inline char* room(self, size_t size) except? NULL:
+        """Memory that is the caller's until the next call of this."""
         if self.scratch.size() < size:
             self.scratch.resize(size)
         return self.scratch.data()
 
-    cdef int play(
-        self, Pattern pattern, int stage, Phase phase, size_t width,
-        void* source, void* target, double* received_by_end=NULL,
+    cdef int run_stage(
+        self, Pattern pattern, int stage, int phase, size_t row_size, void* source, void* target,
+        void* received_by_end=NULL,
     ) except -1:
-        """Sends rows of `source`, and adds or copies what arrives into rows of `target`."""
-        self.play_but_last_add(pattern, stage, phase, width, source, target, received_by_end)
-        self.finish_adding(width)
-        return 0
+        """Sends rows of `source`, and adds or copies what arrives into rows of `target`.
 
-    cdef int play_but_last_add(
-        self, Pattern pattern, int stage, Phase phase, size_t width,
-        void* source, void* target, double* received_by_end,
-    ) except -1:
+        If it adds, `finish_adding` or `take_addend` must follow. `received_by_end` gets a copy of
+        each row that arrives, in the row of its cut end.
+        """
         cdef Message* messages = pattern.messages.data()
         cdef Message* first = messages + (pattern.stage_stops[stage - 1] if stage else 0)
         cdef Message* end = messages + pattern.stage_stops[stage]
         cdef RowTransfer* transfers = pattern.transfers.data()
-        cdef Message* last
-        while first < end:
-            last = first + 1
-            while last < end and transfers[last.first].step == transfers[first.first].step:
-                last += 1
-            self.finish_adding(width)
-            self.pack(transfers, first, last - first, width, <char*>source, <char*>target)
+        cdef Message* stop
+        while first < end and row_size:
+            stop = first + 1
+            while stop < end and transfers[stop.first].step == transfers[first.first].step:
+                stop += 1
+            self.finish_adding(row_size)
+            self.pack(transfers, first, stop - first, row_size, <char*>source, <char*>target)
+            first += self.outgoing.size()  # a step's incoming messages follow its outgoing ones
             if self.wire_format >= FLOAT16:
                 self.send_and_receive_halves()
             else:
                 self.send_and_receive(phase)
-            self.unpack(transfers, first, last - first, width, <char*>target, received_by_end)
-            first = last
+            self.unpack(
+                transfers, first, stop - first, row_size, <char*>target, <char*>received_by_end
+            )
+            first = stop
         return 0
 
     cdef int pack(
-        self, RowTransfer* transfers, Message* messages, int count, size_t width,
+        self, RowTransfer* transfers, Message* messages, int count, size_t row_size,
         char* source, char* target,
     ) except -1:
-        """Lays out one step's buffers. A message of a single row needs no copy."""
-        cdef size_t size, done, row_size = width * self.itemsize
-        cdef int i, j, rows = messages[count - 1].first + messages[count - 1].count
-        cdef char* free = self.room((rows - messages[0].first) * row_size)
-        cdef char* place
-        cdef RowTransfer* transfer
-        cdef vector[Buffer]* buffers
-        self.places.clear()
+        """Fills `outgoing` and `incoming` for one step. A message of one row needs no copy."""
+        cdef int i, rows = messages[count - 1].first + messages[count - 1].count - messages.first
+        cdef char* free = self.room(rows * row_size)
         self.outgoing.clear()
         self.incoming.clear()
-        for i in range(count):
-            transfer = transfers + messages[i].first
-            size = messages[i].count * row_size
-            if messages[i].count == 1 and not (transfer.incoming and transfer.add):
-                place = (target if transfer.incoming else source) + transfer.row * row_size
+        for message in messages[:count]:
+            transfer = transfers + message.first
+            buffer = Buffer(free, message.count * row_size, transfer.peer)
+            if message.count == 1 and not (transfer.incoming and transfer.add):
+                buffer.data = (target if transfer.incoming else source) + transfer.row * row_size
             else:
-                place = free
-                free += size
-                if not transfer.incoming:
-                    for j in range(messages[i].count):
-                        memcpy(place + j * row_size, source + transfer[j].row * row_size, row_size)
-            self.places.push_back(place)
-            buffers = &self.incoming if transfer.incoming else &self.outgoing
-            done = 0
-            while done < size:
-                buffers.push_back(
-                    Buffer(place + done, min(size - done, self.largest_message), transfer.peer)
-                )
-                done += self.largest_message
+                free += buffer.size
+                for i in range(0 if transfer.incoming else message.count):
+                    memcpy(buffer.data + i * row_size, source + transfer[i].row * row_size, row_size)
+            (&self.incoming if transfer.incoming else &self.outgoing).push_back(buffer)
         return 0
 
-    cdef int send_and_receive(self, Phase phase) except -1:
-        cdef int i, sends = self.outgoing.size(), receives = self.incoming.size()
+    cdef void unpack(
+        self, RowTransfer* transfers, Message* messages, int count, size_t row_size,
+        char* target, char* received_by_end,
+    ) noexcept:
+        """Takes the rows out of the step's incoming messages."""
+        cdef int i
+        for i in range(count):
+            arrived = self.incoming[i].data
+            for transfer in (transfers + messages[i].first)[:messages[i].count]:
+                row = target + transfer.row * row_size
+                self.finish_adding(row_size)
+                if transfer.add:
+                    self.unfinished, self.addend = row, arrived
+                elif arrived != row:
+                    memcpy(row, arrived, row_size)
+                if received_by_end != NULL:
+                    memcpy(received_by_end + transfer.cut_end * row_size, arrived, row_size)
+                arrived += row_size
+
+    cdef inline int cut_into_pieces(self, vector[Buffer]& buffers) except -1:
+        """Shortens each message that is too long for its peer, and appends the rest as another.
+
+        MPI keeps the order of the messages between two ranks, so the pieces need no numbers.
+        """
+        cdef size_t longest, i = 0
+        while i < buffers.size():
+            whole = buffers[i]
+            longest = self.longest_to[whole.peer]
+            if whole.size > longest:
+                buffers[i].size = longest
+                buffers.push_back(Buffer(whole.data + longest, whole.size - longest, whole.peer))
+            i += 1
+        return 0
+
+    cdef int send_and_receive(self, int phase) except -1:
+        """Runs the step in `outgoing` and `incoming`, which have one message a peer at most."""
+        self.cut_into_pieces(self.outgoing)
+        self.cut_into_pieces(self.incoming)
+        cdef int sends = self.outgoing.size(), receives = self.incoming.size()
+        cdef size_t received = total_size(self.incoming)
+        cdef int calls = calls_in_step(sends, receives, received)
+        cdef Buffer* nothing = &self.calls.nothing
         cdef double began = now()
-        self.calls.step(self.outgoing.data(), sends, self.incoming.data(), receives)
+        if receives_in_turn(sends, received):
+            for buffer in self.incoming:
+                self.calls.send_receive(nothing, &buffer)
+        elif calls == 1:
+            self.calls.send_receive(
+                self.outgoing.data() if sends else nothing,
+                self.incoming.data() if receives else nothing,
+            )
+        else:
+            self.calls.post_and_wait(self.outgoing, self.incoming)
         self.meter.charge_time(phase, began, now())
-        self.meter.by_phase[<int>phase, <int>CALLS] += calls_in_step(sends, receives)
-        for i in range(sends):
-            self.meter.count_message(phase, self.outgoing[i].peer, self.outgoing[i].size)
+        self.meter.by_phase[phase, <int>CALLS] += calls
+        for buffer in self.outgoing:
+            self.meter.count_message(phase, buffer.peer, buffer.size)
         return 0
 
     cdef int send_and_receive_halves(self) except -1:
-        """The sender keeps the rounded numbers too, so that both sides go on with the same."""
-        cdef size_t i, total = 0
-        cdef Buffer* buffer
-        self.wide_incoming = self.incoming
-        for i in range(self.outgoing.size()):
-            total += self.outgoing[i].size // sizeof(float)
-        for i in range(self.incoming.size()):
-            total += self.incoming[i].size // sizeof(float)
-        self.halves.resize(max(total, self.halves.size()))
+        """As `send_and_receive`, for floats that travel as numbers of 2 bytes.
+
+        The sender keeps the rounded numbers too, so that both ranks go on with the same.
+        """
+        cdef size_t i, count = (total_size(self.outgoing) + total_size(self.incoming)) // 4
+        self.halves.resize(max(count, self.halves.size()))
         cdef uint16_t* free = self.halves.data()
-        for i in range(self.outgoing.size() + self.incoming.size()):
-            sent = i < self.outgoing.size()
-            buffer = &self.outgoing[i] if sent else &self.incoming[i - self.outgoing.size()]
-            total = buffer.size // sizeof(float)
-            if sent:
-                narrow(free, <float*>buffer.data, total, self.wire_format)
-                widen(<float*>buffer.data, free, total, self.wire_format)
-            buffer.data, buffer.size = <char*>free, total * sizeof(uint16_t)
-            free += total
-        self.send_and_receive(AVERAGE)
+        for i in range(self.outgoing.size()):
+            wide = self.outgoing[i]
+            narrow(free, <float*>wide.data, wide.size // 4, self.wire_format)
+            widen(<float*>wide.data, free, wide.size // 4, self.wire_format)
+            free = move_to_halves(&self.outgoing[i], free)
+        self.wide_incoming = self.incoming
         for i in range(self.incoming.size()):
-            buffer = &self.wide_incoming[i]
-            total = buffer.size // sizeof(float)
-            widen(<float*>buffer.data, <uint16_t*>self.incoming[i].data, total, self.wire_format)
+            free = move_to_halves(&self.incoming[i], free)
+        self.send_and_receive(AVERAGE)
+        for i in range(self.wide_incoming.size()):
+            wide = self.wide_incoming[i]
+            widen(<float*>wide.data, <uint16_t*>self.incoming[i].data, wide.size // 4, self.wire_format)
+            self.incoming[i] = wide
         return 0
 
     cdef int average_halves(self, bytes ranks, float* row, size_t width) except -1:
-        """In stretches, so that no rank's slice is longer than the largest message."""
-        cdef size_t done = 0, most = self.largest_message // sizeof(uint16_t)
-        most *= len(ranks) // sizeof(int)
-        while done < width:
-            self.average_stretch_of_halves(ranks, row + done, min(width - done, most))
-            done += most
-        return 0
+        """The mean over `ranks` of a row that travels as numbers of 2 bytes, which MPI cannot sum.
 
-    cdef int average_stretch_of_halves(self, bytes ranks, float* row, size_t width) except -1:
-        """MPI cannot sum these. Each rank takes the mean of one slice, and sends it to the rest."""
+        Each rank collects one slice of the row, takes its mean, and sends that to the others.
+        """
         cdef const int* members = <const int*><const char*>ranks
         cdef size_t i, count = len(ranks) // sizeof(int), share = (width + count - 1) // count
         cdef size_t own = upper_bound(members, members + count, self.rank) - members - 1
         cdef float* mine = row + min(own * share, width)
         cdef size_t length, own_length = min(share, <size_t>(row + width - mine))
         cdef float* arrived = <float*>self.room(count * share * sizeof(float))
-        cdef Buffer theirs, ours
         for returning in range(2):
             self.outgoing.clear()
             self.incoming.clear()
@@ -312,86 +335,64 @@ cdef class Transport:
                 divide_row(mine, <float>count, own_length)
         return 0
 
-    cdef void unpack(
-        self, RowTransfer* transfers, Message* messages, int count, size_t width,
-        char* target, double* received_by_end,
-    ) noexcept:
-        cdef size_t row_size = width * self.itemsize
-        cdef int i, j
-        cdef RowTransfer* transfer
-        cdef char* arrived
-        for i in range(count):
-            transfer = transfers + messages[i].first
-            if not transfer.incoming:
-                continue
-            for j in range(messages[i].count):
-                arrived = self.places[i] + j * row_size
-                self.finish_adding(width)
-                if transfer[j].add:
-                    self.unfinished, self.addend = target + transfer[j].row * row_size, arrived
-                elif messages[i].count > 1:
-                    memcpy(target + transfer[j].row * row_size, arrived, row_size)
-                if received_by_end != NULL:
-                    memcpy(received_by_end + transfer[j].cut_end * width, arrived, row_size)
-
     cdef int sum_group(
-        self, bytes ranks, RankGroup* group, GroupRow* members, size_t width, void* rows
+        self, bytes ranks, RankGroup* group, GroupRow* members, size_t row_size, char* rows
     ) except -1:
-        """Replaces each of the group's rows by the sum over its component."""
-        cdef size_t row_size = width * self.itemsize, size = group.components * row_size
-        cdef char* values = <char*>rows
-        cdef GroupRow* member
-        cdef int i
+        """Replaces each of the group's rows by the sum over its component.
+
+        The first two cases are a Gossip's, whose rank has one row.
+        """
+        cdef size_t size = group.components * row_size
         if self.wire_format >= FLOAT16:
-            return self.average_halves(ranks, <float*>rows, width)
+            return self.average_halves(ranks, <float*>rows, row_size // sizeof(float))
         if self.swaps_pairs and len(ranks) == 2 * sizeof(int):
-            return self.swap_and_add(max(group.rank_before, group.rank_after), values, width)
+            return self.swap_and_add(max(group.rank_before, group.rank_after), rows, row_size)
         if group.count == 1:
-            return self.allreduce(ranks, group, values + members.row * row_size, size)
+            return self.allreduce(ranks, group, rows + members.row * row_size, size)
         cdef char* sums = self.room(size)
         memset(sums, 0, size)
-        for i in range(group.count):
-            member = members + i
-            self.add(sums + member.component * row_size, values + member.row * row_size, width)
+        for member in members[:group.count]:
+            self.add(sums + member.component * row_size, rows + member.row * row_size, row_size)
         self.allreduce(ranks, group, sums, size)
-        for i in range(group.count):
-            member = members + i
-            memcpy(values + member.row * row_size, sums + member.component * row_size, row_size)
+        for member in members[:group.count]:
+            memcpy(rows + member.row * row_size, sums + member.component * row_size, row_size)
         return 0
 
-    cdef int swap_and_add(self, int peer, char* row, size_t width) except -1:
-        cdef char* theirs = self.room(width * self.itemsize)
-        self.outgoing.assign(1, Buffer(row, width * self.itemsize, peer))
-        self.incoming.assign(1, Buffer(theirs, width * self.itemsize, peer))
+    cdef int swap_and_add(self, int peer, char* row, size_t size) except -1:
+        cdef char* theirs = self.room(size)
+        self.outgoing.assign(1, Buffer(row, size, peer))
+        self.incoming.assign(1, Buffer(theirs, size, peer))
         self.send_and_receive(AVERAGE)
         self.unfinished, self.addend = row, theirs
         return 0
 
     cdef int allreduce(self, bytes ranks, RankGroup* group, char* data, size_t size) except -1:
         """Sums `size` bytes in place over `ranks`, which are ascending int32."""
-        cdef bint missed = False
+        cdef bint is_cached = True
         comm = None
         if len(ranks) < len(self.everyone):
             comm = self.cached_communicators.get(ranks)
-            missed = comm is None
-            if missed:
+            if comm is None:
                 comm = self.communicators.open(ranks)
-        cdef Buffer part
-        cdef size_t done = 0
-        cdef double began
-        while done < size:
-            part = Buffer(data + done, min(size - done, self.largest_message), -1)
-            done += part.size
+                is_cached = ranks in self.cached_communicators
+        while size:
+            part = Buffer(data, min(size, self.largest_message), -1)
+            data, size = data + part.size, size - part.size
             began = now()
-            self.calls.sum(comm, &part, self.itemsize)
+            self.calls.sum(comm, &part, self.itemsize == sizeof(double))
             self.meter.charge_time(AVERAGE, began, now())
-            self.meter.by_phase[<int>AVERAGE, <int>CALLS] += 1
-            self.meter.by_phase[<int>AVERAGE, <int>COLLECTIVES] += 1
+            self.meter.count_collectives(AVERAGE, 1)
             # No allreduce among k ranks moves less than 2(k − 1) buffers: along a chain and back.
             if group.rank_before >= 0:
                 self.meter.count_inside_collective(AVERAGE, group.rank_before, part.size)
             if group.rank_after >= 0:
                 self.meter.count_inside_collective(AVERAGE, group.rank_after, part.size)
-        if missed:
-            self.communicators.release()
+        if not is_cached:
+            self.communicators.release(comm)
         return 0
+
+
+cdef inline uint16_t* move_to_halves(Buffer* buffer, uint16_t* free) noexcept:
+    """Points a buffer of floats to as many halves at `free`, and returns the end of those."""
+    buffer.data, buffer.size = <char*>free, buffer.size // 2
+    return free + buffer.size // 2

@@ -102,9 +102,11 @@ cdef class Duals:
             if ends[i].role == CHORD:
                 row = self.components.root_at(&ends[i]).node * width
                 add_multiple(subtree_due + row, -1, &self.delivered[i * width], width)
-        self.transport.play(
-            self.routes.flows, k, DUAL, width, subtree_due, subtree_due, self.delivered.data()
+        cdef size_t row_size = width * sizeof(double)
+        self.transport.run_stage(
+            self.routes.flows, k, DUAL, row_size, subtree_due, subtree_due, self.delivered.data()
         )
+        self.transport.finish_adding(row_size)
 
         for i in range(count):
             delivered = &self.delivered[i * width]

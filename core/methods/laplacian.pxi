@@ -291,7 +291,7 @@ cdef class SharedLaplacian(Laplacian):
         self.far.resize(self.near.size())
         for i in range(self.end_vertices.size()):
             copy_row(&self.near[i * width], values + self.end_vertices[i] * width, width)
-        return self.transport.play(self.halo, 0, DUAL, width, self.near.data(), self.far.data())
+        return self.send(self.halo, self.near.data(), self.far.data())
 
     cdef int add_remote_terms(self, double* values, double* product) except -1:
         cdef size_t i, width = self.width
@@ -301,4 +301,10 @@ cdef class SharedLaplacian(Laplacian):
         return 0
 
     cdef int sum_over_ranks(self, double* row) except -1:
-        return self.transport.play(self.total, 0, DUAL, self.width, row, row)
+        return self.send(self.total, row, row)
+
+    cdef int send(self, Pattern pattern, double* source, double* target) except -1:
+        cdef size_t row_size = self.width * sizeof(double)
+        self.transport.run_stage(pattern, 0, DUAL, row_size, source, target)
+        self.transport.finish_adding(row_size)
+        return 0

@@ -30,7 +30,7 @@ cdef class Averaging:
         if at.cut == at[1].cut:
             return 0
         self.transport.count_node_messages(self.routes.tree_ends[k], row_size)
-        return self.routes.sum_components(self.transport, k, rows, width)
+        return self.routes.sum_components(self.transport, k, <char*>rows, row_size)
 
     cdef int apply(self, int k, double* x, size_t width, Tracker tracker) except -1:
         """Collective. Runs the window's k-th iteration. The tracker may be None."""
@@ -117,7 +117,7 @@ cdef class Averaging:
             )
             x[members[i].root_node] = total + own
         self.exchange(k, x, 1)
-        self.transport.finish_adding(1)
+        self.transport.finish_adding(sizeof(double))
         for i in range(at.root, shared):
             x[roots[i].node] /= roots[i].mass
             after += squared_gap(x[roots[i].node], origin, target)

@@ -59,11 +59,6 @@ cdef struct Channel:
     vector[int] sets_heard
 
 
-cpdef int calls_in_trade(int sends, int receives) noexcept:
-    """The exchange's `trade` makes Isends, a Probe and a Recv for each arrival, and a Waitall."""
-    return sends + 2 * receives + (sends > 0)
-
-
 cdef class Courier:
     """Carries a round's messages through `trade({peer: bytes})`, which returns the peers' own."""
 

@@ -77,7 +77,7 @@ cdef class RowCopy:
 
     cdef int run(self, const void* source, void* target, size_t row_size) except -1:
         self.transport.count_node_messages(self.node_messages, row_size)
-        return self.transport.copy_rows(self.pattern, row_size, <void*>source, target)
+        return self.transport.run_stage(self.pattern, 0, AVERAGE, row_size, <void*>source, target)
 
     def copy(self, const unsigned char[:, ::1] source, unsigned char[:, ::1] target):
         """Collective. The rows are given as their bytes."""
@@ -223,10 +223,11 @@ cdef class Pushing:
                     self.pattern.add_send(-1 - target, edge, source)
                 else:
                     add_row(sums + target * width, rows + source * width, width)
-        self.transport.count_node_messages(pushes, width * sizeof(double))
-        return self.transport.play(
-            self.pattern, self.pattern.end_stage(), AVERAGE, width, rows, sums
-        )
+        cdef size_t row_size = width * sizeof(double)
+        self.transport.count_node_messages(pushes, row_size)
+        self.transport.run_stage(self.pattern, self.pattern.end_stage(), AVERAGE, row_size, rows, sums)
+        self.transport.finish_adding(row_size)
+        return 0
 
     def push(self, int64_t iteration, const double[:, ::1] rows):
         """Collective. The sum of the rows that each node is sent, or could not send."""
@@ -335,8 +336,12 @@ cdef class Summing:
         memset(total, 0, width * sizeof(double))
         for node in range(nodes):
             add_row(total, rows + node * width, width)
-        self.transport.count_node_messages(self.node_messages, width * sizeof(double))
-        return self.transport.sum_over_all(total, width)
+        cdef Transport transport = self.transport
+        cdef size_t size = width * sizeof(double)
+        transport.count_node_messages(self.node_messages, size)
+        if transport.everyone is not None:
+            transport.allreduce(transport.everyone, &transport.all_ranks, <char*>total, size)
+        return 0
 
     def total(self, const double[:, ::1] rows):
         """Collective."""

@@ -75,7 +75,7 @@ cdef class Routes:
     cdef int add_iteration(self, Starts* at) except -1:
         return 0
 
-    cdef int sum_components(self, Transport transport, int k, void* rows, size_t width) except -1:
+    cdef int sum_components(self, Transport transport, int k, char* rows, size_t row_size) except -1:
         """As Averaging.exchange."""
         return 0
 
@@ -96,8 +96,8 @@ cdef class TreeRoutes(Routes):
     cdef int add_iteration(self, Starts* at) except -1:
         return self.add_trees(self.sums, at, True)
 
-    cdef int sum_components(self, Transport transport, int k, void* rows, size_t width) except -1:
-        return transport.play_but_last_add(self.sums, k, AVERAGE, width, rows, rows, NULL)
+    cdef int sum_components(self, Transport transport, int k, char* rows, size_t row_size) except -1:
+        return transport.run_stage(self.sums, k, AVERAGE, row_size, rows, rows)
 
 
 cdef class GroupRoutes(Routes):
@@ -141,9 +141,7 @@ cdef class GroupRoutes(Routes):
             group = &self.groups.back()
             group.components += i == 0 or vertex.name != self.summands[i - 1].name
             group.count += 1
-            self.group_rows.push_back(GroupRow(
-                self.groups.size() - 1, group.components - 1, self.components.roots[vertex.root].node
-            ))
+            self.group_rows.push_back(GroupRow(group.components - 1, self.components.roots[vertex.root].node))
         self.group_starts.push_back(self.groups.size())
         return 0
 
@@ -166,12 +164,12 @@ cdef class GroupRoutes(Routes):
             )
         return self.keys[rank_set]
 
-    cdef int sum_components(self, Transport transport, int k, void* rows, size_t width) except -1:
+    cdef int sum_components(self, Transport transport, int k, char* rows, size_t row_size) except -1:
         cdef RankGroup* group
         cdef int i
         for i in range(self.group_starts[k], self.group_starts[k + 1]):
             group = &self.groups[i]
             transport.sum_group(
-                self.key(self.group_sets[i]), group, &self.group_rows[group.first], width, rows
+                self.key(self.group_sets[i]), group, &self.group_rows[group.first], row_size, rows
             )
         return 0

@@ -1,20 +1,29 @@
 # Counts the MPI calls that a table of messages between ranks stands for.
 
 
+# What one rank does in a step.
+cdef struct StepLoad:
+    int sends
+    int receives
+    size_t received_bytes
+
+
 cdef class CallCounter:
-    cdef vector[int] sends, receives  # of each rank, in the step that is being counted
+    """Counts the MPI calls that a table of messages between ranks stands for."""
+
+    cdef vector[StepLoad] loads  # of each rank, in the step that is being counted
 
     def __init__(self, int ranks):
-        self.sends.resize(ranks)
-        self.receives.resize(ranks)
+        self.loads.resize(ranks)
 
     def count(self, const int64_t[:, :] table, bint is_trade):
-        """The columns are those of links/messages.py."""
+        """The columns are the iteration, the step, the sender, the receiver and the bytes."""
         cdef Py_ssize_t i, row, first = 0, rows = table.shape[0]
         cdef int64_t calls = 0
         for row in range(rows):
-            self.sends[table[row, 2]] += 1
-            self.receives[table[row, 3]] += 1
+            self.loads[table[row, 2]].sends += 1
+            self.loads[table[row, 3]].receives += 1
+            self.loads[table[row, 3]].received_bytes += table[row, 4]
             if row + 1 == rows or table[row + 1, 1] != table[row, 1]:
                 for i in range(first, row + 1):
                     calls += self.take(table[i, 2], is_trade) + self.take(table[i, 3], is_trade)
@@ -22,6 +31,9 @@ cdef class CallCounter:
         return calls
 
     cdef inline int take(self, int rank, bint is_trade) noexcept:
-        cdef int sends = self.sends[rank], receives = self.receives[rank]
-        self.sends[rank] = self.receives[rank] = 0
-        return calls_in_trade(sends, receives) if is_trade else calls_in_step(sends, receives)
+        """A rank's calls in this step the first time that it is asked, and then 0."""
+        load = self.loads[rank]
+        self.loads[rank] = StepLoad(0, 0, 0)
+        if is_trade:
+            return calls_in_trade(load.sends, load.receives)
+        return calls_in_step(load.sends, load.receives, load.received_bytes)

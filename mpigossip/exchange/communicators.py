@@ -5,15 +5,13 @@ its members. So counting each rank's communicators would not do: a large set cou
 taken by one member or another. The members instead agree on the lowest of SLOTS slots that is
 free on all of them, which bounds the ids in use as well. A set that finds none is freed after
 each use. Nothing is ever evicted: samples are independent, so the sets that came first are as
-likely to return as any, and no member can free what another still holds. The slots are the
-process's,
-and all its caches share them.
+likely to return as any, and no member can free what another still holds. All the caches of a
+process share its slots.
 """
 
 from time import perf_counter
 from typing import Any
 
-from mpigossip.exchange.direct import find_symbols
 from mpigossip.exchange.meter import COMMUNICATORS, Meter, chain_neighbours
 from mpigossip.exchange.world import World
 
@@ -21,57 +19,41 @@ SLOTS = 512
 
 
 class Communicators:
-    _taken_slots = 0  # a bit for each
+    """A set of ranks is given as the bytes of its ascending int32."""
+
+    _free_slots = (1 << SLOTS) - 1  # a bit for each
 
     def __init__(self, world: World, meter: Meter) -> None:
         self._world, self._meter = world, meter
-        self._group = world.comm.Get_group()
-        self._held: list[tuple[bytes, int, Any]] = []
-        self._passing: Any = None
-        # The transport looks here first, by the sorted int32 ranks, and calls `open` on a miss.
-        self.cached: dict[bytes, Any] = {}
-        self.symbols = find_symbols(world.mpi)
-
-    def __len__(self) -> int:
-        return len(self._held)
+        self.cached: dict[bytes, Any] = {}  # the transport calls `open` for a set that is not here
+        self._slots: list[int] = []  # of those, in their order
 
     def open(self, key: bytes) -> Any:
-        """Collective over the set. Returns its communicator; `release` must follow its use."""
-        mpi = self._world.mpi
-        ranks = memoryview(key).cast("i").tolist()
-        common = bytearray(((1 << SLOTS) - 1 & ~self._taken_slots).to_bytes(SLOTS // 8, "little"))
+        """Collective over the set. Its communicator, to `release` after use unless it is cached."""
+        world, ranks = self._world, memoryview(key).cast("i").tolist()
+        common = bytearray(self._free_slots.to_bytes(SLOTS // 8, "little"))
         began = perf_counter()
-        group = self._group.Incl(ranks)
-        comm = self._world.comm.Create_group(group)
+        everyone = world.comm.Get_group()
+        group = everyone.Incl(ranks)
+        comm = world.comm.Create_group(group)
         group.Free()
-        comm.Allreduce(mpi.IN_PLACE, [common, mpi.UINT64_T], mpi.BAND)
-        neighbours = chain_neighbours(ranks, self._world.rank)
+        everyone.Free()
+        comm.Allreduce(world.mpi.IN_PLACE, [common, world.mpi.UINT64_T], world.mpi.BAND)
+        neighbours = chain_neighbours(ranks, world.rank)
         self._meter.charge_collective(COMMUNICATORS, began, len(common), neighbours, calls=4)
-        free = int.from_bytes(common, "little")
-        slot = free & -free
-        if slot:
-            Communicators._taken_slots |= slot
-            self._held.append((key, slot, comm))
+        if free := int.from_bytes(common, "little"):
+            self._slots.append(free & -free)  # the lowest bit
+            Communicators._free_slots ^= self._slots[-1]
             self.cached[key] = comm
-        else:
-            self._passing = comm
         return comm
 
-    def release(self) -> None:
-        if self._passing is not None:
-            began = perf_counter()
-            self._passing.Free()
-            self._meter.charge_collective(COMMUNICATORS, began)
-            self._passing = None
+    def release(self, comm: Any) -> None:
+        began = perf_counter()
+        comm.Free()
+        self._meter.charge_collective(COMMUNICATORS, began)
 
     def keep_first(self, count: int) -> None:
         """Frees all that were opened after the cache had this length."""
-        while len(self._held) > count:
-            key, slot, comm = self._held.pop()
-            del self.cached[key]
-            Communicators._taken_slots &= ~slot
-            comm.Free()
-
-    def free(self) -> None:
-        self.keep_first(0)
-        self._group.Free()
+        while len(self.cached) > count:
+            self.cached.popitem()[1].Free()
+            Communicators._free_slots |= self._slots.pop()

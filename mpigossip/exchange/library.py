@@ -1,5 +1,6 @@
 """Finds the MPI library, and checks it against the launcher that started this process."""
 
+import ctypes
 import os
 import signal
 import sys
@@ -62,6 +63,9 @@ def request_monitoring() -> None:
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is None or not mpi.Is_initialized():
         os.environ[MONITORING] = "1"
+        # With the counters on, Open MPI 5.0 crashes when it frees a communicator that has used
+        # its two-level collectives, as it does on several hosts with several ranks each.
+        os.environ.update(OMPI_MCA_coll_han_priority="0")
         if transports_omit_monitoring() and not os.environ[TRANSPORTS].startswith("^"):
             os.environ[TRANSPORTS] += ",monitoring"
 
@@ -81,6 +85,11 @@ def load_mpi() -> Any:
     except (ImportError, RuntimeError):
         return None
     return MPI
+
+
+def native_library() -> ctypes.CDLL:
+    """The C symbols of the library that mpi4py has loaded."""
+    return ctypes.CDLL(load_mpi().__file__)
 
 
 def library_name() -> str | None:
@@ -109,26 +118,16 @@ class FaultTolerance(NamedTuple):
 
 def fault_tolerance() -> FaultTolerance:
     """What the loaded library offers. `enabled` is false until MPI has been initialised."""
-    import ctypes
-
-    mpi = load_mpi()
-    if mpi is None:
-        return FaultTolerance(False, False)
     # MPICH has ULFM's functions too, but ends the job. Only Open MPI built with it has this flag.
-    try:
-        flag = ctypes.c_bool.in_dll(ctypes.CDLL(mpi.__file__), "ompi_ftmpi_enabled")
-    except (OSError, ValueError):
-        return FaultTolerance(False, False)
-    return FaultTolerance(True, flag.value)
+    if load_mpi() is None or not hasattr(native_library(), "ompi_ftmpi_enabled"):
+        return FaultTolerance(supported=False, enabled=False)
+    return FaultTolerance(True, ctypes.c_bool.in_dll(native_library(), "ompi_ftmpi_enabled").value)
 
 
 def finalize_without_waiting() -> None:
     """Open MPI's MPI_Finalize now and then waits forever for a rank that has died."""
-    import ctypes
-
-    with suppress(OSError, ValueError):
-        library = ctypes.CDLL(load_mpi().__file__)
-        ctypes.c_bool.in_dll(library, "ompi_async_mpi_finalize").value = True
+    with suppress(ValueError):
+        ctypes.c_bool.in_dll(native_library(), "ompi_async_mpi_finalize").value = True
 
 
 def require_matching_launcher(comm: Any) -> None:

@@ -8,7 +8,7 @@ import time
 from collections.abc import Sequence
 
 import numpy as np
-from _mpigossip import COUNTS, PEER_COUNTS, PHASES, WIRE_COUNTS, MeterBase
+from _mpigossip import COUNTS, PEER_COUNTS, PHASES, MeterBase
 
 from mpigossip.support.arrays import Array
 
@@ -18,7 +18,7 @@ SCHEDULE, COMMUNICATORS, AVERAGE, DUAL, MONITOR = range(len(PHASES))
 LOOP, SLEEP, WINDOW_START, WINDOW_END = range(len(PHASES), len(PHASES) + 4)
 CALLS, COLLECTIVES, MESSAGES, BYTES = range(len(COUNTS))
 PEER_MESSAGES, PEER_BYTES, PEER_COLLECTIVE_BYTES = range(len(PEER_COUNTS))
-COLLECTIVE_MESSAGES, AUDITED_MESSAGES, AUDITED_BYTES = range(len(WIRE_COUNTS))
+COLLECTIVE_MESSAGES, AUDITED_MESSAGES, AUDITED_BYTES = _WIRE_COUNTS = range(3)
 
 _MONITOR_SAMPLE = 1024
 _COMPILED = ("counts", "peers", "wire", "peer_wire", "node_traffic", "seconds")
@@ -37,19 +37,23 @@ class Meter(MeterBase):
         self.counts = np.zeros((len(PHASES), len(COUNTS)), np.int64)
         self.peers = np.zeros((ranks, len(PEER_COUNTS)), np.int64)
         # The fewest messages that the collectives can have sent, and what an audit measured.
-        self.wire = np.zeros((len(PHASES), len(WIRE_COUNTS)), np.int64)
-        self.peer_wire = np.zeros((ranks, len(WIRE_COUNTS)), np.int64)
+        self.wire = np.zeros((len(PHASES), len(_WIRE_COUNTS)), np.int64)
+        self.peer_wire = np.zeros((ranks, len(_WIRE_COUNTS)), np.int64)
         self.node_traffic = np.zeros(2, np.int64)  # messages and bytes, were each node a machine
         self.gradients = np.zeros((), np.int64)  # that this rank's nodes have evaluated
         self.seconds = np.zeros(SLEEP + 1)
         self._monitor_sample = np.zeros(_MONITOR_SAMPLE, np.float32)
         super().__init__(*[getattr(self, name) for name in (*_COMPILED, "_monitor_sample")])
 
+    @property
+    def audited(self) -> bool:
+        return self.auditor is not None
+
     def sleep(self, seconds: float) -> None:
         """Sleeps as a slow rank does, and charges that apart from the phases."""
         began = time.perf_counter()
         time.sleep(seconds)
-        self.charge_sleep(began)
+        self.charge_since(SLEEP, began)
 
     def monitor_sample(self) -> Array:
         """The seconds of the monitor's calls: of all, or in a long run of evenly spaced ones."""
@@ -62,9 +66,8 @@ class Meter(MeterBase):
         return twin
 
     def add(self, other: "Meter", sign: int = 1) -> None:
-        combine = np.add if sign > 0 else np.subtract
         for name in _TOTALS:
-            combine(getattr(self, name), getattr(other, name), out=getattr(self, name))
+            getattr(self, name)[...] += sign * getattr(other, name)
 
     def move_since(self, earlier: "Meter", destination: "Meter") -> None:
         """Goes back to an earlier copy, and charges the difference to `destination`."""

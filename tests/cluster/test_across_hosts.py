@@ -73,6 +73,48 @@ def test_collectives_move_at_least_what_the_meter_says():
     assert metered <= counted <= 2 * metered
 
 
+LONG_ROWS = """
+import json, sys
+import numpy as np
+import mpigossip
+
+audit = sys.argv[1] == "True"
+mpigossip.run("ring:4", audit=audit)  # the first run starts MPI, with its counters on
+from mpi4py import MPI
+
+world, found = MPI.COMM_WORLD, {}
+options = {"values": "random", "dim": 20_000, "iterations": 3}
+for method in ("metropolis", "one-peer", "push-sum", "rnm"):
+    way = {"method": method, "exchange": "p2p", "audit": audit}
+    result = mpigossip.run("ring:4", **way, **options)
+    if world.rank == 0:
+        alone = mpigossip.run("ring:4", method=method, comm=MPI.COMM_SELF, **options)
+        np.testing.assert_allclose(result.values, alone.values, atol=1e-12)
+        found[method] = result.cost["average"]
+for method in ("metropolis", "one-peer", "allreduce"):
+    for dtype in (np.float16, np.float64):
+        pattern = np.arange(200_000) % 7
+        row = (pattern + 12 * world.rank).astype(dtype)
+        with mpigossip.Gossip(method=method) as gossip:
+            gossip.bind(row).step(12)
+        np.testing.assert_allclose(row, pattern + 18, atol=0.1)
+if world.rank == 0:
+    print(json.dumps(found))
+"""
+
+
+def test_long_rows_are_cut_only_between_hosts_and_each_piece_is_counted(tmp_path):
+    (tmp_path / "rows.py").write_text(LONG_ROWS)
+    job = ("--script", tmp_path / "rows.py", is_open_mpi())
+    found = across_hosts_json(*job, hosts=2, ranks_per_host=2)
+    # Of the ring's 8 messages of 160 kB, 4 stay on their hosts.
+    pieces = 3 if is_open_mpi() else 1
+    assert found["metropolis"]["messages"] == 3 * (4 + 4 * pieces)
+    assert found["metropolis"]["bytes"] == 3 * 8 * 160_000
+    for sent in found.values():
+        assert (sent["wire_messages"], sent["wire_bytes"]) == (sent["messages"], sent["bytes"])
+
+
 def test_only_rank_0_needs_the_files(tmp_path):
     folder = tmp_path / "only on host1"
     folder.mkdir()
