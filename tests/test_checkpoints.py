@@ -228,3 +228,48 @@ def test_what_format_2_stored_still_opens(tmp_path):
     resumed = resume(tmp_path, method=Halved(0.5), iterations=20)
     assert_same_run(resumed, unbroken, unknown=["node_bytes"])
     np.testing.assert_array_equal(resumed.trace["node_bytes"][5:], unbroken.trace["node_bytes"][5:])
+
+
+class OnArcs(Method):
+    """Its state has all that format 3 added: rows for the arcs, views, and a recorded argument."""
+
+    arc_state = ("heard",)
+
+    def __init__(self, share):
+        self.half = share / 2
+
+    def start(self, state, network):
+        state["heard"] = np.zeros((len(network.arcs), 1))
+
+    def step(self, state, network):
+        got, _ = network.send(state["x"][network.arcs.row])
+        pull = network.reduce(got + state["heard"], "sum") / (2 * network.degrees[:, None])
+        both = np.hstack((state["x"] + self.half * (pull - state["x"]), pull))
+        state["both"], state["x"], state["heard"] = both, both[:, :1], got
+
+
+FORMAT_3 = {
+    "own": {"graph": "grid:3x3", "method": OnArcs(0.5), "metrics": {"spread": np.ptp}},
+    "dgd": {"graph": "ring:4", "method": "dgd", "objective": "logistic", "batch": 3, "dim": 2},
+    "rnm": {"graph": "grid:3x3", "method": "rnm", "tau": 3, "weights": np.arange(1.0, 10)},
+    "chebyshev": {
+        "graph": [("a", "b"), ("b", "c"), ("c", "d")],
+        "method": "chebyshev",
+        "mixing": "best-constant",
+        "target": "agreement",
+        "ignore": "d",
+    },
+}
+
+
+@pytest.mark.parametrize("name", FORMAT_3)
+def test_what_format_3_stored_still_opens(name, tmp_path):
+    """Each checkpoint is from a run with these options, and `iterations=5`."""
+    shutil.copy(STORED / "format-3" / f"{name}.npz", tmp_path / "checkpoint.npz")
+    options = FORMAT_3[name]
+    code = {key: options[key] for key in ("method", "metrics")} if name == "own" else {}
+    resumed, unbroken = resume(tmp_path, iterations=20, **code), run(**options, iterations=20)
+    assert_same_run(resumed, unbroken)
+    assert resumed.to_dict()["node_traffic"] == unbroken.to_dict()["node_traffic"]
+    for column in unbroken.metrics or ():
+        np.testing.assert_allclose(resumed.metrics[column], unbroken.metrics[column])
