@@ -2,6 +2,7 @@
 
 import csv
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from launching import assert_refused, cli, cli_json, execute, python_command
 
 import mpigossip
 from mpigossip.engine import progress
+from mpigossip.engine.observers.trace import Progress
 from mpigossip.options.table import Settings
 from mpigossip.problem.files import json_writer, write_files
 
@@ -114,10 +116,11 @@ def test_other_ranks_import_little_more_than_numpy():
 def test_progress_forecasts_the_end_and_does_not_flood_a_log(monkeypatch, capsys):
     clock = [0.0]
     monkeypatch.setattr(progress, "monotonic", lambda: clock[0])
-    reporter = progress.Progress(Settings(tol=1e-6), 0, 1.0)
+    run = SimpleNamespace(settings=Settings(tol=1e-6), iteration=0)
+    observer = Progress(run)
     for tenth in range(1, 36_000):  # the error falls tenfold in ten minutes, for an hour
-        clock[0] = tenth / 10
-        reporter.update(tenth, 10 ** (-tenth / 6000))
+        clock[0], run.iteration, run.error = tenth / 10, tenth, 10 ** (-tenth / 6000)
+        observer.after_window(None)
     lines = capsys.readouterr().err.splitlines()
     assert 5 < len(lines) < 25
     assert lines[0].endswith("2 s so far, about 60 min left")

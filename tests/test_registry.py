@@ -8,7 +8,6 @@ from launching import ROOT, on_ranks
 
 import mpigossip
 from mpigossip.methods.base import BuiltIn
-from mpigossip.methods.block import Newton
 from mpigossip.methods.registry import METHODS
 from mpigossip.methods.spec import Spec
 from mpigossip.network.primitives.average import Average
@@ -51,12 +50,6 @@ def in_training():
 @pytest.mark.mpi
 def test_a_new_method_trains():
     on_ranks(3, in_training)
-
-
-def test_a_method_with_no_python_twin_never_runs_without_its_fast_path(monkeypatch):
-    monkeypatch.setattr(Newton, "fast_path", BuiltIn.fast_path)
-    with pytest.raises(NotImplementedError, match="rnm runs only by its fast path"):
-        mpigossip.run("ring:6", method="rnm")
 
 
 def test_few_files_name_a_method():

@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.api.running import Caller, PathLike, resume_on, run_on
-from mpigossip.exchange.library import request_monitoring
+from mpigossip.engine.job import Job
+from mpigossip.engine.progress import stage
+from mpigossip.engine.runner import solve
+from mpigossip.engine.watchdog import watch
+from mpigossip.exchange.library import fault_tolerance, request_monitoring
 from mpigossip.exchange.world import World, open_world
-from mpigossip.options.request import require_known, signature_with_options
+from mpigossip.methods.registry import spec_for
+from mpigossip.options.request import Request, require_known, signature_with_options
 from mpigossip.options.rows import Keywords
+from mpigossip.options.table import Settings
 from mpigossip.options.user_code import require_not_importing
 from mpigossip.results.result import Result
+from mpigossip.support.errors import Caution, InputError, announce
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+    from mpigossip.problem.problem import Problem
+    from mpigossip.problem.streaming import Streaming
+    from mpigossip.results.checkpoint import Checkpoint
+
+PathLike = str | os.PathLike[str]
 
 
 def run(
@@ -58,10 +72,9 @@ def run(
         ```
     """
     require_known("run", options)
-    require_not_importing()
     with open_job(comm, options) as world:
         keywords = options | {"graph": graph, "values": values}
-        return run_on(Caller(world, keywords, verbose, should_stop))
+        return RunCall(world, keywords, verbose, should_stop).start()
 
 
 run.__signature__ = signature_with_options(run)  # type: ignore[attr-defined]
@@ -93,12 +106,112 @@ def resume(
         result = mpigossip.resume("saved", tol=1e-6)
         ```
     """
-    require_not_importing()
     with open_job(comm, changes) as world:
-        return resume_on(Caller(world, changes, verbose, should_stop), folder)
+        return RunCall(world, changes, verbose, should_stop).resume(folder)
 
 
 def open_job(comm: Any, keywords: Keywords) -> AbstractContextManager[World]:
+    require_not_importing()
     if keywords.get("audit"):
         request_monitoring()
     return open_world(comm)
+
+
+@dataclass(frozen=True)
+class RunCall:
+    """One rank's call of a run, from its keywords to its files. The command line uses it too."""
+
+    world: World
+    keywords: Keywords  # only rank 0's are read, except to find a user's code
+    verbose: bool
+    should_stop: Callable[[], bool] | None
+    # A command prints and writes its result, so unlike a program it needs no whole arrays.
+    may_stream: bool = False
+
+    def start(self) -> Result:
+        world, streaming = self.world, self._streaming()
+        request = world.on_root(lambda: Request.parse("run", self.keywords))
+        settings = world.share(request.settings if request else None)
+
+        def load() -> Problem:
+            from mpigossip.engine.checks import problem_to_run
+
+            assert request
+            return problem_to_run(request, self.keywords, world.size, streaming)
+
+        with self._stage("reading the input", settings.timeout):
+            problem = world.on_root(load)
+        return self._execute(problem, settings, None, is_own_checkpoint=False)
+
+    def resume(self, folder: PathLike) -> Result:
+        streaming = self._streaming()
+
+        def load() -> tuple[Checkpoint, Settings]:
+            from mpigossip.engine.resumption import reopen
+
+            return reopen(folder, self.keywords, streaming)
+
+        with self._stage("reading the checkpoint", None):
+            resumed, settings = self.world.on_root(load) or (None, None)
+        settings, problem = self.world.share(settings), resumed.problem if resumed else None
+        is_own = resumed is not None and settings.checkpoint == os.path.abspath(folder)
+        return self._execute(problem, settings, resumed, is_own)
+
+    def _execute(
+        self,
+        problem: Problem | None,
+        asked: Settings,
+        resumed: Checkpoint | None,
+        is_own_checkpoint: bool,
+    ) -> Result:
+        world, verbose = self.world, self.verbose
+
+        def check() -> Settings:
+            from mpigossip.engine.checks import claim_folders, resolve
+
+            assert problem
+            settings = resolve(asked, problem)
+            claim_folders(settings, problem, is_own_checkpoint)
+            return settings
+
+        with self._stage("making the shards", asked.timeout):
+            settings = world.from_root(check)
+            job = Job(world, problem, settings.partition, self.keywords)
+        notes = job.notes
+        announce(notes, verbose)
+        result = solve(
+            job, settings, should_stop=self.should_stop, verbose=verbose, resumed=resumed
+        )
+        if not spec_for(settings).scheduled and fault_tolerance().enabled:
+            world.disband()
+        announce(map(Caution, result.notes[len(notes) :] if problem else ()), verbose)
+        factory = job.sampler_factory(replace(settings, schedule=None)) if settings.record else None
+
+        def save() -> None:
+            from mpigossip.results.folder import save_run
+
+            save_run(str(settings.out), result, problem, settings, factory)
+
+        # A run that was stopped to be resumed leaves --out free for the job that finishes it.
+        if settings.out and not (result.reason == "signal" and settings.checkpoint):
+            try:
+                with self._stage("writing the results", settings.timeout):
+                    world.on_root(save)
+            except InputError as error:
+                error.result = result
+                raise
+        return result
+
+    def _streaming(self) -> Streaming | None:
+        """Collective. The answer is on rank 0."""
+        world = self.world
+        if world.alone or not self.may_stream or not (hosts := world.collect(os.uname().nodename)):
+            return None
+        from mpigossip.problem.streaming import Streaming
+
+        return Streaming(world.size, hosts.count(hosts[0]) / world.size)
+
+    @contextmanager
+    def _stage(self, doing: str, timeout: float | None) -> Iterator[None]:
+        with watch(self.world, timeout), stage(doing, self.verbose and self.world.is_root):
+            yield

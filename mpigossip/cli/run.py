@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.api.running import Caller, resume_on, run_on
+from mpigossip.api.runs import RunCall
 from mpigossip.cli import signals
 from mpigossip.cli.entry import DONE, STOPPED_SHORT
 from mpigossip.exchange.library import HOW_TO_GET_MPI
@@ -35,9 +35,9 @@ def main(options: dict[str, Any], world: World) -> int:
         signals.take_termination_as_warning()
     if world.mpi is None:
         tell(f"note: there is no MPI library, so this runs as one process; {HOW_TO_GET_MPI}")
-    caller = Caller(world, options, verbose=True, should_stop=signals.warned, may_stream=True)
+    call = RunCall(world, options, verbose=True, should_stop=signals.warned, may_stream=True)
     try:
-        result = run_on(caller) if resumed is None else resume_on(caller, resumed)
+        result = call.start() if resumed is None else call.resume(resumed)
     except InputError as error:
         if error.result is not None and world.is_root:
             _show(error.result, as_json, checkpoint)

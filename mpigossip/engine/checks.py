@@ -1,4 +1,4 @@
-"""The checks of a run's options against its problem. They run on rank 0, before any work."""
+"""Resolves a request into a problem and settings that suit it. Rank 0 does so before any work."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -6,15 +6,19 @@ from dataclasses import replace
 import _mpigossip as core
 import numpy as np
 
+from mpigossip.engine.loading import describe_inputs, load_problem, streamed_graph
 from mpigossip.engine.units import Units
 from mpigossip.methods.registry import built_in, names_where, spec_for
 from mpigossip.methods.spec import Spec
 from mpigossip.network.primitives.average import Average
 from mpigossip.network.primitives.mix import Mix
 from mpigossip.network.sampling.samplers import choose_tau, run_sampler
+from mpigossip.options.request import Request
+from mpigossip.options.rows import Keywords
 from mpigossip.options.table import DEFAULT_MIXING, OPTIONS, Settings
 from mpigossip.options.user_code import UserCode
-from mpigossip.problem.problem import Problem
+from mpigossip.problem.problem import Problem, default_graph
+from mpigossip.problem.streaming import Streaming
 from mpigossip.results.samples import require_record_fits
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_memory
@@ -22,6 +26,18 @@ from mpigossip.support.memory import require_memory
 _COPIES_OF_EDGE_STATE = 4
 # Of a dual step, at its peak: for each edge, and for each sampled edge that closes a cycle.
 _EDGE_BYTES, _CHORD_BYTES = 24, 300
+
+
+def problem_to_run(
+    request: Request, keywords: Keywords, ranks: int, streaming: Streaming | None
+) -> Problem:
+    """The problem of a new run, with streams in the place of its arrays if it can have them."""
+    streamed = streamed_graph(keywords, streaming)
+    problem = load_problem(request.inputs, request.settings.seed, ranks, streamed)
+    if request.settings.checkpoint:
+        usual = {"graph": default_graph(ranks), "values": "index"}
+        problem = replace(problem, inputs=usual | describe_inputs(keywords))
+    return replace(problem, host_share=streaming.host_share if streaming and streamed else 1)
 
 
 def resolve(settings: Settings, problem: Problem) -> Settings:
@@ -172,7 +188,7 @@ def _check_replay(settings: Settings, problem: Problem) -> None:
         )
 
 
-def claim_folders(settings: Settings, problem: Problem, new_checkpoint_folder: bool) -> None:
+def claim_folders(settings: Settings, problem: Problem, is_own_checkpoint: bool) -> None:
     if settings.out:
         from mpigossip.results.folder import claim_run_folder
 
@@ -180,4 +196,4 @@ def claim_folders(settings: Settings, problem: Problem, new_checkpoint_folder: b
     if settings.checkpoint:
         from mpigossip.results.checkpoint import claim_checkpoint_folder
 
-        claim_checkpoint_folder(settings.checkpoint, resumed=not new_checkpoint_folder)
+        claim_checkpoint_folder(settings.checkpoint, resumed=is_own_checkpoint)

@@ -1,100 +1,168 @@
-"""The life cycle of a run: set up, iterate under a watchdog, gather, and sum up."""
+"""A problem laid out on the ranks, from which any number of runs can be made."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
-from mpigossip.engine.loop import Controls, Loop
-from mpigossip.engine.progress import stage
-from mpigossip.engine.scheduled import ScheduledLoop
-from mpigossip.engine.setup import Setup
-from mpigossip.engine.watchdog import watch_set_up
-from mpigossip.exchange.interface import open_exchange
-from mpigossip.exchange.timeline import Recorder
+from mpigossip.engine.monitor import Reference
+from mpigossip.exchange.environment import OVERSUBSCRIBED, survey
+from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.world import World
-from mpigossip.methods.registry import spec_for
-from mpigossip.options.table import Settings
-from mpigossip.results.cost import Reading
-from mpigossip.results.result import Result, make_result
-from mpigossip.support.errors import option, resume_command
+from mpigossip.methods.base import Method
+from mpigossip.methods.registry import built_in, spec_for
+from mpigossip.network.layout import Layout
+from mpigossip.network.primitives.average import Average
+from mpigossip.network.primitives.mix import Mix
+from mpigossip.network.sampling.own import OwnSampler
+from mpigossip.network.topology import Topology
+from mpigossip.options.rows import Keywords
+from mpigossip.options.table import DEFAULT_MIXING, Settings
+from mpigossip.options.user_code import UserCode
+from mpigossip.support.arrays import Array
+from mpigossip.support.errors import option
 
 if TYPE_CHECKING:
-    from mpigossip.results.checkpoint import Checkpoint
+    from mpigossip.engine.units import Units
+    from mpigossip.problem.problem import Problem
 
 
-class Job(Setup):
-    """One problem laid out on the ranks, ready to be solved any number of times."""
+class Job:
+    """Building one is collective, and so are its methods, unless they say "on rank 0".
 
-    def solve(
-        self,
-        settings: Settings,
-        *,
-        resumed: Checkpoint | None = None,
-        progress: bool = False,
-        should_stop: Callable[[], bool] | None = None,
-        checked: bool = False,
-    ) -> Result:
-        """`settings` must be resolved. The keywords are those of `Controls`.
+    Args:
+        problem: Given on rank 0, and None on the others.
+        partition: How the graph is cut into shards.
+        keywords: Those that this rank was called with. A user's own code is looked for in them.
 
-        In a `checked` run, an error of a user's method on one rank is raised on all of them.
-        """
-        world = self.world
-        self.require_ranks(settings)
-        with (
-            watch_set_up(world, settings.timeout) as watchdog,
-            open_exchange(world, settings.exchange) as exchange,
-        ):
-            controls = Controls(watchdog, should_stop or bool, progress, checked, resumed)
-            with stage("dealing out the values", progress and world.is_root):
-                if settings.audit:
-                    from mpigossip.exchange.audit import audit
+    Attributes:
+        problem: Only rank 0 has it.
+        inputs: The names of the optional inputs that the problem has, such as "links".
+        notes: On rank 0, what the user should be told.
+    """
 
-                    audit(world, exchange.meter)
-                recorder = Recorder(world, exchange.meter) if settings.timeline else None
-                loop = self._loop_class(settings)(self, exchange, settings, controls)
-            with watchdog.following(loop.pulse, partial(_describe_timeout, loop)):
-                while (result := loop.persevere(partial(_attempt, loop, recorder))) is None:
-                    pass
-            return result
+    def __init__(
+        self, world: World, problem: Problem | None, partition: str, keywords: Keywords
+    ) -> None:
+        self.world, self._keywords = world, keywords
+        self.layout = Layout(world, problem.graph if problem else None, partition)
+        self.environment = survey(world)
+        self.notes: list[str] = []
+        self._units: dict[bool, Units] = {}
+        self._references: dict[bool, Reference] = {}
+        if problem:
+            self.problem, self.notes = problem, self._notes_on(problem)
+        facts = (problem.given(), problem.objective_code) if problem else None
+        self.inputs, self._objective_code = world.share(facts)
 
-    def _loop_class(self, settings: Settings) -> type[Loop]:
-        if spec_for(settings).scheduled:
-            return ScheduledLoop
-        # Every rank pays for an import, so it is made only if it is needed.
-        if self.outline.links:
-            from mpigossip.engine.modelled import ModelledLoop
+    def _notes_on(self, problem: Problem) -> list[str]:
+        notes = list(problem.notes)
+        if idle := self.layout.overview.partition["idle_ranks"]:
+            notes.append(f"there are more ranks than nodes, so {idle} of them own none")
+        if self.environment.description["oversubscribed"]:
+            model = "so does the model of {}" if problem.links else "{} can model the seconds"
+            notes.append(f"{OVERSUBSCRIBED}, and {model.format(option('links'))}")
+        return notes
 
-            return ModelledLoop
-        from mpigossip.engine.asynchronous import AsynchronousLoop
+    def units(self, settings: Settings) -> Units:
+        """On rank 0. Those that the method computes in."""
+        from mpigossip.engine.units import Units
 
-        return AsynchronousLoop
+        if (rescaled := spec_for(settings).affine) not in self._units:
+            self._units[rescaled] = Units(self.problem, rescaled)
+        return self._units[rescaled]
 
+    def resolve(self, settings: Settings) -> Settings:
+        """The settings with every open choice made, if they can work."""
 
-def _attempt(loop: Loop, recorder: Recorder | None, world: World) -> Result | None:
-    if (reason := loop.iterate(world)) is None:
-        return None
-    loop.gather(world)
-    rank, exchange = loop.world.rank, loop.exchange
-    readings = world.collect(Reading.of(rank, exchange.meter, exchange.undone))
+        def check() -> Settings:
+            from mpigossip.engine.checks import resolve
 
-    def sum_up() -> Result:
-        from mpigossip.engine.assemble import assemble
+            return resolve(settings, self.problem)
 
-        return assemble(loop.end(reason, readings), readings, tracks)
+        return self.world.from_root(check)
 
-    with loop.controls.watchdog.relaxed():
-        tracks = dict(world.collect((rank, recorder.track()))) if recorder else {}
-        whole = world.on_root(sum_up)
-        summary = world.share(whole._summary if whole else None)
-    return whole or make_result(summary)
+    def reference(self, settings: Settings) -> Reference:
+        """What the error is measured against."""
+        if (rescaled := spec_for(settings).affine) not in self._references:
+            found = self.world.from_root(lambda: self.units(settings).reference)
+            self._references[rescaled] = found
+        return self._references[rescaled]
 
+    def method(self, settings: Settings) -> Method:
+        if kind := built_in(settings):
+            return kind.make(settings)
+        from mpigossip.engine.own_code import own_method
 
-def _describe_timeout(loop: Loop) -> str:
-    folder = loop.settings.checkpoint
-    then = f", then use {resume_command(folder)}" if folder else ""
-    return (
-        f"{loop.whereabouts()}; a rank has stopped or a link is down: check the hosts or raise "
-        f"{option('timeout')}{then}"
-    )
+        return own_method(self.world, settings, self._keywords)
+
+    def sampler_factory(self, settings: Settings) -> Callable[[], Any] | None:
+        """Makes the run's sampler, on the ranks that draw. It is None if nothing is sampled."""
+        world, is_seeded = self.world, settings.schedule == "seeded" and settings.sampler
+        if isinstance(name := settings.sampler, UserCode):
+            from mpigossip.engine.own_code import own_sampler
+
+            function = own_sampler(world, name, self._keywords)
+            edges = self.problem.graph.edges if world.is_root else self.layout.ends[:0]
+            edges = world.share(edges) if is_seeded else edges
+            return partial(OwnSampler, name, function, edges, settings, world.rank)
+
+        def find() -> Callable[[], Any] | None:
+            from mpigossip.network.sampling.samplers import run_sampler
+
+            return run_sampler(self.problem, settings)
+
+        return world.from_root(find) if is_seeded else world.on_root(find)
+
+    def tables(self, settings: Settings) -> dict[str, Array]:
+        """On rank 0. The figures for each node or edge that the primitives need."""
+        problem, mixes = self.problem, Mix in spec_for(settings).primitives
+        tables = {
+            "node_weights": self.units(settings).weights,
+            "node_counted": problem.counted,
+            "edge_directions": problem.graph.arcs,
+        }
+        # Metropolis weights need no table, as the ranks know the degrees.
+        if mixes and settings.mixing != DEFAULT_MIXING:
+            tables["edge_mixing"] = problem.mixing(settings.mixing)
+        return {name: table for name, table in tables.items() if table is not None}
+
+    def topology(self, exchange: Exchange, settings: Settings) -> Topology:
+        spec, tables = spec_for(settings), self.world.on_root(lambda: self.tables(settings))
+        factory = self.sampler_factory(settings) if Average in spec.primitives else None
+        return Topology(
+            exchange,
+            self.layout,
+            settings,
+            spec.primitives,
+            self.layout.scatter(tables, owners_only=False),
+            sampler=factory() if factory else None,
+            objective=self._objective_share if "objective" in self.inputs else None,
+            with_duals=spec.dual is not None,
+        )
+
+    @cached_property
+    def whole_layout(self) -> Layout:
+        """On rank 0. The graph as one shard."""
+        if self.world.alone:
+            return self.layout
+        return Layout(self.world.of_this_rank(), self.problem.graph, "auto")
+
+    @cached_property
+    def _objective_share(self) -> Any:
+        """What this rank needs for the gradients of its own nodes."""
+        world, nodes = self.world, self.layout.node_ids
+        if self._objective_code:
+            from mpigossip.engine.own_code import own_objective
+            from mpigossip.problem.objectives.shares import OwnShare
+
+            objective = own_objective(world, self._objective_code, self._keywords)
+            return OwnShare(objective, nodes, world.rank)
+        of_ranks = world.collect(nodes)
+
+        def divide() -> list[Any]:
+            assert self.problem.objective
+            return [self.problem.objective.share(theirs) for theirs in of_ranks]
+
+        return world.deal(world.on_root(divide))

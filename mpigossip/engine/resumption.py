@@ -1,5 +1,6 @@
 """Which options a resumed run takes from its checkpoint, and which it may change."""
 
+import math
 import os
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from mpigossip.engine.loading import describe_inputs, open_objective, streamed_graph
 from mpigossip.methods.base import Method
 from mpigossip.options.arguments import kept_arguments, plain_only
-from mpigossip.options.checks import folder_name
+from mpigossip.options.checks import OBJECTIVE_CURVES, folder_name
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import AN_OBJECT, INPUTS, OPTIONS, Inputs, Settings
 from mpigossip.options.user_code import UserCode, name_or_code
@@ -33,10 +34,9 @@ def reopen(
     _require_own_code(checkpoint, given)
     _require_same_problem(checkpoint, given)
     given.pop("params", None)  # those given are among the stored ones
-    # Before format 3, the parameters of an object were its attributes, and not what it was given.
+    # An object that has the stored parameters as its attributes is the one that had them.
     method = given.get("method")
-    is_older_object = checkpoint.state.arguments is None and isinstance(method, Method)
-    if is_older_object and plain_only(kept_arguments(method)) == stored["params"]:
+    if isinstance(method, Method) and plain_only(kept_arguments(method)) == stored["params"]:
         stored["params"] = None
 
     if "iterations" in given or "max_iterations" in given:
@@ -75,7 +75,10 @@ def reopen(
             f"the first to meet it is lost; give a smaller {option('tol')}, or start again"
         )
     share = streaming.host_share if streaming and checkpoint.problem.graph.is_streamed else 1
-    metrics = OPTIONS["metrics"].kind.check("metrics", given.get("metrics", {}))
+    earlier = [name for row in checkpoint.observations[-1:] for name in row]
+    lacking = (name for name in earlier if name not in ("iteration", *OBJECTIVE_CURVES))
+    metrics = dict.fromkeys(lacking, lambda _: math.nan)
+    metrics |= OPTIONS["metrics"].kind.check("metrics", given.get("metrics", {}))
     problem = replace(_posed_again(checkpoint, given), notes=notes, host_share=share)
     return replace(checkpoint, problem=replace(problem, metrics=metrics)), settings
 

@@ -6,20 +6,17 @@ The copy that meets the tolerance is the result, and what ran after it is undone
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import perf_counter
 
-import _mpigossip as core
 import numpy as np
 
-from mpigossip.engine.monitor import Monitor, Reference
-from mpigossip.exchange.interface import Exchange, Mark
+from mpigossip.engine.run import Run, Window
+from mpigossip.exchange.interface import Mark
 from mpigossip.exchange.mailbox import Mailbox
 from mpigossip.exchange.meter import AVERAGE, BYTES, LOOP, MONITOR
 from mpigossip.exchange.world import World
 from mpigossip.methods.asynchronous import DualShard
-from mpigossip.options.table import Settings
 from mpigossip.support.arrays import Floats
 
 _GOSSIP, _FLOWS, _ORDER, _REPORT = range(10, 14)  # the tags
@@ -46,8 +43,6 @@ class Member:
 
     rank: int  # at the start
     shard: DualShard
-    should_stop: Callable[[], bool]
-    after_snapshot: Callable[[int, float], None]
     trace: list[list[float]]  # rows of iteration, error, seconds, bytes and node bytes
     began: float = field(default_factory=perf_counter)
     failed: bool = False  # by the `fail` option. It still answers the monitor, with no nodes.
@@ -62,29 +57,16 @@ class _Snapshot:
 
 
 class Leader:
-    """The monitor's part on the lowest rank."""
+    """The monitor's part on the lowest rank. A given `verdict` ends the run at once."""
 
-    def __init__(
-        self,
-        member: Member,
-        members: list[int],
-        monitor: Monitor,
-        settings: Settings,
-        verdict: str | None,
-    ) -> None:
-        """A `verdict` that is given ends the run at the first snapshot."""
-        self._member, self._members, self._monitor, self._verdict = (
-            member,
-            members,
-            monitor,
-            verdict,
-        )
-        self._limit = settings.max_iterations or math.inf
-        self._longest_pause = min(_LONGEST_PAUSE, (settings.timeout or math.inf) / 4)
+    def __init__(self, run: Run, member: Member, members: list[int], verdict: str | None) -> None:
+        self._monitor, self._trace, self._members = run.monitor, member.trace, members
+        self._verdict, self._limit = verdict, run.settings.max_iterations or math.inf
+        self._longest_pause = min(_LONGEST_PAUSE, (run.settings.timeout or math.inf) / 4)
         self._reports: list[Floats] = []
         self._order: str | None = None
         self._since, self._due = perf_counter(), 0.0
-        self._fruitless = 0
+        self._fruitless = 0  # snapshots in a row
         self._lost_updates: float | None = None
 
     def take(self, report: Floats) -> None:
@@ -92,24 +74,25 @@ class Leader:
         if len(self._reports) < len(self._members):
             return
         squared, updates, sent, node_bytes, failed, stop, _ = np.sum(self._reports, axis=0)
-        seconds, trace = max(report[-1] for report in self._reports), self._member.trace
+        seconds, trace = max(report[-1] for report in self._reports), self._trace
         self._reports = []
         if self._lost_updates is None:  # a dead rank takes its count with it
             self._lost_updates = max(0, trace[-1][0] - updates)
         iteration, monitor = int(updates + self._lost_updates), self._monitor
-        best = monitor.best_error
-        monitor.accept(iteration, np.array([squared]))
-        self._fruitless = self._fruitless + 1 if monitor.best_error == best else 0
+        best = monitor.history.best_error
+        error = monitor.accept(iteration, np.array([squared]))
+        self._fruitless = self._fruitless + 1 if monitor.history.best_error == best else 0
         verdict = monitor.verdict(iteration)
         if verdict == "stalled" and self._fruitless < _FRUITLESS_SNAPSHOTS:
             verdict = None
-        verdict = verdict or (
-            "max-iterations" if iteration >= self._limit else "signal" if stop else None
-        )
+        if not verdict and iteration >= self._limit:
+            verdict = "max-iterations"
+        if not verdict and stop:
+            verdict = "signal"
         self._order = LOSS if failed else self._verdict or verdict
         if not failed:
             counts = np.maximum((sent, node_bytes), trace[-1][3:]).tolist()
-            trace.append([iteration, monitor.error, seconds, *counts])
+            trace.append([iteration, error, seconds, *counts])
         # Ever longer pauses keep the monitor's share small, and the overshoot within a sixteenth.
         now, shortest = perf_counter(), _SHORTEST_PAUSE_A_RANK * (len(self._members) - 1)
         pause = min(max(shortest, (now - self._since) / 16), self._longest_pause)
@@ -118,7 +101,7 @@ class Leader:
     def give_orders(self, mailbox: Mailbox) -> None:
         if perf_counter() >= self._due:
             self._due = math.inf
-            order = np.array([_ORDERS.index(self._order), *self._member.trace[-1]], float)
+            order = np.array([_ORDERS.index(self._order), *self._trace[-1]], float)
             for rank in self._members:
                 mailbox.send(MONITOR, rank, _ORDER, order)
 
@@ -127,24 +110,15 @@ class Turns:
     """`members` names the world's ranks by their first ranks. Only the lowest has a leader."""
 
     def __init__(
-        self,
-        world: World,
-        exchange: Exchange,
-        member: Member,
-        members: list[int],
-        leader: Leader | None,
-        reference: Reference,
-        settings: Settings,
+        self, run: Run, world: World, member: Member, members: list[int], leader: Leader | None
     ) -> None:
-        self._exchange, self._member, self._leader = exchange, member, leader
-        self._reference, self._drop, self._first = reference, settings.drop, members[0]
-        self._delay = (settings.slow or {}).get(member.rank, 0)
+        settings, self._run, self._exchange = run.settings, run, run.exchange
+        self._member, self._leader, self._leading_rank = member, leader, members[0]
+        self._drop, self._delay = settings.drop, (settings.slow or {}).get(member.rank, 0)
         self._fails_at = member.began + (settings.fail or {}).get(member.rank, math.inf)
-        self._was_in, self._random = (
-            not member.failed,
-            np.random.default_rng([settings.seed, member.rank, 1]),
-        )
-        self._mailbox = mailbox = Mailbox(world, member.rank, exchange.meter)
+        self._had_failed = member.failed
+        self._random = np.random.default_rng([settings.seed, member.rank, 1])
+        self._mailbox = mailbox = Mailbox(world, member.rank, run.meter)
         shard = member.shard
         for peer, link in shard.links.items():
             mailbox.listen(peer, _GOSSIP, shard.message_length(peer))
@@ -159,7 +133,7 @@ class Turns:
         self._their_flows: dict[int, Floats] = {}
         self._counted = shard.updates - shard.dropped
 
-    def run(self) -> str:
+    def take_all(self) -> str:
         """Collective. Returns why it ended. Unless that is LOSS, the shard holds the result."""
         meter, shard = self._exchange.meter, self._member.shard
         meter.start_window()
@@ -231,7 +205,9 @@ class Turns:
         member, row = self._member, order[1:].tolist()
         if row != member.trace[-1]:
             member.trace.append(row)
-        member.after_snapshot(int(row[0]), row[1])
+        run, before = self._run, self._run.iteration
+        run.iteration, run.error = int(row[0]), row[1]
+        run.notify(Window(range(before, run.iteration)))
         return _ORDERS[int(order[0])]
 
     def _take_snapshot(self) -> None:
@@ -245,21 +221,20 @@ class Turns:
                 self._mailbox.send(MONITOR, peer, _FLOWS, shard.flows[link.owned].ravel())
 
     def _report(self) -> None:
-        snapshot, member, reference = self._snapshot, self._member, self._reference
+        snapshot, member = self._snapshot, self._member
         if snapshot is None or snapshot.reported or len(self._their_flows) < self._owners:
             return
         shard, meter = member.shard, snapshot.mark[0]
         for peer, flows in self._their_flows.items():
             snapshot.flows[shard.links[peer].foreign] = flows.reshape(-1, shard.x.shape[1])
         snapshot.reported, self._their_flows = True, {}
-        x = shard.estimates(snapshot.flows)
         report = (
-            core.squared_error(x, reference.origins, reference.targets, reference.scale),
+            self._run.reference.squared_error(shard.estimates(snapshot.flows)),
             snapshot.updates,
             meter.counts[:MONITOR, BYTES].sum(),
             meter.node_traffic[1],
-            member.failed and self._was_in,
-            bool(member.should_stop()),
+            member.failed and not self._had_failed,
+            bool(self._run.should_stop()),
             meter.seconds[LOOP],
         )
-        self._mailbox.send(MONITOR, self._first, _REPORT, np.array(report, float))
+        self._mailbox.send(MONITOR, self._leading_rank, _REPORT, np.array(report, float))

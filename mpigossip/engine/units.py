@@ -1,7 +1,5 @@
 """The units that the ranks compute in. The change is exact, and averaging commutes with it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mpigossip.engine.monitor import Reference
@@ -12,7 +10,7 @@ from mpigossip.support.streams import blocks, mapped
 # The largest value becomes about 2^400. Squares then have room above, and a column that is
 # hundreds of orders smaller than another has room below.
 _LARGEST_EXPONENT = 400
-_OVERSHOOT = 1e3
+_DIVERGED = 1e6  # times the initial error
 
 
 def weighted_mean(rows: Floats, weights: Floats | None) -> Array:
@@ -36,9 +34,24 @@ def _exact_mean(rows: Floats, weights: Floats | None) -> Array:
     return np.where(low == high, low, weighted_mean(rows, weights))
 
 
+def _distance(x: Floats, row: Floats, scale: float) -> float:
+    """Of all the rows from one. It overwrites x, which may be as large as the memory allows."""
+    squared = 0.0
+    for block in blocks(x):
+        block *= scale
+        block -= scale * row
+        squared += np.square(block, out=block).sum()
+    return float(np.sqrt(squared))
+
+
 class Units:
     """If `rescaled`, values such as 1e9 + i lose their common part, which would take most of their
     digits, and all are scaled by a power of two. Otherwise they are the user's own.
+
+    Attributes:
+        mean: Of all the nodes, in these units.
+        average: The same, of the nodes that count.
+        largest: The largest initial magnitude, in the user's units.
     """
 
     def __init__(self, problem: Problem, rescaled: bool = True) -> None:
@@ -51,66 +64,51 @@ class Units:
             reach = np.maximum(reach, abs(goal - self.origins))
         exponent = _LARGEST_EXPONENT - int(np.frexp(reach.max())[1])
         self.exponent = exponent if rescaled else 0
-        self.weights, self.weight_exponent = None, 0
+        self.weights, self._weight_exponent = None, 0
         if problem.weights is not None:
-            self.weight_exponent = -int(np.frexp(problem.weights.max())[1])
-            self.weights = np.ldexp(problem.weights, self.weight_exponent)
+            self._weight_exponent = -int(np.frexp(problem.weights.max())[1])
+            self.weights = np.ldexp(problem.weights, self._weight_exponent)
 
-        x, weights = mapped(self.enter, problem.initial), self.weights
+        x = mapped(self.enter, problem.initial)
         # The mean of equal values is that value, however their sum was rounded.
-        mean = np.where(low == high, self.enter(low), weighted_mean(x, weights))
-        self.mean = mean.astype(np.float64)  # of all the nodes
-        if problem.counted is not None:
-            x, weights = x[problem.counted], None if weights is None else weights[problem.counted]
-            mean = _exact_mean(x, weights)
-        self.average = mean.astype(np.float64)  # of those that count
+        exact = np.where(low == high, self.enter(low), weighted_mean(x, self.weights))
+        self.mean = exact.astype(np.float64)
+        if (counted := problem.counted) is not None:
+            x = x[counted]
+            exact = _exact_mean(x, None if self.weights is None else self.weights[counted])
+        self.average = exact.astype(np.float64)
+        agreement = isinstance(goal, str)  # then the nodes may agree on whatever they like
         if goal is not None:
-            mean = _exact_mean(x, None) if isinstance(goal, str) else self.enter(goal)
-        reference = self._reference(
-            x,
-            mean,
-            np.ldexp(reach, self.exponent),
-            np.ldexp(np.where(reach > 0, self.origins, 0), self.exponent),
-            2.0 ** min(exponent - self.exponent, 1000),
-        )
-        if isinstance(goal, str):  # the nodes can agree exactly, on whatever they like
-            reference = replace(reference, agreement=True, nearest=0.0, nearest_output=0.0)
-        if not reference.initial_error:  # then tiny values say nothing of how far a method moves
-            scale = min(reference.scale, 2.0**_LARGEST_EXPONENT)
-            reference = replace(reference, scale=scale, outliers=bool((low != high).any()))
-        elif not rescaled:  # a method that starts some state at 0 may first move as far as that is
-            moved = _OVERSHOOT * float(np.linalg.norm(reference.scale * reach))
-            limit = moved * np.sqrt(len(x)) / reference.initial_error
-            reference = replace(reference, limit=max(reference.limit, limit))
-        doubtful = isinstance(goal, np.ndarray) or problem.counted is not None
-        self.reference = replace(reference, doubtful=doubtful)
+            exact = _exact_mean(x, None) if isinstance(goal, str) else self.enter(goal)
 
-    def _reference(
-        self, x: Floats, mean: Array, reach: Floats, origins: Floats, scale: float
-    ) -> Reference:
-        targets, squared = mean.astype(np.float64), 0.0
-        for block in blocks(x):
-            block *= scale
-            block -= scale * targets
-            squared += np.square(block, out=block).sum()
-        initial_error = float(np.sqrt(squared))
+        targets, scale = exact.astype(np.float64), 2.0 ** min(exponent - self.exponent, 1000)
+        initial_error = _distance(x, targets, scale)
 
         def size(row: Array) -> float:
+            """The error if every node is off by this row."""
             return float(np.linalg.norm(scale * row) * np.sqrt(len(x)))
 
         def relative(row: Array) -> float:
             return size(row) / initial_error if initial_error else 0.0
 
-        return Reference(
+        origins = np.ldexp(np.where(reach > 0, self.origins, 0), self.exponent)
+        reach = np.ldexp(reach, self.exponent)
+        self.reference = Reference(
             origins,
             targets,
-            scale,
+            # With no error to go by, tiny values say nothing of how far a method moves.
+            scale if initial_error else min(scale, 2.0**_LARGEST_EXPONENT),
             initial_error,
-            nearest=relative(mean - targets),
-            rounding=relative(np.spacing(reach)),
-            nearest_output=relative((targets + origins) - origins - targets),
-            standstill=1024 * size(np.spacing(reach)) / scale,
             nodes=len(x),
+            nearest=0 if agreement else relative(exact - targets),
+            nearest_output=0 if agreement else relative((targets + origins) - origins - targets),
+            rounding=relative(np.spacing(reach)),
+            # A method that starts some state at 0 may first move about as far as that is.
+            limit=max(_DIVERGED, 0 if rescaled else 1e3 * relative(reach)),
+            standstill=1024 * size(np.spacing(reach)) / scale,
+            has_outliers=bool((low != high).any()),
+            agreement=agreement,
+            may_be_out_of_reach=isinstance(goal, np.ndarray) or counted is not None,
         )
 
     def enter(self, values: Floats) -> Floats:
@@ -126,9 +124,9 @@ class Units:
 
     def leave_duals(self, y: Floats) -> Floats:
         with np.errstate(over="ignore"):
-            return np.ldexp(y, -self.exponent - self.weight_exponent)
+            return np.ldexp(y, -self.exponent - self._weight_exponent)
 
     def leave_objective(self, objective: Floats) -> Floats:
         """It is a square, so for values near 1e200 it overflows to infinity."""
         with np.errstate(over="ignore"):
-            return np.ldexp(objective, -2 * self.exponent - self.weight_exponent)
+            return np.ldexp(objective, -2 * self.exponent - self._weight_exponent)

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import NamedTuple
+from typing import Any
 
 from mpigossip.exchange.world import World
 
@@ -15,67 +15,65 @@ from mpigossip.exchange.world import World
 _SET_UP_SECONDS = 600.0
 
 
-class _Concern(NamedTuple):
-    seconds: float  # for which the pulse may stay the same
-    pulse: Callable[[], object]
-    describe: Callable[[], str]
-
-
 class Watchdog:
-    """It starts out relaxed. With no timeout it does nothing."""
+    """Knows what counts as progress just now. It starts out relaxed.
 
-    def __init__(self, timeout: float | None) -> None:
-        self._timeout = timeout or math.inf
-        self.concern = self._relaxed()
+    Attributes:
+        rule: The seconds for which a pulse may stay the same, that pulse, and what tells where the
+            job was.
+    """
 
-    def _relaxed(self) -> _Concern:
-        seconds = max(self._timeout, _SET_UP_SECONDS)
-        return _Concern(seconds, lambda: None, lambda: "while input or output was handled")
+    def __init__(self, timeout: float) -> None:
+        self._timeout = timeout
+        self._relaxed: Any = (
+            max(timeout, _SET_UP_SECONDS),
+            lambda: None,
+            lambda: "while input or output was handled",
+        )
+        self.rule: Any = self._relaxed
+        self.changes = 0  # of the rule. Each starts the time again.
 
     def following(
         self, pulse: Callable[[], object], describe: Callable[[], str]
     ) -> AbstractContextManager[None]:
         """In this block, the job ends if `pulse` stays the same for the timeout."""
-        return self._with(_Concern(self._timeout, pulse, describe))
+        return self._under((self._timeout, pulse, describe))
 
     def relaxed(self) -> AbstractContextManager[None]:
         """For a block in which rank 0 works alone, and the others see no progress."""
-        return self._with(self._relaxed())
+        return self._under(self._relaxed)
 
     @contextmanager
-    def _with(self, concern: _Concern) -> Iterator[None]:
-        before, self.concern = self.concern, concern
+    def _under(self, rule: Any) -> Iterator[None]:
+        before, self.rule, self.changes = self.rule, rule, self.changes + 1
         try:
             yield
         finally:
-            self.concern = before._replace()  # a new object, so that its time starts again
+            self.changes, self.rule = self.changes + 1, before
 
 
 @contextmanager
-def watch_set_up(world: World, timeout: float | None) -> Iterator[Watchdog]:
+def watch(world: World, timeout: float | None) -> Iterator[Watchdog]:
     """A single process in Python, which may be a notebook, gets a TimeoutError and is not ended."""
-    watchdog = Watchdog(timeout)
+    watchdog = Watchdog(timeout or math.inf)
     if timeout is None:
         yield watchdog
         return
     finished = threading.Event()
 
     def keep_watch(give_up: Callable[[str], None]) -> None:
-        followed, seen, since = None, None, 0.0
+        seen, since = None, 0.0
         # Where its link is cut no launcher can reach a rank, so each keeps its own watch.
         # Rank 0 runs out first, so that as a rule it alone speaks.
         grace = 2 if world.rank else 0
         while not finished.wait(min(timeout / 10, 0.5)):
-            concern = watchdog.concern
-            if (latest := concern.pulse()) != seen or concern is not followed:
-                followed, seen, since = concern, latest, time.monotonic()
-            elif time.monotonic() - since > concern.seconds + grace:
+            seconds, pulse, describe = watchdog.rule
+            if (latest := (pulse(), watchdog.changes)) != seen:
+                seen, since = latest, time.monotonic()
+            elif time.monotonic() - since > seconds + grace:
                 # The launch scripts look for the start of this message.
-                give_up(
-                    f"mpigossip: timeout: rank {world.rank} saw no progress for "
-                    f"{concern.seconds:g} s {concern.describe()}"
-                )
-                return
+                silence = f"rank {world.rank} saw no progress for {seconds:g} s"
+                return give_up(f"mpigossip: timeout: {silence} {describe()}")
 
     ending: AbstractContextManager[Callable[[str], None]] = nullcontext(world.abort)
     with _interruptible() if world.alone and not world.owns_process else ending as give_up:
@@ -86,15 +84,6 @@ def watch_set_up(world: World, timeout: float | None) -> Iterator[Watchdog]:
         finally:
             finished.set()
             thread.join()
-
-
-@contextmanager
-def watch(
-    world: World, timeout: float | None, pulse: Callable[[], object], describe: Callable[[], str]
-) -> Iterator[None]:
-    """Ends the job if `pulse` stays the same for `timeout` seconds."""
-    with watch_set_up(world, timeout) as watchdog, watchdog.following(pulse, describe):
-        yield
 
 
 @contextmanager

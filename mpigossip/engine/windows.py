@@ -1,12 +1,27 @@
 """How many iterations are sampled, planned and monitored together."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 # A window's buffers take about 60 bytes for each edge that a rank holds, so these bound them.
 USUAL_EDGES = 2**18
 MOST_EDGES = 2**22
 USUAL_OPERATIONS = 2**26  # a fraction of a second, so that progress and signals are heeded
 MOST_OPERATIONS = 2**30
+
+
+class Tally(NamedTuple):
+    """What the ranks sum after a window besides its errors, and in the same collective."""
+
+    bytes_sent: float
+    stop_votes: float
+    due_votes: float
+    seconds_each: float  # of the last window's iterations, as a mean over the ranks
+
+
+def monitored_numbers(count: int, with_duals: bool) -> int:
+    """How many numbers the ranks sum after a window of `count` iterations."""
+    return (2 if with_duals else 1) * count + len(Tally._fields)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import _mpigossip_links as core
 import numpy as np
 
-from mpigossip.links.messages import ITERATION, MOST_BACKLOG, whole_bytes
+from mpigossip.links.messages import ITERATION, MOST_BACKLOG
 from mpigossip.problem.link_map import LinkMap
 from mpigossip.support.arrays import Floats, Offsets
 
@@ -41,7 +41,7 @@ class ModelTiming:
     links: LinkMap
     seconds: float  # at which the last message arrives, or the last work ends
     messages: int  # between nodes
-    link_bytes: Offsets  # that each link carried
+    link_bytes: Floats  # that each link carried
     waited_for: Floats  # each node: the seconds that the others spent waiting for it, in all
     allreduce: str | None = None  # the quickest algorithm, if the run had an allreduce
     notes: tuple[str, ...] = ()
@@ -166,7 +166,7 @@ class Clock:
             if allreduce.table is None and not self._links.is_switch:
                 notes.append(_IN_LOCKSTEP)
         names = ", ".join(dict.fromkeys(each.name for each in self._chosen.values())) or None
-        carried, once = whole_bytes(link_bytes), tuple(dict.fromkeys(notes))
+        carried, once = np.rint(link_bytes), tuple(dict.fromkeys(notes))
         return ModelTiming(self._links, seconds, messages, carried, waited_for, names, once)
 
     def _choose(self, size: int) -> Allreduce:

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpigossip.support.arrays import Offsets
-from mpigossip.support.errors import InputError, option
 
 COLUMNS = ITERATION, STEP, SENDER, RECEIVER, SIZE = range(5)
 MOST_BACKLOG = 2**20  # steps and messages that a clock keeps while a node has no next step
@@ -22,10 +21,3 @@ def one_step(
     table[:, ITERATION], table[:, SIZE] = iteration, sizes
     table[:, SENDER], table[:, RECEIVER] = senders, receivers
     return table
-
-
-def whole_bytes(counts: ArrayLike) -> Offsets:
-    """Counts of bytes that `payload` may have scaled, as whole numbers again."""
-    if np.max(counts, initial=0) >= 2**63:
-        raise InputError(f"the count of bytes overflows; give a smaller {option('payload')}")
-    return np.rint(counts).astype(np.int64)

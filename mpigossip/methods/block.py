@@ -72,7 +72,6 @@ class Newton(Block):
         edge_state=("duals",),
         dual="duals",
         follow_x=None,
-        python_twin=False,
         sparse=True,
         diffuses=True,
         needs_whole_graph=True,

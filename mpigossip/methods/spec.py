@@ -40,7 +40,6 @@ class Spec:
 
     own: bool = False  # a user wrote it, so its calls and its state are checked
     optimises: bool = False  # it needs an objective
-    python_twin: bool = True  # `step` does all that its fast path does
     affine: bool = True  # it commutes with a shift and a scaling, so it can run in other units
     sparse: bool = False  # an iteration changes only the sampled nodes, to their components' means
     diffuses: bool = False  # its mean is diffusion on the graph

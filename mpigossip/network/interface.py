@@ -218,8 +218,8 @@ class Network:
 
     def _checked(self, name: str, given: Any, real: Any = _FLOAT64, per: str = "node") -> Array:
         """The rows of a call, contiguous, and as `real` unless that is None."""
-        rows, layout = np.asarray(given), self._topology.layout
-        count, shape = layout.nodes if per == "node" else layout.arcs, rows.shape
+        rows = np.asarray(given)
+        count, shape = self._topology.layout.count(per), rows.shape
         usable = not rows.dtype.hasobject if real is None else rows.dtype.kind in "biuf"
         if not usable or not shape or shape[0] != count or (not rows.size and 0 in shape[1:]):
             raise InputError(
@@ -238,7 +238,8 @@ class Network:
             call = Call(kind, rows.itemsize * math.prod(rows.shape[1:]), hop, bits)
             topology.log.append((call, range(topology.iteration, topology.iteration + 1)))
         if topology.checking:
-            detail = f" by {hop}" if kind is Shift else " with `where`" * (where is not None)
+            detail = f" by {hop}" if kind is Shift else ""
+            detail += "" if where is None else " with `where`"
             topology.require_in_step(
                 f"network.{kind.name}{detail} on {rows.dtype}{rows.shape[1:]} rows"
             )

@@ -6,24 +6,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import TYPE_CHECKING, Any, TypedDict, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import _mpigossip as core
 import numpy as np
 
 from mpigossip.exchange.world import World
-from mpigossip.support.arrays import Array, Indices, Offsets
+from mpigossip.support.arrays import Array, Indices, Offsets, Summary
 
 if TYPE_CHECKING:
     from mpigossip.problem.graphs.graph import Graph
     from mpigossip.problem.graphs.lattice import Lattice
-
-
-class PartitionSummary(TypedDict):
-    method: str
-    cut_edges: int
-    balance: float
-    idle_ranks: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +28,7 @@ class Overview:
     node_counts: Offsets
     edge_counts: Offsets  # a cut edge counts for both of its ranks
     owned_edge_counts: Offsets  # and here only for the owner of its first node
-    partition: PartitionSummary
+    partition: Summary
     # With a node to a rank, these few edges tell every rank who meets whom, with no message.
     rank_edges: Indices | None
     contiguous: bool  # each rank has a stretch of consecutive nodes, in the order of the ranks
@@ -48,7 +41,7 @@ def read_only(array: Array) -> Array:
 
 def _describe_partition(
     name: str, edges: int, node_counts: Offsets, edge_counts: Offsets
-) -> PartitionSummary:
+) -> Summary:
     return {
         "method": name,
         "cut_edges": int(edge_counts.sum()) - edges,
@@ -125,6 +118,12 @@ class Layout:
     def arcs(self) -> int:
         """Not collective. This rank's nodes have one to each neighbour."""
         return int(self.degrees.sum())
+
+    def count(self, what: str) -> int:
+        """Not collective. The number of this rank's of each "node", "edge" or "arc"."""
+        if what == "arc":
+            return self.arcs
+        return self.nodes if what == "node" else len(self.ends)
 
     @cached_property
     def _arc_route(self) -> tuple[Array | slice, Offsets]:

@@ -29,7 +29,7 @@ class RankPlan:
         self._courier, self._communicators = core.InnerCourier(), core.ImaginedSlots(ranks, SLOTS)
         is_known = knows_all_components(settings.schedule, whole.layout.nodes <= ranks)
         self._planner = Planner(
-            core.AllShards(edges, owner, weights, whole.supplies.duals),
+            core.AllShards(edges, owner, weights, whole.with_duals),
             exchange_class(settings.exchange, ranks),
             ranks,
             self._courier,
@@ -48,7 +48,7 @@ class RankPlan:
             listener.allreduces(AVERAGE, sums, members)
         else:
             listener.feed(AVERAGE, core.tree_messages(routes, *span))
-        if self._whole.supplies.duals:
+        if self._whole.with_duals:
             listener.feed(DUAL, core.tree_messages(routes, *span, of_duals=True))
             listener.lacks_solves |= core.has_cycle_across_ranks(routes)
 

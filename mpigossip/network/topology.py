@@ -1,12 +1,9 @@
 """One rank's connections during a run, and where the run is. The primitives share both."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TypeVar, cast
+from typing import Any, TypeVar
 
 import _mpigossip as core
 import numpy as np
@@ -16,80 +13,81 @@ from mpigossip.exchange.meter import MONITOR
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.network.layout import Layout
 from mpigossip.network.neighbours import Neighbours
-from mpigossip.network.primitives.base import Call, Primitive
 from mpigossip.network.schedule import AnySampler
 from mpigossip.options.table import Settings
 from mpigossip.support.arrays import Array, Floats, Indices, Offsets
 from mpigossip.support.errors import InputError, users_fault
 
-P = TypeVar("P", bound=Primitive)
-Log = list[tuple[Call, range]]  # each call, with the iterations that made it
+P = TypeVar("P")
+Log = list[tuple[Any, range]]  # each `Call`, with the iterations that made it
 Work = tuple[int, int, Offsets]  # a gradient: the calls logged before it, its iteration, its nodes
 
 
-@dataclass(frozen=True, eq=False)
-class Supplies:
-    """This rank's share of what the primitives need."""
+class Topology:
+    """Building one is collective.
 
-    # Its rows of any `node_weights`, `node_counted`, `edge_mixing` and `edge_directions`.
-    tables: dict[str, Array] = field(default_factory=dict)
-    sampler: AnySampler | None = None  # as `Plan` takes it
-    duals: bool = False  # whether the plan must serve a dual step
-    gradient: Callable[[Floats, int, Offsets | None], Floats] | None = None
-    unknowns: int = 0  # of the objective
+    Args:
+        primitives: The classes of those that the method may call.
+        tables: This rank's rows of any `node_weights`, `node_counted`, `edge_mixing` and
+            `edge_directions`.
+        sampler: On the ranks that draw the samples.
+        objective: This rank's share of it.
+        with_duals: Whether the plan must serve a dual step.
+    """
+
     # For the link model: draws the samples as they would be if no link failed.
     attempts: Callable[[int, int], tuple[Indices, Offsets]] | None = None
-
-
-class Topology:
-    """Building one is collective. `primitives` are those that the method may call."""
 
     def __init__(
         self,
         exchange: Exchange,
         layout: Layout,
         settings: Settings,
-        primitives: Iterable[type[Primitive]],
-        supplies: Supplies,
+        primitives: Iterable[type],
+        tables: dict[str, Array],
+        sampler: AnySampler | None = None,
+        objective: Any = None,
+        with_duals: bool = False,
     ) -> None:
         self.exchange, self.world, self.layout = exchange, exchange.world, layout
-        self.settings, self.supplies = settings, supplies
-        self.node_weights: Floats | None = supplies.tables.get("node_weights")
-        self.directed = "edge_directions" in supplies.tables
+        self.settings, self.tables, self.sampler = settings, tables, sampler
+        self.objective, self.with_duals = objective, with_duals
+        self.node_weights: Floats | None = tables.get("node_weights")
         self.sampled_edges = self.edges_per_rank = 0  # in an iteration, at most
+        self.window = range(1)
+        self.begin_iteration(0)
+        self._delay = (settings.slow or {}).get(self.world.rank, 0)
+        self.is_slow = self._delay > 0
 
-        self.window, self.iteration = range(1), 0
-        self.starting = False  # in the method's `start`
-        self.draws = 0  # of random numbers, in this iteration
-        self.rng: np.random.Generator | None = None  # made if this iteration asks for it
-        self._delay, self._slept = (settings.slow or {}).get(self.world.rank, 0), False
-
-        self.used: set[type[Primitive]] = set()
+        self.used: set[Any] = set()  # the classes of the primitives that the method has called
         self.honoured: set[str] = set()  # the options that those have given an effect
         self.log: Log | None = None  # kept only while somebody listens
         self.work: list[Work] = []  # and so is this
-        self.gradient_masks: list[Array | None] = []  # of this iteration's gradients so far
         self.checking = False  # whether each call is checked against the other ranks'
         # Whether all ranks have this digest of a user's samples, where every rank draws.
         self.confirm_samples: Callable[[int], bool] = partial(exchange.all_agree, phase=MONITOR)
-        self._primitives = {kind: kind(self) for kind in primitives}
+        self._primitives: dict[type, Any] = {kind: kind(self) for kind in primitives}
 
     def __getitem__(self, kind: type[P]) -> P:
-        return cast(P, self._primitives[kind])
+        primitive: P = self._primitives[kind]
+        return primitive
 
     def use(self, kind: type[P]) -> P:
         """The primitive, for a call of the method."""
-        primitive = self._primitives[kind]
         if kind not in self.used:
-            primitive.check()
+            self._primitives[kind].check()
             self.used.add(kind)
-            self.honoured.update(primitive.honours())
-        return primitive  # type: ignore[return-value]
+            self.honoured.update(self._primitives[kind].honours())
+        return self[kind]
+
+    def clear_log(self) -> None:
+        if self.log is not None:
+            self.log, self.work = [], []
 
     @cached_property
     def neighbours(self) -> Neighbours:
         """Collective at first."""
-        tables = self.supplies.tables
+        tables = self.tables
         return Neighbours(self.layout, tables.get("edge_directions"), tables.get("edge_mixing"))
 
     @cached_property
@@ -101,19 +99,18 @@ class Topology:
         self.window = range(first, first + count)
 
     def begin_iteration(self, iteration: int, starting: bool = False) -> None:
-        self.iteration, self.starting = iteration, starting
-        self.draws, self.rng, self._slept, self.gradient_masks = 0, None, False, []
+        self.iteration, self.starting = iteration, starting  # in the method's `start`
+        self.draws = 0  # of random numbers
+        self.rng: np.random.Generator | None = None  # made if this iteration asks for it
+        self.gradient_masks: list[Array | None] = []  # of its gradients so far
+        self._slept = False
 
     @property
     def place(self) -> int:
         """Of the running iteration, in its window."""
         return self.iteration - self.window.start
 
-    @property
-    def is_slow(self) -> bool:
-        return self._delay > 0
-
-    def sleep_if_slow(self, primitive: Primitive) -> None:
+    def sleep_if_slow(self, primitive: Any) -> None:
         """A rank that is made slow sleeps once in each iteration that it takes part in."""
         if self._delay and not self._slept and self.layout.nodes and primitive.takes_part():
             self._slept = True

@@ -6,7 +6,6 @@ rank has them.
 
 import os
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from mpigossip.options.checks import (
@@ -63,6 +62,12 @@ _communication = group("communication", _WITH_PAPER, selective=True)
 _faults = group("faults", MEASURING, reported=True, stored=False)
 _output = group("output", MEASURING)
 _checkpoints = group("checkpoints", _RUN)
+
+
+def _payload(name: str, value: Any) -> float:
+    if (size := option_quantity(name, value, "size")) > 1e15:
+        raise InputError(f"{option(name, value)} is more than can be counted; give up to 1,000 TB")
+    return size
 
 
 def _label(_: str, value: Any) -> str:
@@ -207,7 +212,7 @@ class Settings:
         commands=("run", "compare", "predict"),
     )
     payload: float | None = _method(
-        Kind(str, partial(option_quantity, measure="size")),
+        Kind(str, _payload),
         "SIZE",
         "count and price a node's row as this size, such as 45Mbit or 1MB",
         selective=False,

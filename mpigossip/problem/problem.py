@@ -51,12 +51,13 @@ class Problem:
         return self.objective.solution if self.objective and self.target is None else self.target
 
     def given(self) -> list[str]:
-        """The inputs that not every method takes, if this problem has them."""
+        """The names of the optional inputs that this problem has."""
         present = {
             "weights": self.weights,
             "replay": self.replay,
             "directed": self.graph.arcs,
             "objective": self.objective,
+            "links": self.links,
             "target": self.target,
             "ignore": self.counted,
             "metrics": self.metrics or None,

@@ -10,10 +10,10 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from mpigossip.exchange.meter import BYTES, MESSAGES
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode
@@ -21,9 +21,7 @@ from mpigossip.problem.files import claim_folder, npz_writer, read_npz
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.graphs.labels import pack_labels, unpack_labels
 from mpigossip.problem.problem import Problem
-from mpigossip.results.cost import totals_from_format_1
-from mpigossip.results.stored_state import StoredState
-from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.arrays import Array, Floats, Summary
 from mpigossip.support.errors import InputError, option, resume_command
 from mpigossip.support.streams import blocks, whole
 
@@ -37,12 +35,14 @@ class Checkpoint:
     problem: Problem
     settings: Settings
     iteration: int
-    state: StoredState
-    monitor: dict[str, float]
+    # The method's whole `arrays`, named by `MethodState.by_rows`; the `kept` entries and `views`
+    # that it restores them by; and the `arguments` of its constructor.
+    state: Summary
+    monitor: Summary
+    totals: dict[str, Array]
     trace: Floats
     trace_stride: int
-    totals: dict[str, Array]
-    observations: list[dict[str, float]]  # the rows of the metrics so far
+    observations: list[Summary] = field(default_factory=list)  # the rows of the metrics so far
     checksum: str | None = None  # of the file that it was read from
     # The options that were a user's own code, each with its FILE.py:NAME if it had one.
     own_code: dict[str, str | None] = field(default_factory=dict)
@@ -98,7 +98,7 @@ def write_checkpoint(checkpoint: Checkpoint, replaces: str | None) -> str:
         "trace_stride": checkpoint.trace_stride,
         "observations": checkpoint.observations,
         # A user's names may be anything, so the arrays go by their places in this list.
-        "state": state._asdict() | {"arrays": list(state.arrays)},
+        "state": state | {"arrays": list(state["arrays"])},
     }
     replay_edges, replay_offsets = problem.replay or (None, None)
     parts = {
@@ -117,7 +117,7 @@ def write_checkpoint(checkpoint: Checkpoint, replaces: str | None) -> str:
         "target": None if target is None else np.array(target),
         "counted": problem.counted,
         **{f"objective.{name}": array for name, array in objective.items()},
-        **{f"state.{i}": array for i, array in enumerate(state.arrays.values())},
+        **{f"state.{i}": array for i, array in enumerate(state["arrays"].values())},
         **{f"totals.{name}": np.asarray(total) for name, total in checkpoint.totals.items()},
     }
     arrays = {name: array for name, array in parts.items() if array is not None}
@@ -186,28 +186,32 @@ def read_checkpoint(
         replace(problem, counted=arrays.get("counted")),
         Settings(**header["settings"]),
         header["iteration"],
-        StoredState(**header["state"] | {"arrays": entries}),
-        header["monitor"],
-        whole(arrays["trace"]),
-        header["trace_stride"],
-        family("totals."),
-        header["observations"],
-        checksum,
-        header["own_code"],
-        family("objective."),
+        state=header["state"] | {"arrays": entries},
+        monitor=header["monitor"],
+        totals=family("totals."),
+        trace=whole(arrays["trace"]),
+        trace_stride=header["trace_stride"],
+        observations=header["observations"],
+        checksum=checksum,
+        own_code=header["own_code"],
+        objective=family("objective."),
     )
 
 
-def _migrate_from_1(header: dict[str, Any], arrays: dict[str, Array]) -> None:
+def _migrate_from_1(header: Summary, arrays: dict[str, Array]) -> None:
     """Format 1 had another name for the estimate, and kept the step sizes apart."""
     arrays["state.node_x"] = arrays.pop("state.node_values")
     header["settings"]["params"] = header.pop("parameters") or None
     header |= {"own_code": {}, "edge_tables": []}
-    totals = {name.removeprefix("totals."): a for name, a in arrays.items() if "totals." in name}
-    arrays |= {f"totals.{name}": total for name, total in totals_from_format_1(totals).items()}
+    # Those jobs counted nothing inside collectives, no sleep, and no traffic between nodes.
+    least = arrays["totals.counts"][:, [MESSAGES, BYTES]]
+    arrays["totals.wire"] = np.hstack((least, 0 * least))
+    arrays["totals.unaudited_jobs"] = np.array(1)
+    arrays["totals.node_traffic"] = np.full(2, np.nan)
+    arrays["totals.seconds"] = np.pad(arrays["totals.seconds"], ((0, 0), (0, 1)))
 
 
-def _migrate_from_2(header: dict[str, Any], arrays: dict[str, Array]) -> None:
+def _migrate_from_2(header: Summary, arrays: dict[str, Array]) -> None:
     """Format 2 named the state's arrays, and knew the nodes' bytes only at the end of the trace."""
     names = [name.removeprefix("state.") for name in arrays if name.startswith("state.")]
     arrays |= {f"state.{i}": arrays.pop(f"state.{name}") for i, name in enumerate(names)}

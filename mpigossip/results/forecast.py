@@ -2,7 +2,7 @@
 
 from typing import TypedDict
 
-from mpigossip.results.summary import Figures
+from mpigossip.support.arrays import Summary
 
 
 class Forecast(TypedDict):
@@ -18,7 +18,7 @@ class Forecast(TypedDict):
     messages: int | None
     wire_messages: int
     bytes: int
-    cost: dict[str, Figures]
+    cost: dict[str, Summary]
     exact_counts: bool
     lower_bound: bool
     seconds: float

@@ -1,57 +1,20 @@
 """What the link model says of a run, as its part of the JSON and as links.csv."""
 
 import math
-from typing import TypedDict
 
 from mpigossip.links.clock import ModelTiming
 from mpigossip.problem.link_map import LinkMap
-from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.arrays import Array, Floats, Summary
 
 
-class Span(TypedDict):
+def _span(figures: Floats) -> Summary:
     """None stands for a rate with no limit."""
-
-    min: float | None
-    max: float | None
-
-
-class DescribedLinks(TypedDict):
-    """What was read, in seconds and bytes a second."""
-
-    name: str
-    places: int
-    routers: int
-    links: int  # each direction counts
-    latency: Span
-    bandwidth: Span
-    access: Span
-    compute: Span
-
-
-class BusiestLink(TypedDict):
-    source: str
-    target: str
-    bytes: int
-    busy_share: float
-
-
-class AwaitedNode(TypedDict):
-    node: str
-    seconds: float
-
-
-class LinkSummary(DescribedLinks):
-    busiest_link: BusiestLink | None
-    most_awaited_node: AwaitedNode | None
-    allreduce: str | None
-
-
-def _span(figures: Floats) -> Span:
     low, high = (float(figures.min()), float(figures.max())) if len(figures) else (0.0, 0.0)
     return {"min": low if low < math.inf else None, "max": high if high < math.inf else None}
 
 
-def described_links(links: LinkMap) -> DescribedLinks:
+def described_links(links: LinkMap) -> Summary:
+    """What was read, in seconds and bytes a second."""
     return {
         "name": links.name,
         "places": len(links.places),
@@ -65,10 +28,9 @@ def described_links(links: LinkMap) -> DescribedLinks:
     }
 
 
-def link_summary(timing: ModelTiming) -> LinkSummary:
+def link_summary(timing: ModelTiming) -> Summary:
     links = timing.links
-    busiest: BusiestLink | None = None
-    awaited: AwaitedNode | None = None
+    busiest = awaited = None
     if (link := timing.busiest_link) is not None:
         source, target = links.places[links.ends[link]]
         busiest = {

@@ -16,8 +16,9 @@ from mpigossip.problem.files import UNFINISHED, read_npz
 from mpigossip.problem.graphs.labels import unpack_labels
 from mpigossip.results.result import FORMAT, Result, make_result
 from mpigossip.results.study import Study
-from mpigossip.results.tables import COSTS, Columns, Summary, name_at
+from mpigossip.results.tables import COSTS, Columns, name_at
 from mpigossip.results.timeline import read_timeline
+from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import Caution, InputError, announce
 
 _SUMMARIES = ("result.json", "sweep.json", "compare.json", "paper.json", "prediction.json")

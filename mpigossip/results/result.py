@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpigossip.results.reports.text import format_seconds, html_table, plural
-from mpigossip.support.arrays import Array, Floats, Indices
+from mpigossip.support.arrays import Array, Floats, Indices, Summary
 from mpigossip.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from mpigossip.links.clock import ModelTiming
-    from mpigossip.results.summary import Figures, RunSummary
 
 FORMAT = 1
 
@@ -65,8 +64,8 @@ class Result:
     average: Floats
     mass_drift: float
     seconds: float
-    cost: dict[str, Figures]
-    _summary: RunSummary = field()
+    cost: dict[str, Summary]
+    _summary: Summary
 
     nodes: Array | None = None
     edges: Indices | None = None
@@ -144,7 +143,7 @@ class Result:
         return html_table(repr(self)[1:-1], rows)
 
 
-def make_result(summary: RunSummary, **arrays: Any) -> Result:
+def make_result(summary: Summary, **arrays: Any) -> Result:
     names = {each.name for each in fields(Result)}
     figures: dict[str, Any] = {name: value for name, value in summary.items() if name in names}
     figures["average"] = np.array(summary["average"], float)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from mpigossip.results.reports import study as report
 from mpigossip.results.reports.text import html_table, plural
-from mpigossip.results.tables import Columns, Point, Summary, columns_of, data_frame
+from mpigossip.results.tables import Columns, Point, columns_of, data_frame
+from mpigossip.support.arrays import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

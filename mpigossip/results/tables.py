@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpigossip.support.arrays import Summary
+
 Table = Any  # a pandas DataFrame
-Summary = dict[str, Any]  # a JSON object, or one of its rows; the manual lists their keys
 Point = dict[str, Any]  # a value for each key that is varied, or tuned
 Columns = Mapping[str, Any]  # arrays of one length, by name, such as a run's trace
 

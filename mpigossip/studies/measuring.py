@@ -9,13 +9,15 @@ from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
+from mpigossip.engine.progress import ProgressLines
 from mpigossip.exchange.world import World
 from mpigossip.options.rows import Keywords
-from mpigossip.results.tables import COSTS, Summary, measure_called, name_at
+from mpigossip.results.tables import COSTS, measure_called, name_at
 from mpigossip.studies import plan
 from mpigossip.studies.journal import Journal
-from mpigossip.studies.runner import Interrupted, Progress, Run, Runner, Trial
+from mpigossip.studies.runner import Interrupted, Run, Runner, Trial
 from mpigossip.studies.spreading import Dealer, failing_together
+from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import InputError, option
 
 _MOST_CURVES = 2000  # of up to 30 kB each
@@ -59,7 +61,8 @@ class Measurement:
         self.heats: dict[str, Summary] = {}
         self.journal: Journal | None = None  # on rank 0
         self._known: dict[str, Trial] = {}
-        self._progress = Progress(call.verbose and world.is_root)
+        self._progress, self._doing = ProgressLines(), ""
+        self._verbose = call.verbose and world.is_root
         self.dealer = Dealer(world, self._keep) if options.spread and not world.alone else None
         self.team = team = world.of_this_rank() if self.dealer else world  # that runs each trial
         self.runner = runner = Runner(team, keywords, options.redraw)
@@ -76,7 +79,7 @@ class Measurement:
         try:
             for choices in reversed(rows):
                 run = choices[0]
-                self._progress.doing = f"warm-up, {name_at(run.name, run.point)}"
+                self._doing = f"warm-up, {name_at(run.name, run.point)}"
                 limit = self.runner.warm_up_length(run, len(rows))
                 trial = self.runner.trial(run, run.asked.seed, limit, self._should_stop)
                 measures += trial.figures
@@ -181,7 +184,7 @@ class Measurement:
         """Runs the seed that is `number` after the study's, unless that has been done."""
         key = self._key(run, number, limit)
         if key not in self._known:
-            self._progress.doing = f"{doing}, {name_at(run.name, run.point | run.tuned)}"
+            self._doing = f"{doing}, {name_at(run.name, run.point | run.tuned)}"
             trial = self.runner.trial(run, _seed(run, number), limit, self._should_stop)
             curve = trial.curve if number * len(self.runs) < _MOST_CURVES else None
             self._keep(key, trial._replace(curve=curve, traffic=None if number else trial.traffic))
@@ -203,7 +206,8 @@ class Measurement:
 
     def _should_stop(self) -> bool:
         """A run calls this between its windows."""
-        self._progress.update()
+        if self._verbose and self._progress.is_due():
+            self._progress.tell(self._doing)
         if self.dealer:
             self.dealer.poll()
         return self.call.should_stop()

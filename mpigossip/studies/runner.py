@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from time import monotonic
 from typing import Any, NamedTuple
 
 import _mpigossip as core
@@ -13,8 +12,8 @@ from mpigossip.engine.job import Job
 from mpigossip.engine.loading import file_digest as file_digest
 from mpigossip.engine.loading import load_problem as load_problem
 from mpigossip.engine.own_code import own_parameters as own_parameters
-from mpigossip.engine.progress import LONGEST_SILENCE, format_duration
-from mpigossip.engine.watchdog import watch_set_up
+from mpigossip.engine.runner import solve
+from mpigossip.engine.watchdog import watch
 from mpigossip.exchange.world import World, raise_on_every_rank
 from mpigossip.network.sampling.samplers import run_sampler
 from mpigossip.options.rows import Keywords
@@ -26,8 +25,9 @@ from mpigossip.problem.graphs.spectrum import is_connected
 from mpigossip.problem.problem import Problem
 from mpigossip.results.reports.run import BOOKKEEPING, GOSSIP
 from mpigossip.results.result import Result
-from mpigossip.results.tables import Columns, Point, Summary, with_metrics
-from mpigossip.support.errors import InputError, is_users_fault, tell
+from mpigossip.results.tables import Columns, Point, with_metrics
+from mpigossip.support.arrays import Summary
+from mpigossip.support.errors import InputError, is_users_fault
 
 # What only a run shows of its settings, beside the options that it reports.
 TRAITS = ("ignores_graph", "repeatable", "shortfall", "allreduce")
@@ -39,7 +39,6 @@ _WARM_UP_ITERATIONS = 256
 _WARM_UP_VALUES = 2**24  # the most that a built-in method updates in it
 _MOST_DRAWS = 100  # of a graph that keeps coming out disconnected
 _DRAW_STRIDE = 2**40  # between their seeds, so that no other trial has them
-_FIRST_SILENCE = 4.0  # seconds before the first line of progress
 
 
 class Interrupted(Exception):
@@ -111,13 +110,13 @@ class Runner:
 
     def set_up(self, plan: Callable[[], list[Run]], timeout: float | None) -> list[Run]:
         """Collective. `plan` adds the problems and lists the runs, on rank 0."""
-        with watch_set_up(self.team, timeout):
+        with watch(self.team, timeout):
             runs = self.team.from_root(plan)
             for run in runs:
                 if run.problem not in self._jobs:
                     problem = self.problems[run.problem] if self.problems else None
                     self._jobs[run.problem] = self._job(problem, run.asked.partition)
-        self.has_links = any(job.outline.links for job in self._jobs.values())
+        self.has_links = any("links" in job.inputs for job in self._jobs.values())
         self._sizes = self.team.share([problem.initial.size for problem in self.problems])
         return runs
 
@@ -130,7 +129,7 @@ class Runner:
     def describe(self) -> Summary:
         """On rank 0: the ranks, and what the user should be told of the problems."""
         first = self._jobs[0]
-        notes = [note for job in self._jobs.values() for note in job.root.notes()]
+        notes = [note for job in self._jobs.values() for note in job.notes]
         return {
             "ranks": self._ranks,
             "partition": first.layout.overview.partition,
@@ -155,7 +154,7 @@ class Runner:
         if any(team.collect_everywhere(should_stop())):
             raise Interrupted
         if self._redraw and seed != settings.seed:
-            with watch_set_up(team, settings.timeout):
+            with watch(team, settings.timeout):
                 job = self._drawn_job(run.problem, seed, settings.partition)
             try:
                 settings = job.resolve(run.asked)
@@ -165,13 +164,13 @@ class Runner:
         if limit:
             name = "max_iterations" if settings.iterations is None else "iterations"
             changes[name] = limit if (own := getattr(settings, name)) is None else min(own, limit)
-        solve = partial(job.solve, replace(settings, **changes), should_stop=should_stop)
+        attempt = partial(solve, job, replace(settings, **changes), should_stop=should_stop)
         try:
             if not team.alone and UserCode in (type(settings.method), type(settings.sampler)):
                 # A rank that raised alone would leave the others waiting in MPI. Checking each call
                 # prevents that but costs time, so an untimed run goes first.
-                solve(checked=True)
-            result = solve()
+                attempt(check_every_step=True)
+            result = attempt()
         except Exception as error:
             if not is_users_fault(error):
                 raise
@@ -202,7 +201,7 @@ class Runner:
     def first_iteration(self, run: Run, tau: int) -> Any:
         """Collective. On rank 0, it returns a table of the nodes and one of the sampled edges."""
         settings = replace(run.settings, tau=tau, iterations=1, max_iterations=None)
-        result: Any = self._jobs[run.problem].solve(settings)
+        result: Any = solve(self._jobs[run.problem], settings)
         if not self.problems:
             return None
         sampler: Any = run_sampler(self.problems[run.problem], settings)
@@ -302,16 +301,3 @@ def _curve(trace: Columns, metrics: Columns | None) -> Columns:
     places = np.r_[np.linspace(1, rows, _CURVE_POINTS), np.geomspace(1, rows, _CURVE_POINTS)]
     kept = np.unique(places.round().astype(int)) - 1
     return {name: column[kept] for name, column in curve.items()}
-
-
-class Progress:
-    """Lines that tell what a long study is `doing`, with ever longer pauses between them."""
-
-    def __init__(self, wanted: bool) -> None:
-        self.doing, self._began = "", monotonic()
-        self._due = _FIRST_SILENCE if wanted else np.inf
-
-    def update(self) -> None:
-        if (seconds := monotonic() - self._began) > self._due:
-            tell(f"{self.doing}: {format_duration(seconds)} so far")
-            self._due = seconds + min(max(_FIRST_SILENCE, seconds / 2), LONGEST_SILENCE)

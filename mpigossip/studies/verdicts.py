@@ -6,7 +6,8 @@ from typing import Any
 
 from scipy.special import stdtrit
 
-from mpigossip.results.tables import CONFIDENCE, COSTS, NO, TOO_FEW, UNCLEAR, YES, Columns, Summary
+from mpigossip.results.tables import CONFIDENCE, COSTS, NO, TOO_FEW, UNCLEAR, YES, Columns
+from mpigossip.support.arrays import Summary
 
 # With fewer trials, or a larger ratio, a test that decides nothing shows only a lack of trials.
 _ENOUGH_TRIALS, _PLAIN_RATIO = 5, 1.5

@@ -1,4 +1,4 @@
-"""Names for the array types that pass between modules."""
+"""Names for the types that pass between modules."""
 
 from typing import Any
 
@@ -9,4 +9,5 @@ Array = NDArray[Any]
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int32]
 Offsets = NDArray[np.int64]
+Summary = dict[str, Any]  # a JSON object, or a part of one; the manual has its keys
 Matrix = Any  # a float64 ndarray or csr_array; scipy ships no types

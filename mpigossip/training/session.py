@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from itertools import zip_longest
 from typing import Any
 
-from mpigossip.engine.setup import Setup
+from mpigossip.engine.job import Job
 from mpigossip.engine.watchdog import watch
 from mpigossip.exchange.interface import make_exchange
 from mpigossip.exchange.library import thread_level
@@ -71,25 +71,26 @@ class Session:
 
         problem, shared = world.on_root(prepare) or (None, None)
         settings, self.options, given_params = world.share(shared)
-        setup, spec = Setup(world, problem, "auto", options), spec_for(settings)
+        job, spec = Job(world, problem, "auto", options), spec_for(settings)
         self.exchange = make_exchange(world, settings.exchange)
         resources.callback(self.exchange.free)
         self.in_lockstep, self.compressing = spec.scheduled, settings.compress is not None
         if spec.scheduled:
-            method, topology = setup.method(settings), setup.topology(self.exchange, settings)
+            method, topology = job.method(settings), job.topology(self.exchange, settings)
             topology.confirm_samples = self._confirm_samples
             self.schedule = Schedule(method, topology, given_params)
             if spec.own:
                 for name, value in arguments_of(method).items():
                     self.options[f"params[{name!r}]"] = repr(value)
         else:
-            self.schedule = NoSchedule(self.exchange, setup.layout, settings)
+            self.schedule = NoSchedule(self.exchange, job.layout, settings)
         # Such a method runs on stand-ins for entries like −inf, so the ranks' must be the same.
         self._sets_extremes_aside = not (spec.own or self.schedule.compiled)
         self.check = MismatchCheck(world, spec.scheduled)
         resources.callback(self.check.free)
         if not world.alone:
-            resources.enter_context(watch(world, settings.timeout, self._pulse, self._stall))
+            watchdog = resources.enter_context(watch(world, settings.timeout))
+            resources.enter_context(watchdog.following(self._pulse, self._stall))
         return problem.graph.notes if problem else ()
 
     def _close_at_exit(self) -> None:

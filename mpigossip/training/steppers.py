@@ -8,14 +8,12 @@ import copy
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from typing import Any
-from weakref import WeakValueDictionary
 
 import _mpigossip as core
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpigossip.engine import views
-from mpigossip.engine.stepping import MethodCaller
+from mpigossip.engine.method_state import MethodState
 from mpigossip.engine.windows import USUAL_EDGES, Windows
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.methods.base import BuiltIn, Method, State
@@ -147,20 +145,15 @@ class _RowStepper(Stepper):
         common = formats.pop() if len(formats) == 1 else min({FLOAT32, *formats})
         self._network = _NarrowNetwork(schedule.topology, common)
         self._began, self._initial = 0, State()
-        # The arrays that `start` left. Those that the method keeps may have views, or aliases.
-        self._started = WeakValueDictionary[str, Array]()
         # A user's method is tried out on the user's first update. Until then, what a step wrote.
         self._tried, self._written = not self._own, b""
 
     def _start(self, x: Array) -> None:
-        self.state, self._began = {"x": x}, self._schedule.done
+        self._running = MethodState(self._method, self._schedule.topology, x, self._network)
+        self.state, self._began = self._running.arrays, self._schedule.done
         if self._own and type(self._method).start is not Method.start:
             self._initial = {"x": x.copy()}
-        topology = self._schedule.topology
-        self._caller = MethodCaller(self._method, self.state, topology, self._network)
-        with self._caller.calling():
-            self._caller.start(self._began)
-        self._started = WeakValueDictionary(self.state)
+        self._running.start(self._began)
 
     def _set_x(self, x: Array) -> None:
         """Gives the method the user's numbers, which have changed since its last step."""
@@ -168,7 +161,7 @@ class _RowStepper(Stepper):
         for name in self._schedule.spec.follow_x or ():
             state[name] = moved = state[name].copy()
             moved[:, : x.size] += x - state["x"]
-        if state["x"] is self._started.get("x"):
+        if state["x"] is self._running.started.get("x"):
             state["x"][...] = x
         else:
             state["x"] = x
@@ -189,9 +182,9 @@ class _RowStepper(Stepper):
                 self._set_x(x)
             else:
                 self._start(x)
-            with self._caller.calling():
+            with self._running.calling():
                 for iteration in range(start, stop):
-                    self._caller.step(iteration)
+                    self._running.step(iteration)
         if self._own:
             self._require_sound(row)
         row.write(self.state["x"][0])
@@ -203,7 +196,7 @@ class _RowStepper(Stepper):
         self._tried, topology = True, self._schedule.topology
 
         def outcome(x: Array) -> list[bytes]:
-            undo = views.snapshot(self.state)
+            undo = self._running.snapshot()
             try:
                 self._set_x(x.copy())
                 topology.begin_iteration(iteration)
@@ -236,18 +229,17 @@ class _RowStepper(Stepper):
             )
 
     def save(self) -> Saved:
-        state, shared = self.state, []
-        if state:
-            self._caller.require_arrays()
-        kept = [name for name in state if state[name] is self._started.get(name)]
-        for group in views.overlapping(state):
-            if not set(group) <= set(kept):
-                shared.append(views.describe_views(state, group))
-                if not shared[-1]:
-                    raise InputError(
-                        f"{self._name} cannot be saved, as state[{group[0]!r}] and "
-                        f"state[{group[1]!r}] share memory; keep a copy in one of them"
-                    )
+        if not self.state:
+            return super().save()
+        self._running.require_arrays()
+        kept = self._running.kept()
+        shared = self._running.views(kept)
+        for views in shared:
+            if not all(views.values()):
+                raise InputError(
+                    f"{self._name} cannot be saved, as state[{min(views)!r}] and "
+                    f"state[{max(views)!r}] share memory; keep a copy in one of them"
+                )
         start = {"began": self._began, "initial": self._initial, "kept": kept, "views": shared}
         return super().save() | start
 
@@ -260,8 +252,7 @@ class _RowStepper(Stepper):
         self._schedule.go_to(began, began, began + 1)
         with np.errstate(all="ignore"):
             self._start((saved["initial"] or saved["state"])["x"].copy())
-        views.restore_entries(self.state, saved["state"], saved["kept"], saved["views"])
-        self._started = WeakValueDictionary({name: self.state[name] for name in saved["kept"]})
+        self._running.restore(saved["state"], saved["kept"], saved["views"])
 
 
 class _ChocoStepper(_RowStepper):

@@ -29,13 +29,12 @@ class Average(Primitive):
 
     def __init__(self, topology: Topology) -> None:
         super().__init__(topology)
-        supplies, schedule = topology.supplies, topology.settings.schedule
-        sampler = supplies.sampler
+        sampler, schedule = topology.sampler, topology.settings.schedule
         self._own_sampler = sampler if isinstance(sampler, OwnSampler) else None
         if self._own_sampler and schedule != "seeded" and not topology.world.is_root:
             sampler = None
-        weights = topology.node_weights
-        self.plan = Plan(topology.exchange, self.layout, sampler, schedule, weights, supplies.duals)
+        weights, duals = topology.node_weights, topology.with_duals
+        self.plan = Plan(topology.exchange, self.layout, sampler, schedule, weights, duals)
         topology.sampled_edges = self.plan.schedule.max_edges
         topology.edges_per_rank = self.plan.edges_per_rank
         self._planned: range | None = None
@@ -100,7 +99,7 @@ class Average(Primitive):
         self, table: Offsets, iterations: range, samples: tuple[Indices, Offsets]
     ) -> Offsets:
         """Adds to each iteration's first step an empty message both ways on each failed edge."""
-        edges, attempts = self.layout.ends, self.topology.supplies.attempts
+        edges, attempts = self.layout.ends, self.topology.attempts
         assert attempts is not None
 
         def numbered(ids: Indices, offsets: Offsets) -> Offsets:

@@ -10,12 +10,12 @@ import numpy as np
 
 from mpigossip.exchange.meter import AVERAGE
 from mpigossip.links.messages import ITERATION, STEP, one_step
+from mpigossip.network.topology import Topology
 from mpigossip.support.arrays import Array, Indices, Offsets
 from mpigossip.support.errors import InputError, option
 
 if TYPE_CHECKING:
     from mpigossip.links.clock import Clock
-    from mpigossip.network.topology import Topology
 
 # The options that make links fail.
 OUTAGES = ("drop", "drop_length")
@@ -147,7 +147,7 @@ class Primitive:
             listener.feed(AVERAGE, self.between_ranks(call, span, listener.owner))
 
     def require_undirected(self) -> None:
-        if self.topology.directed:
+        if "edge_directions" in self.topology.tables:
             raise InputError(
                 f"network.{self.name} sends both ways along an edge; use network.push or "
                 f"network.send, or leave {option('directed')} out"

@@ -1,5 +1,8 @@
 """`gradient`: each node's gradient of its own part of the objective. It sends nothing."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
 from mpigossip.network.primitives.base import Primitive
@@ -12,14 +15,22 @@ class Gradient(Primitive):
     options = ("objective", "batch")
     follows_edges = False
 
+    @cached_property
+    def _gradients(self) -> Callable[..., Floats]:
+        settings = self.topology.settings
+        found: Callable[..., Floats] = self.topology.objective.gradients(
+            settings.batch, settings.seed
+        )
+        return found
+
     def run(self, x: Floats, where: Array | None) -> Floats:
         topology = self.topology
-        if (gradient := topology.supplies.gradient) is None:
+        if topology.objective is None:
             raise InputError(f"network.gradient needs an objective; give {option('objective')}")
-        if x.shape[1:] != (topology.supplies.unknowns,):
+        if x.shape[1:] != (topology.objective.dim,):
             raise InputError(
                 f"network.gradient was given the shape {x.shape}; give it a row for each node, and "
-                f"a column for each of the objective's {topology.supplies.unknowns:,} unknowns"
+                f"a column for each of the objective's {topology.objective.dim:,} unknowns"
             )
         nodes = self.layout.node_ids if where is None else self.layout.node_ids[where]
         topology.exchange.meter.gradients += len(nodes)
@@ -34,4 +45,4 @@ class Gradient(Primitive):
             if where is not None:
                 earlier[~where] = -1
         topology.gradient_masks.append(None if where is None else where.copy())
-        return gradient(x, 0 if topology.starting else topology.iteration + 1, earlier)
+        return self._gradients(x, 0 if topology.starting else topology.iteration + 1, earlier)

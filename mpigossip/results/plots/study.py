@@ -19,7 +19,6 @@ from mpigossip.results.tables import (
     COSTS,
     Columns,
     Point,
-    Summary,
     Table,
     best_first,
     data_frame,
@@ -27,6 +26,7 @@ from mpigossip.results.tables import (
     name_point,
     rows_table,
 )
+from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import InputError
 from mpigossip.support.memory import format_bytes
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from mpigossip.results.links import DescribedLinks, LinkSummary, Span
 from mpigossip.results.reports.text import format_seconds, plural
+from mpigossip.support.arrays import Summary
 from mpigossip.support.memory import format_bytes
 
 
@@ -11,12 +11,12 @@ def _format_rate(bytes_per_second: float) -> str:
     return format_bytes(8 * bytes_per_second).removesuffix("B") + "bit/s"
 
 
-def _format_span(span: Span, format: Callable[[float], str]) -> str:
+def _format_span(span: Summary, format: Callable[[float], str]) -> str:
     ends = ("unlimited" if end is None else format(end) for end in (span["min"], span["max"]))
     return " to ".join(dict.fromkeys(ends))
 
 
-def describe_links(links: DescribedLinks) -> str:
+def describe_links(links: Summary) -> str:
     """The range of what was read, in which a wrong unit stands out."""
     parts = [
         links["name"],
@@ -32,7 +32,7 @@ def describe_links(links: DescribedLinks) -> str:
     return ", ".join(parts)
 
 
-def link_lines(links: LinkSummary, model_seconds: float) -> dict[str, str]:
+def link_lines(links: Summary, model_seconds: float) -> dict[str, str]:
     """Each line by its heading."""
     allreduce = f", with the allreduce as {links['allreduce']}" if links["allreduce"] else ""
     lines = {

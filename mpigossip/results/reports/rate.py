@@ -4,7 +4,8 @@ import math
 
 from mpigossip.results.reports.run import describe_graph
 from mpigossip.results.reports.text import format_count, labelled, plural
-from mpigossip.results.tables import NO, UNCLEAR, YES, Summary
+from mpigossip.results.tables import NO, UNCLEAR, YES
+from mpigossip.support.arrays import Summary
 
 _SPEEDUPS = {None: "", YES: ": superlinear", NO: ": not superlinear", UNCLEAR: ": about linear"}
 

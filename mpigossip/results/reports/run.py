@@ -1,27 +1,19 @@
 """The summary of a run."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from mpigossip.methods.registry import METHODS
-from mpigossip.network.layout import PartitionSummary
-from mpigossip.problem.graphs.graph import GraphSummary
 from mpigossip.results.reports.links import link_lines
 from mpigossip.results.reports.text import format_count, format_seconds, plural, table
-from mpigossip.results.summary import Figures, Part, RunSummary
+from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import option, resume_command
 from mpigossip.support.memory import format_bytes
-
-if TYPE_CHECKING:
-    from mpigossip.problem.objectives.posed import ObjectiveSummary
 
 GOSSIP, BOOKKEEPING = ("average", "dual"), ("schedule", "communicators")
 _NUMBERS_SHOWN, _PARTS_SHOWN = 4, 8
 
 
-def summarise(run: RunSummary) -> str:
+def summarise(run: Summary) -> str:
     iterations = run["iterations"]
     outcome = {"tolerance": "converged in", "iterations": "ran"}.get(run["reason"], "stopped after")
     each = f", {format_seconds(run['seconds'] / iterations)} each" if iterations else ""
@@ -70,7 +62,7 @@ def _describe_row(row: list[float]) -> str:
     return shown + (f", … ({len(row):,} in all)" if len(row) > _NUMBERS_SHOWN else "")
 
 
-def describe_objective(objective: ObjectiveSummary) -> str:
+def describe_objective(objective: Summary) -> str:
     parts = [objective["name"], plural(objective["unknowns"], "unknown")]
     if "samples" in objective:
         fewest, most = objective["samples_per_node"]
@@ -85,7 +77,7 @@ def _describe_target(target: str | list[float], is_solution: bool) -> str:
     return "the solution, " * is_solution + _describe_row(target)
 
 
-def is_repeatable(run: RunSummary) -> bool:
+def is_repeatable(run: Summary) -> bool:
     """An older result does not say, but only an asynchronous one has no window."""
     return bool(run.get("repeatable", run["window"] is not None))
 
@@ -94,7 +86,7 @@ def _name_ranks(ranks: list[int]) -> str:
     return f"rank{'s' * (len(ranks) > 1)} {', '.join(map(str, ranks))}"
 
 
-def _name_parts(parts: list[Part]) -> str:
+def _name_parts(parts: list[Summary]) -> str:
     named = [
         f"{plural(part['nodes'], 'node')} with node {part['node']}, on {_name_ranks(part['ranks'])}"
         for part in parts[:_PARTS_SHOWN]
@@ -102,13 +94,13 @@ def _name_parts(parts: list[Part]) -> str:
     return f"{plural(len(parts), 'part')} ({'; '.join(named)}{'; …' * (len(parts) > _PARTS_SHOWN)})"
 
 
-def describe_graph(graph: GraphSummary) -> str:
+def describe_graph(graph: Summary) -> str:
     counts = f"{plural(graph['nodes'], 'node')}, {plural(graph['edges'], 'edge')}"
     radius = f", radius {graph['radius']:.4g}" if "radius" in graph else ""
     return f"{graph['name']}, {counts}{radius}"
 
 
-def _describe_ranks(ranks: int, partition: PartitionSummary) -> str:
+def _describe_ranks(ranks: int, partition: Summary) -> str:
     if ranks == 1:
         return "1, so nothing is sent; launch with mpiexec to measure communication"
     if partition["method"] == "nodes":
@@ -128,7 +120,7 @@ def _describe_sampler(name: str, tau: int | None) -> str:
     return f"sampler {name}" if tau is None else f"τ = {tau:,} ({name})"
 
 
-def _describe_method(run: RunSummary) -> str:
+def _describe_method(run: Summary) -> str:
     parts = [
         run["method"],
         run["weighted"] and "weighted",
@@ -153,7 +145,7 @@ def _describe_method(run: RunSummary) -> str:
     return ", ".join(part for part in parts if part)
 
 
-def timed_parts(run: RunSummary) -> dict[str, Figures]:
+def timed_parts(run: Summary) -> dict[str, Summary]:
     """The phases and the rest of the loop's time, with the wait taken out of the monitor's."""
     idle, own = run.get("idle", {"seconds": 0.0}), run["cost"]["monitor"].copy()
     own["seconds"] -= idle["seconds"]
@@ -162,7 +154,7 @@ def timed_parts(run: RunSummary) -> dict[str, Figures]:
     return {**run["cost"], "monitor": own, "idle": idle, "compute": run["compute"], **slept}
 
 
-def _cost_table(run: RunSummary) -> str:
+def _cost_table(run: Summary) -> str:
     iterations, parts, phases = run["iterations"], timed_parts(run), run["cost"].values()
     collectives = any(phase["messages"] is None for phase in phases)
     parts["total"] = {
@@ -204,7 +196,7 @@ def _cost_table(run: RunSummary) -> str:
     return "\n".join(lines)
 
 
-def _cost_remarks(run: RunSummary, collectives: bool) -> Iterator[str]:
+def _cost_remarks(run: Summary, collectives: bool) -> Iterator[str]:
     yield (
         "Counts are summed over the ranks, and times are their mean. Idle is the wait for other "
         "ranks."
@@ -253,7 +245,7 @@ def _cost_remarks(run: RunSummary, collectives: bool) -> Iterator[str]:
         )
 
 
-def explain_stop(run: RunSummary, checkpoint: str | None = None) -> str:
+def explain_stop(run: Summary, checkpoint: str | None = None) -> str:
     error, tol = run["relative_error"], run["tol"]
     resume = f"continue with {resume_command(checkpoint)}" if checkpoint else None
     above = f"the error at {error:.3g}, above the tolerance {tol:g}"
@@ -280,7 +272,7 @@ def explain_stop(run: RunSummary, checkpoint: str | None = None) -> str:
     return f"stopped at iteration {run['iterations']:,}: {reasons[run['reason']]}"
 
 
-def _step_sizes(run: RunSummary) -> str:
+def _step_sizes(run: Summary) -> str:
     """The settings of this run that make it unstable if they are too large."""
     params = run["params"] or {}
     named = [
@@ -291,10 +283,10 @@ def _step_sizes(run: RunSummary) -> str:
     return " or ".join(named)
 
 
-def _why_no_progress(run: RunSummary) -> str:
+def _why_no_progress(run: Summary) -> str:
     """Names only the causes that this run can have."""
     if run.get("shortfall") and run["relative_error"] < 0.9:
-        return run["shortfall"]
+        return str(run["shortfall"])
     is_own, checks = run["method"] not in METHODS, []
     if "samples" in run.get("objective", {}):
         checks.append("the features' sizes are alike (else standardise them)")

@@ -15,7 +15,6 @@ from mpigossip.results.tables import (
     TOO_FEW,
     UNCLEAR,
     VERDICTS,
-    Summary,
     Table,
     best_first,
     data_frame,
@@ -24,6 +23,7 @@ from mpigossip.results.tables import (
     name_point,
     rows_table,
 )
+from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import option
 from mpigossip.support.memory import format_bytes
 

@@ -11,8 +11,7 @@ from itertools import count, islice
 import numpy as np
 
 from mpigossip.engine.job import Job
-from mpigossip.engine.scheduled import monitored_numbers
-from mpigossip.engine.windows import Windows
+from mpigossip.engine.windows import Windows, monitored_numbers
 from mpigossip.exchange.meter import COMMUNICATORS, MESSAGES, MONITOR, SCHEDULE
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.plan import edges_per_rank
@@ -48,10 +47,10 @@ def follow(
     job: Job, run: Settings, work: Workload, cluster: Cluster, iterations: int, budget: int
 ) -> Cost:
     """Counting takes about `budget`, and so does timing."""
-    problem, spec = job.root.problem, spec_for(run)
+    problem, spec = job.problem, spec_for(run)
     topology, tally, timer = whole_topology(job, run), Tally(cluster), Timer(cluster)
     edges, held = len(problem.graph.edges), 0
-    if sampler := topology.supplies.sampler:
+    if sampler := topology.sampler:
         is_node_each = cluster.partition == "nodes"
         held = edges_per_rank(sampler, run.schedule, edges, cluster.shard_edges, is_node_each)
     operations = (held if spec.sparse else cluster.shard_rows) * problem.dim

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from mpigossip.engine.job import Job
+from mpigossip.engine.runner import solve
 from mpigossip.methods.base import BuiltIn
 from mpigossip.methods.registry import built_in, spec_for
 from mpigossip.network.primitives.average import Average
@@ -34,7 +35,7 @@ class Counter:
     """Counts for any settings on the problem of a job that has one rank."""
 
     def __init__(self, job: Job, options: Keywords) -> None:
-        self._job, self._problem, self._options = job, job.root.problem, options
+        self._job, self._problem, self._options = job, job.problem, options
         self._diffusions: dict[tuple[str | None, bool], Diffusion] = {}
 
     @cached_property
@@ -74,8 +75,8 @@ class Counter:
         return 1e-9 * (50_000 + 3 * nanoseconds if in_python else max(nanoseconds, 20))
 
     def _run(self, job: Job, run: Settings, budget: float, source: str) -> Count:
-        limit = max(8, int(budget / self._seconds_each(run, job.root.problem.dim)))
-        result = job.solve(replace(run, max_iterations=limit))
+        limit = max(8, int(budget / self._seconds_each(run, job.problem.dim)))
+        result = solve(job, replace(run, max_iterations=limit))
         trace = result.trace or {}
         steps, errors = trace["iteration"], trace["relative_error"]
         if result.converged:
@@ -125,7 +126,7 @@ class Counter:
                 else None
             )
             speeds = np.ones(len(graph.edges)) if speeds is None else speeds / speeds.max()
-            values = self._narrow_job.root.problem if problem.dim > COLUMNS else problem
+            values = self._narrow_job.problem if problem.dim > COLUMNS else problem
             self._diffusions[key] = Diffusion(
                 SparseLaplacian(graph.size, graph.edges, speeds), values.initial
             )

@@ -5,11 +5,10 @@ from dataclasses import asdict, replace
 from typing import NamedTuple
 
 import numpy as np
-from _mpigossip import PHASES
 
-from mpigossip.engine.assemble import describe_run
 from mpigossip.engine.job import Job
 from mpigossip.engine.loading import load_problem
+from mpigossip.engine.summary import describe_task
 from mpigossip.exchange.meter import AVERAGE, BYTES, DUAL, MESSAGES, MONITOR
 from mpigossip.exchange.world import World
 from mpigossip.links.description import ListedLinks, read_links
@@ -24,7 +23,7 @@ from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode
 from mpigossip.problem.files import Writer, claim_folder, csv_writer, json_writer
 from mpigossip.problem.problem import Problem
-from mpigossip.results.cost import describe_counts, describe_wire
+from mpigossip.results.cost import describe_counts
 from mpigossip.results.forecast import Forecast
 from mpigossip.results.links import described_links
 from mpigossip.results.study import Study, study_columns
@@ -86,7 +85,7 @@ def predict(options: Keywords, alone: World, verbose: bool) -> tuple[Study, dict
     summary = {
         "format": FORMAT,
         "model": _MODEL.format("computing as calibrated" if speed else computing),
-        **describe_run(problem, runs[rows.index(best)].settings),
+        **describe_task(problem, runs[rows.index(best)].settings),
         "ranks": cluster.ranks,
         "partition": {"method": cluster.partition, "cut_edges": cluster.cut_edges},
         **_describe_network(cluster),
@@ -147,7 +146,7 @@ def _describe_network(cluster: Cluster) -> dict[str, object]:
 
 
 def _runs(job: Job, counter: Counter, request: Request, options: Keywords) -> list[_Run]:
-    graph, asked, runs = job.root.problem.graph, request.settings, []
+    graph, asked, runs = job.problem.graph, request.settings, []
     listed, given_taus = request.study.methods, request.study.taus
     if listed is not None and "method" in request.given:
         raise InputError(
@@ -194,10 +193,7 @@ def _row(
     run: _Run, work: Workload, count: Count, cost: Cost, busy: float, calibrated: bool
 ) -> Forecast:
     wire = np.column_stack((cost.counts[:, [MESSAGES, -1]].sum(axis=1), cost.counts[:, BYTES]))
-    phases = {
-        phase: describe_counts(cost.counts[i]) | describe_wire(wire[i])
-        for i, phase in enumerate(PHASES)
-    }
+    phases = describe_counts(cost.counts.astype(int), wire.astype(int))
     messages = [phases[phase]["messages"] for phase in ("average", "dual")]
     sending, spread = cost.gossip + cost.planning + cost.monitor, count.spread
     seconds, settings, averages = sending + busy * calibrated, run.settings, work.uses(Average)

@@ -7,15 +7,14 @@ from itertools import groupby
 from time import perf_counter
 from typing import Any
 
-import _mpigossip as core
 import numpy as np
 
 from mpigossip.engine.job import Job
 from mpigossip.engine.loading import load_problem
-from mpigossip.engine.stepping import MethodCaller
+from mpigossip.engine.method_state import MethodState
+from mpigossip.engine.runner import solve
 from mpigossip.exchange.interface import make_exchange
 from mpigossip.exchange.world import World
-from mpigossip.methods.base import BuiltIn
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.primitives.base import Call, Primitive, RankListener
 from mpigossip.network.topology import Topology
@@ -70,10 +69,8 @@ def whole_topology(job: Job, run: Settings) -> Topology:
 def probe(job: Job, run: Settings, iterations: int, affordable: int) -> Workload:
     """A method in Python runs for as many of its iterations as are affordable."""
     spec, topology = spec_for(run), whole_topology(job, run)
-    x, method = job.root.units(spec).enter(job.root.problem.initial).copy(), job.method(run)
-    on_edges = len(job.layout.ends), x.shape[1]
-    state = {"x": x} | {name: np.zeros(on_edges) for name in spec.edge_state}
-    caller, topology.log = MethodCaller(method, state, topology), []
+    x = job.units(run).enter(job.problem.initial)
+    caller, topology.log = MethodState(job.method(run), topology, x), []
 
     def take_calls() -> Step:
         log, topology.log = topology.log or [], []
@@ -82,8 +79,7 @@ def probe(job: Job, run: Settings, iterations: int, affordable: int) -> Workload
     with caller.calling(), np.errstate(all="ignore"):
         caller.start()
         start, steps, seconds = take_calls(), [], []
-        tracker = core.Tracker(state["x"], x[0], x[0])
-        if isinstance(method, BuiltIn) and (path := method.fast_path(state, topology, tracker)):
+        if path := caller.fast_path(x[0], x[0]):
             return Workload(start, [(Call(spec.primitives[0], path.row_bytes),)], True, None)
         for iteration in range(max(1, min(iterations, affordable))):
             topology.begin_window(iteration, 1)
@@ -106,9 +102,9 @@ class Speed:
 
 def measure_speed(alone: World) -> Speed:
     def seconds(graph: str, dim: int, **options: Any) -> float:
-        job = Job(alone, load_problem(Inputs(graph, values="random", dim=dim), 0, 1), "auto")
+        job = Job(alone, load_problem(Inputs(graph, values="random", dim=dim), 0, 1), "auto", {})
         run = job.resolve(Settings(iterations=40, **options))
-        return statistics.median(job.solve(run).seconds for _ in range(3)) / 40
+        return statistics.median(solve(job, run).seconds for _ in range(3)) / 40
 
     width, tau = 2**16, 5000
     return Speed(
