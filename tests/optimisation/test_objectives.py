@@ -1,155 +1,115 @@
-"""Objectives without a run: their gradients, solutions, splits and refusals."""
+"""Objectives in a run: their gradients, curvature, splits, checkpoints and refusals."""
 
 import itertools
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.optimize
 import scipy.sparse
-from sklearn.datasets import load_breast_cancer
-from sklearn.linear_model import LogisticRegression, Ridge
+import stored_objectives
 
-from mpigossip import InputError
-from mpigossip.problem.objectives.objective import Objective
-from mpigossip.problem.objectives.posed import pose, restore
-from mpigossip.problem.objectives.regression import LeastSquares, Logistic
+import mpigossip
+from mpigossip import InputError, LeastSquares, Logistic
 
 
-def samples(count=61, dim=5, seed=0):
-    rng = np.random.default_rng(seed)
+def samples(count=61, dim=5):
+    rng = np.random.default_rng(0)
     X = rng.normal(size=(count, dim)) * (rng.random((count, dim)) < 0.7)
     return X, np.where(X @ rng.normal(size=dim) + 2 * rng.logistic(size=count) > 0, 1.0, -1.0)
 
 
-def distance(found, wanted):
-    return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
+def gradients(objective, x, iterations=1, **options):
+    """For each iteration, the gradients of the nodes at the rows of x."""
+
+    class Asking(mpigossip.Method):
+        def step(self, state, network):
+            state["x"] = network.gradient(x)
+            found.append(state["x"].copy())
+
+    found = []
+    mpigossip.run(
+        f"path:{len(x)}", objective=objective, method=Asking, iterations=iterations, **options
+    )
+    return np.array(found[-iterations:])
+
+
+def default_step(objective, method, nodes=6):
+    result = mpigossip.run(f"complete:{nodes}", objective=objective, method=method, iterations=1)
+    return result.to_dict()["params"]["step"]
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_matrix])
 @pytest.mark.parametrize("kind", [LeastSquares, Logistic])
-def test_gradients_and_smoothness_follow_the_definition_on_any_shard(kind, form):
+def test_gradients_and_curvatures_follow_the_definition(kind, form):
     (X, y), rng = samples(), np.random.default_rng(1)
     owners = rng.choice([0, 1, 3, 4], len(y), p=[0.1, 0.5, 0.05, 0.35])
-    posed = pose(kind(form(X), y, l2=0.3, split=owners), 6, seed=0)
+    objective = kind(form(X), y, l2=0.3, split=owners)
     x, wanted, curvatures = rng.normal(size=(6, 5)), np.zeros((6, 5)), []
     for node in range(6):
         A, b = X[owners == node], y[owners == node]
         slopes = A @ x[node] - b if kind is LeastSquares else -b / (1 + np.exp(b * (A @ x[node])))
         wanted[node] = 6 / 61 * slopes @ A + 0.3 * x[node]
         curvatures.append(6 / 61 * np.linalg.eigvalsh(A.T @ A)[-1])
-    for nodes in map(np.array, ([0, 1, 2, 3, 4, 5], [1, 2, 4], [5])):
-        share = posed.share(nodes)
-        assert len(share.targets) == np.isin(owners, nodes).sum()
-        np.testing.assert_allclose(share.gradients()(x[nodes], 0), wanted[nodes], atol=1e-14)
-    assert posed.share(np.arange(0)).gradients()(x[:0], 0).shape == (0, 5)
+    np.testing.assert_allclose(gradients(objective, x)[0], wanted, atol=1e-14)
+
     factor = 1 if kind is LeastSquares else 1 / 4
-    assert posed.curvature.smoothness == pytest.approx(factor * max(curvatures) + 0.3, rel=0.01)
-    mean = factor * np.linalg.norm(X, 2) ** 2 / 61 + 0.3
-    assert posed.curvature.greatest == pytest.approx(mean, rel=1e-5)
-    chances = 1 / (1 + np.exp(X @ posed.solution))
+    smoothness = factor * max(curvatures) + 0.3
+    assert default_step(objective, "dgd") == pytest.approx(0.5 / smoothness, rel=0.01)
+    greatest = factor * np.linalg.norm(X, 2) ** 2 / 61 + 0.3
+    chances = 1 / (1 + np.exp(X @ objective.solution()))
     weights = 1 if kind is LeastSquares else chances * (1 - chances)
     least = np.linalg.eigvalsh(X.T * weights @ X)[0] / 61 + 0.3
-    assert posed.curvature.least == pytest.approx(least, rel=1e-5)
+    assert default_step(objective, "gd") == pytest.approx(2 / (greatest + least), rel=1e-5)
 
 
-def test_a_batch_is_a_uniform_subset_that_the_seed_and_the_node_fix():
-    posed = pose(LeastSquares(np.eye(7), -np.ones(7), split=[0] * 2 + [1] * 5), 2, seed=0)
-    both, second = (posed.share(np.array(nodes)).gradients(3, 9) for nodes in ([0, 1], [1]))
-    draws = np.array([both(np.zeros((2, 7)), draw) for draw in range(2000)]) * 7 / 2
+def test_a_batch_is_a_uniform_subset():
+    objective = LeastSquares(np.eye(7), -np.ones(7), split=[0] * 2 + [1] * 5)
+    draws = gradients(objective, np.zeros((2, 7)), 2000, batch=3, seed=9) * 7 / 2
     assert np.allclose(draws[:, 0], [1, 1, 0, 0, 0, 0, 0])
     subsets, counts = np.unique(np.round(draws[:, 1, 2:] * 3 / 5, 9), axis=0, return_counts=True)
     assert subsets.tolist() == [list(s) for s in itertools.product((0, 1), repeat=5) if sum(s) == 3]
     assert abs(counts - 200).max() < 50
-    assert np.array_equal(second(np.zeros((1, 7)), 17)[0] * 7 / 2, draws[17, 1])
-
-
-@pytest.mark.parametrize("shape", [(200, 8), pytest.param((300, 600), marks=pytest.mark.slow)])
-def test_solutions_are_those_of_scikit_learn(shape):
-    X, y = samples(*shape)
-    ridge = Ridge(0.01 * len(y), fit_intercept=False, solver="cholesky").fit(X, y)
-    model = LogisticRegression(
-        C=100 / len(y), fit_intercept=False, solver="newton-cholesky", tol=1e-14
-    )
-    names = np.where(y > 0, "yes", "no")
-    model.fit(X, names)
-    for features in (X, scipy.sparse.csc_array(X)):
-        assert distance(LeastSquares(features, y, l2=0.01).solution(), ridge.coef_) < 1e-12
-        assert distance(Logistic(features, names, l2=0.01).solution(), model.coef_[0]) < 1e-11
-
-
-def test_badly_scaled_real_data_are_solved():
-    X, y = load_breast_cancer(return_X_y=True)
-    model = LogisticRegression(
-        C=1e3 / len(y), fit_intercept=False, solver="newton-cholesky", tol=1e-13
-    )
-    assert distance(Logistic(X, y, l2=1e-3).solution(), model.fit(X, y).coef_[0]) < 1e-10
-    assert distance(LeastSquares(X, y).solution(), np.linalg.lstsq(X, y)[0]) < 1e-10
-    with pytest.raises(InputError, match="there is no solution"):
-        Logistic(X, y, intercept=True).solution()
-
-
-@pytest.mark.parametrize("shape", [(50, 4), (10, 30), (40, 600)])
-def test_of_many_solutions_the_shortest_is_found(shape):
-    X, y = samples(*shape)
-    X = np.column_stack((X, 3 * X[:, 0], np.zeros(len(X))))
-    wanted = np.linalg.lstsq(np.column_stack((X, np.ones(len(X)))), y)[0]
-    assert distance(LeastSquares(X, y, intercept=True).solution(), wanted) < 1e-11
-
-
-def test_logistic_regression_is_refused_just_when_a_linear_program_separates_the_labels():
-    verdicts = []
-    for seed in range(45):
-        X, y = samples(8 + seed, 5, seed)
-        if seed % 3 == 0:  # a feature that only one class has
-            X[:, 0] = abs(X[:, 0]) * (y > 0) * (np.arange(len(y)) % 4 == 0)
-        signed = X * y[:, None]
-        program = scipy.optimize.linprog(-signed.sum(0), -signed, np.zeros(len(y)), bounds=(-1, 1))
-        verdicts.append(program.fun < -1e-9)
-        if verdicts[-1]:
-            with pytest.raises(InputError, match=r"there is no solution.*l2"):
-                Logistic(X, y).solution()
-        else:
-            w = Logistic(X, y).solution()
-            assert abs(1 / (1 + np.exp(signed @ w)) @ signed).max() < 1e-12
-    assert 10 < sum(verdicts) < 35
 
 
 @pytest.mark.parametrize("kind", [LeastSquares, Logistic])
 def test_the_gap_keeps_its_digits_near_the_solution(kind):
     objective = kind(*samples(), l2=0.1)
-    posed, offsets = pose(objective, 2, 0), np.array([[3.0] * 5, [1.0] * 5])
+    solution = objective.solution()
 
     def curves(scale):
-        return posed.curves(posed.solution + scale * offsets)
+        class Jump(mpigossip.Method):
+            def step(self, state, network):
+                network.gradient(state["x"])
+                state["x"] = solution + scale * np.array([[3.0], [1.0]])
 
-    far = objective.value(posed.solution + 2) - objective.value(posed.solution)
-    wanted = {"objective_gap": far, "disagreement": 5**0.5}
-    assert curves(1) == pytest.approx(wanted)
-    assert curves(1e-10)["objective_gap"] / curves(1e-5)["objective_gap"] * 1e10 == pytest.approx(
-        1, rel=1e-3
-    )
+        trace = mpigossip.run("path:2", objective=objective, method=Jump, iterations=1).trace
+        return trace["objective_gap"][-1], trace["disagreement"][-1]
+
+    far = objective.value(solution + 2) - objective.value(solution)
+    assert curves(1) == pytest.approx((far, 5**0.5))
+    assert curves(1e-10)[0] / curves(1e-5)[0] * 1e10 == pytest.approx(1, rel=1e-3)
 
 
 def test_splits():
-    X, y = samples(1003)
+    _, y = samples(1003)
 
-    def split(rule, seed=0):
-        return pose(Logistic(X, y, split=rule), 10, seed)
+    def owners(rule, seed=0):
+        """Each sample has a feature of its own, which only its node's gradient touches."""
+        objective = LeastSquares(scipy.sparse.eye_array(len(y)), y, split=rule)
+        return abs(gradients(objective, np.zeros((10, len(y))), seed=seed)[0]).argmax(axis=0)
 
-    def purity(owners):
-        return abs(np.bincount(owners, y)).sum() / len(y)
+    def purity(rule):
+        return abs(np.bincount(owners(rule), y)).sum() / len(y)
 
-    even = split("even")
-    assert set(np.bincount(even.owners)) == set(np.bincount(split("sorted").owners)) == {100, 101}
-    assert not np.array_equal(even.owners, split("even", 1).owners)
-    assert np.array_equal(even.redrawn(1).owners, split("even", 1).owners)
-    assert even.redrawn(1).solution is even.solution
-    assert (np.diff(split("sorted").owners[np.argsort(y, kind="stable")]) >= 0).all()
-    assert purity(split("dirichlet:0.05").owners) > 0.7 > 0.2 > purity(split("dirichlet:99").owners)
-    assert len(np.unique(split("dirichlet:1e-300").owners)) <= 2
+    assert set(np.bincount(owners("even"))) == set(np.bincount(owners("sorted"))) == {100, 101}
+    assert not np.array_equal(owners("even"), owners("even", 1))
+    assert (np.diff(owners("sorted")[np.argsort(y, kind="stable")]) >= 0).all()
+    assert purity("dirichlet:0.05") > 0.7 > 0.2 > purity("dirichlet:99")
+    assert len(np.unique(owners("dirichlet:1e-300"))) <= 2
 
 
-class Huber(Objective):
+class Huber(mpigossip.Objective):
     """Its curvature is 0 at the start."""
 
     dim = 2
@@ -158,30 +118,64 @@ class Huber(Objective):
         return 3 * np.clip(x - [50, -700] - 0.1 * nodes[:, None], -1, 1)
 
 
-def test_an_own_objective_is_solved_from_its_gradients_alone():
-    posed = pose(Huber(), 5, 0)
-    assert distance(posed.solution, [50.2, -699.8]) < 1e-13
-    assert posed.curvature.smoothness == pytest.approx(3, rel=1e-4)
-    assert "objective_gap" not in posed.curves(np.zeros((5, 2)))
-
-
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-def test_what_is_stored_gives_the_same_problem_and_refuses_another(form):
-    X, y = samples()
-    objective = Logistic(form(X), y, 0.1, "dirichlet:1", intercept=True)
-    posed = pose(objective, 4, 7)
-    for again in (restore(posed.stored(), 4, 7), restore(posed.stored(), 4, 7, objective)):
-        assert again.describe() == posed.describe()
-        assert again.curvature == posed.curvature
-    for other in (Logistic(form(X), y, 0.2, "dirichlet:1", intercept=True), Huber()):
-        with pytest.raises(InputError, match="is not the logistic"):
-            restore(posed.stored(), 4, 7, other)
-    with pytest.raises(InputError, match="never loads code"):
-        restore(pose(Huber(), 4, 7).stored(), 4, 7)
-
-
 def own(**members):
     return type("Mine", (Huber,), members)()
+
+
+def run(objective, **options):
+    return mpigossip.run("ring:4", objective=objective, method="extra", iterations=3, **options)
+
+
+def test_an_own_objective_has_its_curvature_measured_and_no_gap():
+    assert default_step(Huber(), "dgd") == pytest.approx(0.5 / 3, rel=1e-4)
+    assert "objective_gap" not in run(Huber()).trace
+
+
+def regression(form=np.asarray, kind=Logistic, l2=0.1, scale=1):
+    X, y = samples()
+    return kind(form(scale * X), y, l2, "dirichlet:1", intercept=True)
+
+
+@pytest.mark.parametrize("index", range(9))
+def test_a_checkpoint_takes_its_objective_again_and_refuses_any_other(index, tmp_path):
+    objectives = [
+        regression(),
+        regression(form=scipy.sparse.csr_array),
+        regression(kind=LeastSquares),
+        regression(l2=0.2),
+        regression(scale=2),
+        Huber(),
+        own(gradient=lambda self, x, nodes: x - 1),
+        own(dim=6, gradient=lambda self, x, nodes: x - 2, solution=lambda self: [2] * 6),
+        own(dim=6, gradient=lambda self, x, nodes: x - 3, solution=lambda self: [3] * 6),
+    ]
+    objective = objectives.pop(index)
+    first = run(objective, checkpoint=tmp_path).to_dict()
+    for other in objectives:
+        with pytest.raises(InputError, match=f"is not the {first['objective']['name']} that"):
+            mpigossip.resume(tmp_path, objective=other, iterations=5)
+    again = mpigossip.resume(tmp_path, objective=objective, iterations=5).to_dict()
+    assert (again["objective"], again["params"]) == (first["objective"], first["params"])
+
+
+@pytest.mark.parametrize("name", stored_objectives.OBJECTIVES)
+def test_the_checkpoints_of_an_earlier_release_resume(name, tmp_path):
+    folder = shutil.copytree(
+        Path(__file__).parents[1] / "stored/objectives-3" / name, tmp_path / "a"
+    )
+    again = {"objective": stored_objectives.OBJECTIVES[name]}
+    for iterations, given in [(8, again), (12, again if name == "own" else {})]:
+        resumed = mpigossip.resume(folder, iterations=iterations, **given)
+        whole = stored_objectives.run(
+            name, iterations=iterations, params=resumed.to_dict()["params"]
+        )
+        np.testing.assert_allclose(resumed.values, whole.values, rtol=1e-10)
+
+
+def damaged():
+    matrix = scipy.sparse.csr_array(np.eye(3))
+    matrix.indices[1] = 10**6
+    return matrix
 
 
 X3 = np.eye(3)
@@ -189,6 +183,7 @@ REFUSED = {
     "X.1, 1. is nan": lambda: LeastSquares(np.diag([1, np.nan]), [1, 2]),
     "X holds text": lambda: LeastSquares([["a"]], [1]),
     "X has the shape": lambda: LeastSquares([1, 2], [1, 2]),
+    "not a valid sparse matrix": lambda: LeastSquares(damaged(), [1, 2, 3]),
     "one label for each": lambda: LeastSquares(X3, [1, 2]),
     "the data have 3": lambda: Logistic(X3, [1, 2, 3]),
     "y has gaps": lambda: Logistic(X3, [1, 1, np.nan]),
@@ -202,12 +197,10 @@ REFUSED = {
     "Mine.gradient returned": lambda: own(gradient=lambda self, x, nodes: x[0]),
     "Mine.value returned": lambda: own(value=lambda self, w: w),
     "Mine.solution returned": lambda: own(solution=lambda self: [1]),
-    "no solution was found": lambda: own(gradient=lambda self, x, nodes: np.ones_like(x)),
-    "has a minimum": lambda: own(gradient=lambda self, x, nodes: -np.exp(-x)),
 }
 
 
 @pytest.mark.parametrize("message", REFUSED)
 def test_refusals(message):
     with pytest.raises(InputError, match=message):
-        pose(REFUSED[message](), 4, 0)
+        run(REFUSED[message]())

@@ -1,32 +1,29 @@
-"""An objective on a given number of nodes, with its solution. Only rank 0 has one."""
+"""An objective that is split over a given number of nodes, with its solution. For rank 0."""
 
 import json
-import math
-import numbers
 from collections.abc import Mapping
 from functools import cached_property, partial
+from numbers import Integral, Real
 from typing import NamedTuple, TypedDict
 
 import numpy as np
-import scipy.sparse
+from numpy.linalg import norm
+from scipy.sparse import csr_array
 
 from mpigossip.problem.objectives import solving
 from mpigossip.problem.objectives.objective import Objective
-from mpigossip.problem.objectives.regression import REGRESSIONS, Regression
+from mpigossip.problem.objectives.regression import REGRESSIONS, Logistic, Regression
 from mpigossip.problem.objectives.shares import OwnShare, SampleShare
 from mpigossip.problem.objectives.splits import owners_of
-from mpigossip.support.arrays import Array, Floats, Offsets
+from mpigossip.support.arrays import Array, Floats, Matrix, Offsets
 from mpigossip.support.errors import InputError, option, users_code
 from mpigossip.support.memory import require_memory
 
-# x, an optimiser's other state, their copies to roll back to, and the temporaries of a step.
-_COPIES_OF_X = 10
 _SPARSE_PARTS = ("data", "indices", "indptr")
-_ROUNDED = {"summary", "solution"}  # another processor may give these other last digits
 
 
 class ObjectiveSummary(TypedDict, total=False):
-    """A user's own objective has only the first three."""
+    """The `objective` entry of a result's JSON. A user's own objective has only the first three."""
 
     name: str
     unknowns: int
@@ -49,53 +46,77 @@ class Curvature(NamedTuple):
 
 
 class Posed:
-    """An objective that is known by its gradients alone, as a user's own is."""
+    """An objective that is known by its gradients alone, as a user's own is.
 
-    entries = 0  # of the data, that the gradients of all the nodes read
+    Attributes:
+        solution: The minimiser. It is found here, unless a known one is passed.
+        entries: How many numbers of the data the gradients of all the nodes read.
+        size_ratio: The largest feature's size over the smallest's, or 1 if there are no features.
+    """
+
+    entries = 0
+    size_ratio = 1.0
 
     def __init__(self, objective: Objective, nodes: int, solution: Floats | None = None) -> None:
         self.objective, self.nodes, self.dim = objective, nodes, int(objective.dim)
         self._name = type(objective).__name__
+        # Ten copies of x: an optimiser's state, what a window rolls back to, and temporaries.
         what = f"{nodes:,} nodes with {self.dim:,} unknowns each"
-        require_memory(_COPIES_OF_X * 8 * nodes * self.dim, what, "use fewer nodes or features")
-        self.solution = self._solve() if solution is None else solution
-        self._minimum = self._value(self.solution)
+        require_memory(80 * nodes * self.dim, what, "use fewer nodes or features")
+        if solution is None:
+            solution = self._given_solution()
+        if solution is None:
+            solution = solving.minimise_mean(self._gradients, self.dim)
+        if solution is None:
+            raise InputError(
+                f"no solution was found at which the gradient of {self._name} vanishes; check that "
+                "it is smooth and has a minimum, centre and standardise its data, or give it a "
+                "solution()"
+            )
+        self.solution, self._minimum = solution, self._value(solution)
 
     def share(self, nodes: Offsets) -> OwnShare | SampleShare:
-        """What a rank needs for the gradients of these nodes."""
+        """What a rank needs for the gradients of these ascending nodes."""
         return OwnShare(self.objective, nodes)
 
     def redrawn(self, seed: int) -> "Posed":
         """With the split that another seed draws. The solution does not depend on it."""
-        return self
+        return pose(self.objective, self.nodes, seed, self.solution)
 
     @cached_property
     def curvature(self) -> Curvature:
-        def at(point: Floats, gradient: solving.Map) -> solving.Map:
-            return solving.hessian_product(gradient, point, self.solution)
-
-        ends, given = (np.zeros(self.dim), self.solution), self.objective.smoothness
-        if given is not None and type(self.objective).solution is not Objective.solution:
-            return Curvature(0, float(given), float(given), False)  # rank 0 may lack others' data
-        spans = [solving.eigenvalue_range(at(end, self._mean_gradient), self.dim) for end in ends]
-        if given is not None:
-            return Curvature(spans[1][0], float(given), float(given), True)
-        is_bound = isinstance(self.objective, Regression)  # whose losses curve most at 0
-        rows = (np.tile(end, (self.nodes, 1)) for end in ends[: 1 if is_bound else 2])
-        smoothness = max(solving.greatest_eigenvalue(at(x, self._gradients), x.shape) for x in rows)
-        return Curvature(spans[1][0], max(spans[0][1], spans[1][1]), smoothness, is_bound)
+        """Measured at 0 and at the solution, as far as the objective does not give it."""
+        solution, given = self.solution, self.objective.smoothness
+        if given and type(self.objective).solution is not Objective.solution:
+            # No gradient is asked for, as rank 0 may lack the data of the other ranks' nodes.
+            return Curvature(0, float(given), float(given), is_bound=False)
+        points = [0 * solution, solution]
+        hessian = partial(solving.hessian_product, typical=solution)
+        (_, at_zero), (least, greatest) = (
+            solving.eigenvalue_range(hessian(self._mean_gradient, point), self.dim)
+            for point in points
+        )
+        if given:
+            return Curvature(least, float(given), float(given), is_bound=True)
+        is_bound = isinstance(self.objective, Regression)
+        if is_bound:  # its loss curves most at 0
+            points.pop()
+        smoothness = max(
+            solving.greatest_eigenvalue(hessian(self._gradients, point), (self.nodes, self.dim))
+            for point in points
+        )
+        return Curvature(least, max(at_zero, greatest), smoothness, is_bound)
 
     def batch_curvature(self, batch: int) -> float:
         """How much more a node's function may curve, in expectation, on a batch of its samples."""
         return 0.0
 
+    @np.errstate(all="ignore")  # a run that diverges is reported once, by the monitor
     def curves(self, x: Floats) -> dict[str, float]:
         """What a run records of all the nodes' rows, besides their error."""
-        with np.errstate(all="ignore"):  # a run that diverges is reported once, by the monitor
-            mean = x.mean(axis=0)
-            gap = self._gap(mean)
-            disagreement = float(np.linalg.norm(x - mean)) / math.sqrt(len(x))
-        return ({} if gap is None else {"objective_gap": gap}) | {"disagreement": disagreement}
+        mean = x.mean(axis=0)
+        curves = {} if self._minimum is None else {"objective_gap": self._gap(mean)}
+        return curves | {"disagreement": float(norm(x - mean) / np.sqrt(len(x)))}
 
     def describe(self) -> ObjectiveSummary:
         return {"name": self._name, "unknowns": self.dim, "minimum": self._minimum}
@@ -104,74 +125,92 @@ class Posed:
         """What a checkpoint keeps, for `restore`."""
         return {"summary": np.array(json.dumps(self.describe())), "solution": self.solution}
 
-    def _gap(self, w: Floats) -> float | None:
-        value = self._value(w)
-        return None if value is None or self._minimum is None else value - self._minimum
+    def matches(self, stored: Mapping[str, Array], summary: ObjectiveSummary) -> bool:
+        """Whether a checkpoint, whose solution was passed here, was of this objective."""
+        solution, given = self.solution, self._given_solution()
+        if given is None:
+            # Solving again would not do, as another release may find another of many minimisers.
+            miss, scale = self._mean_gradient(solution), self._gradients(0 * solution)
+        else:
+            miss, scale = given - solution, solution
+        return "owners" not in stored and bool(norm(miss) <= 1e-6 * norm(scale))
 
-    def _value(self, w: Floats) -> float | None:
+    def _gap(self, w: Floats) -> Matrix:
+        return self._value(w) - self._minimum
+
+    def _value(self, w: Floats) -> Matrix:
+        """A float, or None if the objective has no `value`."""
         with users_code(0):
             value = self.objective.value(w.copy())
         if value is None:
             return None
-        if np.size(value) != 1 or np.asarray(value).dtype.kind not in "iuf":
+        row = np.ravel(value)
+        if len(row) != 1 or row.dtype.kind not in "iuf":
             raise InputError(
                 f"{self._name}.value returned a {type(value).__name__} of shape "
                 f"{np.shape(value)}; return one number, the mean of all the nodes' functions at w"
             )
-        return float(np.asarray(value).item())
+        return float(row[0])
 
-    @cached_property
-    def _gradients(self) -> solving.Map:
-        gradients = self.share(np.arange(self.nodes)).gradients()
-        return lambda x: gradients(x, 0)
-
-    def _mean_gradient(self, w: Floats) -> Floats:
-        return np.asarray(self._gradients(np.tile(w, (self.nodes, 1))).mean(axis=0))
-
-    def _solve(self) -> Floats:
+    def _given_solution(self) -> Floats | None:
         with users_code(0):
             given = self.objective.solution()
         if given is None:
-            first = self._gradients(np.zeros((self.nodes, self.dim)))
-            if abs(first.mean(axis=0)).max() <= 1e-14 * abs(first).max() < np.inf:
-                return np.zeros(self.dim)  # an error relative to mere rounding would mean nothing
-            step = partial(solving.step_from_gradients, self._mean_gradient)
-            cure = f"check that {self._name} is smooth and has a minimum, or give it a solution()"
-            return solving.minimise(self._mean_gradient, step, self.dim, cure)
+            return None
         row = np.ravel(given)
         if len(row) != self.dim or row.dtype.kind not in "iuf" or not np.isfinite(row).all():
             raise InputError(
                 f"{self._name}.solution returned {row.dtype} in the shape {np.shape(given)}; "
                 f"return {self.dim:,} finite numbers, one for each unknown"
             )
-        return row.astype(np.float64)
+        return row.astype(float)
+
+    @cached_property
+    def _gradients(self) -> solving.Map:
+        """From a row for each node, or one w for them all, to the nodes' gradients."""
+        gradients = self.share(np.arange(self.nodes)).gradients()
+        return lambda x: gradients(np.full((self.nodes, self.dim), x), 0)
+
+    def _mean_gradient(self, w: Floats) -> Matrix:
+        return self._gradients(w).mean(axis=0)
 
 
 class PosedRegression(Posed):
-    """A regression whose samples have been dealt to the nodes."""
+    """A regression whose samples have been dealt to the nodes. `owners` has each sample's node."""
 
     objective: Regression
 
     def __init__(
-        self, objective: Regression, nodes: int, owners: Offsets, solution: Floats | None = None
+        self, objective: Regression, nodes: int, owners: Offsets, solution: Floats | None
     ) -> None:
         super().__init__(objective, nodes, solution)
-        self.entries = objective.features.size
+        self.entries, self.size_ratio = objective.features.size, objective.size_ratio
         self.owners, self._predictions = owners, objective.features @ self.solution
 
     def share(self, nodes: Offsets) -> SampleShare:
-        return self.objective.share(self.owners, self.nodes, nodes)
-
-    def redrawn(self, seed: int) -> Posed:
-        return pose(self.objective, self.nodes, seed, self.solution)
+        objective, owners, is_sparse = self.objective, self.owners, self.objective.is_sparse
+        samples = np.flatnonzero(np.isin(owners, nodes))
+        samples = samples[np.argsort(owners[samples], kind="stable")]
+        rows = objective.features[samples]
+        return SampleShare(
+            nodes=np.asarray(nodes, np.int64),
+            node_starts=np.append(np.searchsorted(owners[samples], nodes), len(samples)),
+            entries=rows.data if is_sparse else rows.ravel(),
+            columns=rows.indices.astype(np.int32, copy=False) if is_sparse else None,
+            row_starts=rows.indptr.astype(np.int64) if is_sparse else None,
+            targets=objective.targets[samples],
+            dim=self.dim,
+            is_logistic=isinstance(objective, Logistic),
+            weight=self.nodes / len(owners),
+            l2=objective.l2,
+        )
 
     def batch_curvature(self, batch: int) -> float:
-        features, held = self.objective.features, np.bincount(self.owners)[self.owners]
+        held = np.bincount(self.owners)[self.owners]  # by each sample's node
         # A sample's share of its node's function, if that node has more samples than a batch.
-        weights = (held > batch) * held * self.nodes / len(held) / batch
-        return (
-            float((weights * (features**2).sum(axis=1)).max()) * self.objective.greatest_curvature
-        )
+        shares = (held > batch) * held * self.nodes / len(held) / batch
+        squares = (self.objective.features**2).sum(axis=1)
+        return float((shares * squares).max()) * self.objective.greatest_curvature
 
     def describe(self) -> ObjectiveSummary:
         objective, counts = self.objective, np.bincount(self.owners, minlength=self.nodes)
@@ -189,74 +228,74 @@ class PosedRegression(Posed):
     def stored(self) -> dict[str, Array]:
         features = self.objective.features
         arrays = super().stored() | {"targets": self.objective.targets, "owners": self.owners}
-        if not self.objective.is_sparse:
-            return arrays | {"features": features}
-        return arrays | {part: getattr(features, part) for part in _SPARSE_PARTS}
+        if self.objective.is_sparse:
+            return arrays | {part: getattr(features, part) for part in _SPARSE_PARTS}
+        return arrays | {"features": features}
+
+    def matches(self, stored: Mapping[str, Array], summary: ObjectiveSummary) -> bool:
+        # The summary is not compared whole, as another processor may round its minimum otherwise.
+        objective = self.objective
+        is_same_model = summary["name"] == objective.name and summary["l2"] == objective.l2
+        return is_same_model and all(
+            name == "summary" or np.array_equal(array, stored.get(name, ()))
+            for name, array in self.stored().items()
+        )
 
     def _gap(self, w: Floats) -> float:
-        return self.objective.gap(w - self.solution, self._predictions)
+        """Unlike a difference of two values, it keeps its digits when it is tiny."""
+        objective, offset = self.objective, w - self.solution
+        excess = objective.above_tangent(self._predictions, objective.features @ offset)
+        return float(excess.mean() + objective.l2 / 2 * (offset @ offset))
 
 
 def pose(objective: Objective, nodes: int, seed: int, solution: Floats | None = None) -> Posed:
-    if isinstance(objective, Regression) and type(objective).gradient is Regression.gradient:
+    """Splits an objective over the nodes, and solves it unless the `solution` is known."""
+    kind, smoothness = type(objective), objective.smoothness
+    name, dim = kind.__name__, getattr(objective, "dim", None)
+    if isinstance(objective, Regression) and kind.gradient is Regression.gradient:
         owners = owners_of(objective.split, objective.targets, nodes, seed)
         return PosedRegression(objective, nodes, owners, solution)
-    _require_complete(objective)
-    return Posed(objective, nodes, solution)
-
-
-def _require_complete(objective: Objective) -> None:
-    name, smoothness = type(objective).__name__, objective.smoothness
-    if type(objective).gradient is Objective.gradient or isinstance(objective, Regression):
+    if isinstance(objective, Regression) or kind.gradient is Objective.gradient:
         raise InputError(
             f"{name} is no objective of your own; derive it from mpigossip.Objective itself, and "
             "write gradient(self, x, nodes)"
         )
-    dim = getattr(objective, "dim", None)
-    if not (isinstance(dim, numbers.Integral) and int(dim) > 0):
+    if not (isinstance(dim, Integral) and int(dim) > 0):
         raise InputError(f"{name}.dim is {dim!r}; set it to the number of unknowns")
-    is_positive = isinstance(smoothness, numbers.Real) and 0 < float(smoothness) < math.inf
+    is_positive = isinstance(smoothness, Real) and 0 < float(smoothness) < np.inf
     if not (smoothness is None or is_positive):
         raise InputError(f"{name}.smoothness is {smoothness!r}; set it above 0, or leave it out")
+    return Posed(objective, nodes, solution)
 
 
 def restore(
-    arrays: Mapping[str, Array], nodes: int, seed: int, given: Objective | None = None
+    stored: Mapping[str, Array], nodes: int, seed: int, given: Objective | None = None
 ) -> Posed:
-    """From what `stored` gave. An objective that is `given` again must be the same one."""
-    summary: ObjectiveSummary = json.loads(str(arrays["summary"]))
-    if given is None:
-        return _restore_regression(arrays, nodes, summary)
-    posed = pose(given, nodes, seed)
-    now, solution = posed.stored(), arrays["solution"]
-    if not (
-        now.keys() == arrays.keys()
-        and posed.dim == len(solution)
-        and all(np.array_equal(now[name], arrays[name]) for name in now.keys() - _ROUNDED)
-        and np.linalg.norm(posed.solution - solution) <= 1e-6 * np.linalg.norm(solution)
-    ):
+    """From what a checkpoint stored. An objective that is `given` again must be the same one.
+
+    The stored solution is kept, as the run's errors so far are distances from it.
+    """
+    summary: ObjectiveSummary = json.loads(str(stored["summary"]))
+    name, solution = summary["name"], stored["solution"]
+    if given is not None:
+        if getattr(given, "dim", None) == len(solution):
+            restored = pose(given, nodes, seed, solution)
+            if restored.matches(stored, summary):
+                return restored
         raise InputError(
-            f"{option('objective')} is not the {summary['name']} that the checkpoint's run had; "
-            "give that one, with the same data"
+            f"{option('objective')} is not the {name} that the checkpoint's run had; give that "
+            "one, with the same data"
         )
-    posed.solution = solution
-    return posed
-
-
-def _restore_regression(
-    arrays: Mapping[str, Array], nodes: int, summary: ObjectiveSummary
-) -> Posed:
-    if "owners" not in arrays:
-        name = summary["name"]
+    if "owners" not in stored:
         raise InputError(
             f"the checkpoint's run used your own objective {name}, and a checkpoint never loads "
             f"code; give {option('objective', f'FILE.py:{name}')} again"
         )
-    features, owners = arrays.get("features"), arrays["owners"]
+    features, owners = stored.get("features"), stored["owners"]
     if features is None:
-        parts = tuple(arrays[part] for part in _SPARSE_PARTS)
-        features = scipy.sparse.csr_array(parts, (len(owners), summary["unknowns"]))
+        parts = tuple(stored[part] for part in _SPARSE_PARTS)
+        features = csr_array(parts, (len(owners), len(solution)))
     split = owners if summary["split"] == "given" else summary["split"]
-    objective = REGRESSIONS[summary["name"]](features, arrays["targets"], summary["l2"], split)
+    objective = REGRESSIONS[name](features, stored["targets"], summary["l2"], split)
     objective.intercept = summary["intercept"]  # its column is among the stored features
-    return PosedRegression(objective, nodes, owners, arrays["solution"])
+    return PosedRegression(objective, nodes, owners, solution)

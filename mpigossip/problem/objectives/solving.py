@@ -1,44 +1,48 @@
-"""What rank 0 works out before a run: the minimiser of an objective, and its curvature."""
+"""The minimiser and the curvature of a function that is known by its gradient."""
 
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
+from numpy.linalg import norm
 from scipy.sparse.linalg import LinearOperator, cg
 
 from mpigossip.support.arrays import Floats, Matrix
-from mpigossip.support.errors import InputError
 
 Map = Callable[[Floats], Floats]
-_MOST_NEWTON_STEPS = 200
-_MOST_DENSE_UNKNOWNS = 500
-_MOST_POWER_STEPS, _MOST_LANCZOS_STEPS = 100, 40
 
 
+@np.errstate(all="ignore")
 def minimise(
-    gradient: Map, newton_step: Callable[[Floats, Floats], Floats], dim: int, cure: str
-) -> Floats:
-    """Newton's method from 0, until rounding stops it. `newton_step` takes w and its gradient.
+    gradient: Map, newton_step: Callable[[Floats, Floats], Floats], term_sizes: Map, dim: int
+) -> Floats | None:
+    """Newton's method from 0, until rounding stops it. None if it finds no sure minimum.
 
     It never compares values of the function, as those would fix only half of the digits.
+
+    Args:
+        gradient: The function's gradient at w.
+        newton_step: Takes w and its gradient. It returns NaN if it fails.
+        term_sizes: For each entry of the gradient at w, the size of the terms that it sums. At a
+            minimum they cancel to rounding in every entry, whatever the unknowns' units.
+        dim: The number of unknowns.
     """
-    w, previous, farthest = np.zeros(dim), np.inf, 0.0
-    with np.errstate(all="ignore"):
-        for _ in range(_MOST_NEWTON_STEPS):
-            slope = gradient(w)
-            if not np.isfinite(slope @ slope + w @ w):
-                break
-            if not slope.any():
+    w, last_change, tests = np.zeros(dim), np.inf, 0
+    # The start is tested too, as an error relative to a w of mere rounding would mean nothing.
+    is_settled = True
+    for _ in range(100):
+        slope = gradient(w)
+        if tests > 5 or not np.isfinite(slope @ slope + w @ w):
+            break
+        if is_settled:
+            if all(abs(slope) <= 1e-12 * term_sizes(w)):
                 return w
-            step = newton_step(w, slope)
-            size = float(np.linalg.norm(step))
-            if size <= 1e-14 * farthest or previous <= size <= 1e-7 * farthest:
-                return w
-            w = w + _step_length(gradient, w, step, float(slope @ step)) * step
-            previous, farthest = size, max(farthest, float(np.linalg.norm(w)))
-    raise InputError(
-        f"no solution was found, as Newton's method does not settle on this objective; {cure}"
-    )
+            tests += 1
+        step = newton_step(w, slope)
+        w = w + _step_length(gradient, w, step, float(slope @ step)) * step
+        change = float(norm(step) / norm(w))
+        is_settled = change <= 1e-13 or last_change <= change <= 1e-7
+        last_change = change
+    return None
 
 
 def _step_length(gradient: Map, w: Floats, step: Floats, first_slope: float) -> float:
@@ -53,36 +57,40 @@ def _step_length(gradient: Map, w: Floats, step: Floats, first_slope: float) -> 
     return length if long < np.inf else np.inf
 
 
-def solve_weighted(features: Matrix, weights: Floats, l2: float, right: Floats) -> Floats:
-    """The shortest s with (Aᵀ diag(weights) A + l2·I) s = right, for the features A."""
-    dim = len(right)
-    if dim > _MOST_DENSE_UNKNOWNS:
-        # Where the matrix may be singular, a preconditioner would lead to a longer solution.
-        diagonal = weights @ features**2 + l2 if l2 else np.ones(dim)
-        return _solve(lambda s: (weights * (features @ s)) @ features + l2 * s, right, diagonal)
-    hessian = features.T @ (features * weights[:, None]) + np.diag(np.full(dim, l2))
-    # With a unit diagonal, a feature in small units is not taken for a redundant one.
-    scales = np.sqrt(hessian.diagonal())
-    scales[scales == 0] = 1
-    values, vectors = np.linalg.eigh(hessian / np.outer(scales, scales))
-    vectors /= scales[:, None]
-    counts = values > 1e-14 * values[-1]
-    step = vectors[:, counts] @ (right @ vectors[:, counts] / values[counts])
-    redundant = np.linalg.qr(vectors[:, ~counts]).Q
-    return np.asarray(step - redundant @ (step @ redundant))
+def minimise_mean(gradients: Map, dim: int) -> Floats | None:
+    """The minimiser of the nodes' mean function. `gradients` gives a row for each node at w.
 
+    The Hessian comes from differences of gradients, and conjugate gradients solve with it. They
+    take no preconditioner, since among many minimisers that would lead to a longer one.
+    """
 
-def _solve(product: Map, right: Floats, diagonal: Floats) -> Floats:
-    """By conjugate gradients, and only roughly: Newton's next step corrects what is left."""
-    matrix = LinearOperator((len(right),) * 2, product, dtype=np.float64)
-    inverse = scipy.sparse.diags_array(1 / diagonal)
-    return np.asarray(cg(matrix, right, rtol=1e-4, maxiter=min(5 * len(right), 5000), M=inverse)[0])
+    def gradient(w: Floats) -> Matrix:
+        return gradients(w).mean(axis=0)
 
+    def hessian_at(w: Floats) -> Map:
+        # The rounding of a shorter difference would move w along directions that are flat.
+        return hessian_product(gradient, w, typical=100 * w)
 
-def step_from_gradients(gradient: Map, w: Floats, slope: Floats) -> Floats:
-    """Newton's step by differences of gradients. If it does not descend, the steepest one."""
-    step = _solve(hessian_product(gradient, w, w), -slope, np.ones(len(w)))
-    return step if -np.inf < step @ slope < 0 else -slope
+    def term_sizes(w: Floats) -> Matrix:
+        row_sizes = abs(hessian_at(w)(np.random.default_rng(0).standard_normal(dim)))
+        diagonal = row_sizes**2 / (row_sizes.max() or 1)  # of the Hessian, roughly
+        terms = gradients(w)
+        sizes = abs(terms).max(axis=0) + diagonal * abs(w).max() + 1e-300
+        is_float32 = w.any() and (terms == terms.astype(np.float32)).all()
+        return 1e8 * sizes if is_float32 else sizes
+
+    def newton_step(w: Floats, slope: Floats) -> Floats:
+        if not w.any():  # no length is known yet, by which to choose a difference
+            return -slope
+        # The damping bounds the step where the function is straight, and ends with the slope.
+        product, damping = hessian_at(w), 1e-4 * norm(slope) / norm(w)
+        hessian = LinearOperator((dim, dim), lambda v: product(v) + damping * v, dtype=float)
+        # A rough solve will do, and it must never chase what is only rounding.
+        tolerance = 1e-4 + 3e-15 / abs(slope / term_sizes(w)).max()
+        step, _ = cg(hessian, -slope, rtol=tolerance, maxiter=min(5 * dim, 5000))
+        return step if -np.inf < step @ slope <= 0 else -slope
+
+    return minimise(gradient, newton_step, term_sizes, dim)
 
 
 def hessian_product(gradient: Map, point: Floats, typical: Floats) -> Map:
@@ -97,17 +105,15 @@ def hessian_product(gradient: Map, point: Floats, typical: Floats) -> Map:
 
 
 def eigenvalue_range(product: Map, dim: int) -> tuple[float, float]:
-    """The least positive and the greatest of a symmetric matrix, by Lanczos's method."""
-    basis, images = np.empty((0, dim)), np.empty((0, dim))
+    """The least positive and the greatest of a symmetric matrix, by 40 steps of Lanczos's."""
+    basis = images = np.empty((0, dim))
     fresh = np.random.default_rng(0).standard_normal(dim)
-    for _ in range(min(dim, _MOST_LANCZOS_STEPS)):
-        basis = np.vstack((basis, fresh / np.linalg.norm(fresh)))
+    while len(basis) < min(dim, 40) and fresh.any():
+        basis = np.vstack((basis, fresh / norm(fresh)))
         fresh = product(basis[-1])
         images = np.vstack((images, fresh))
         for _ in range(2):  # once leaves too much rounding
             fresh = fresh - (basis @ fresh) @ basis
-        if not fresh.any():
-            break
     values = np.linalg.eigvalsh(basis @ images.T)
     return float(values[np.argmax(values > 1e-6 * values[-1])]), float(values[-1])
 
@@ -115,10 +121,9 @@ def eigenvalue_range(product: Map, dim: int) -> tuple[float, float]:
 def greatest_eigenvalue(product: Map, shape: tuple[int, ...]) -> float:
     """Of many symmetric matrices, by power iteration. `product` multiplies a row by each."""
     rows, greatest = np.random.default_rng(0).standard_normal(shape), 0.0
-    lengths = np.linalg.norm(rows, axis=1)
-    for done in range(_MOST_POWER_STEPS):
-        rows /= np.where(lengths > 0, lengths, 1)[:, None]
-        rows = product(rows)
+    lengths = norm(rows, axis=1)
+    for done in range(100):
+        rows = product(rows / np.where(lengths > 0, lengths, 1)[:, None])
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
         before, greatest = greatest, float(lengths.max())
         # A large eigenvalue that the random start nearly misses needs some steps to show.

@@ -1,6 +1,5 @@
 """Which node holds each sample."""
 
-import math
 from contextlib import suppress
 
 import numpy as np
@@ -10,11 +9,11 @@ from mpigossip.support.arrays import Array, Floats, Offsets
 from mpigossip.support.errors import InputError, option
 
 Split = str | Offsets  # a rule, or each sample's node
-_MOST_CLASSES = 10
 _SPLIT_STREAM = 24  # keeps the split apart from what else the seed draws
 
 
 def checked_split(split: str | ArrayLike, samples: int) -> Split:
+    """The user's `split`, as far as it can be checked without knowing the graph."""
     if isinstance(split, str):
         if split not in ("even", "sorted"):
             _concentration(split)
@@ -36,9 +35,10 @@ def checked_split(split: str | ArrayLike, samples: int) -> Split:
 
 
 def _concentration(split: str) -> float:
+    """The A of "dirichlet:A"."""
     rule, _, amount = split.partition(":")
     with suppress(ValueError):
-        if rule == "dirichlet" and 0 < float(amount) < math.inf:
+        if rule == "dirichlet" and 0 < float(amount) < np.inf:
             return min(float(amount), 1e100)  # numpy's draw overflows near the largest float
     raise InputError(
         f"{option('split', split)} is not a split; give even, sorted, dirichlet:A with A above 0, "
@@ -58,7 +58,9 @@ def owners_of(split: Split, targets: Floats, nodes: int, seed: int) -> Offsets:
     random, samples = np.random.default_rng([seed, _SPLIT_STREAM]), len(targets)
     owners = np.empty(samples, np.int64)
     if split.startswith("dirichlet"):
-        classes = _classes(targets)
+        classes: Array = targets
+        if len(np.unique(targets)) > 10:  # then the deciles serve as classes
+            classes = np.searchsorted(np.quantile(targets, np.arange(1, 10) / 10), targets)
         for label in np.unique(classes):
             members = random.permutation(np.flatnonzero(classes == label))
             shares = random.dirichlet(np.full(nodes, _concentration(split)))
@@ -68,11 +70,3 @@ def owners_of(split: Split, targets: Floats, nodes: int, seed: int) -> Offsets:
     counts = samples // nodes + (np.arange(nodes) < samples % nodes)
     owners[order] = np.repeat(np.arange(nodes), counts)
     return owners
-
-
-def _classes(targets: Floats) -> Array:
-    """The labels, if they are few. Otherwise the deciles serve as classes."""
-    if len(np.unique(targets)) <= _MOST_CLASSES:
-        return targets
-    bounds = np.quantile(targets, np.arange(1, _MOST_CLASSES) / _MOST_CLASSES)
-    return np.searchsorted(bounds, targets)
