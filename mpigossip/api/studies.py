@@ -10,7 +10,7 @@ from mpigossip.api.runs import open_job
 from mpigossip.options.request import require_known
 from mpigossip.options.user_code import require_not_importing
 from mpigossip.results.study import Study
-from mpigossip.studies.conducting import Outcome, conduct, deliver
+from mpigossip.studies.conducting import conduct, deliver
 from mpigossip.studies.measuring import Call
 
 if TYPE_CHECKING:
@@ -43,9 +43,7 @@ def sweep(
         print(study.to_dict()["cheapest"])
         ```
     """
-    return _measure(
-        "sweep", comm, verbose, should_stop, options | {"graph": graph, "values": values}
-    )
+    return measure("sweep", comm, verbose, should_stop, graph=graph, values=values, **options)
 
 
 def compare(
@@ -76,9 +74,7 @@ def compare(
         print(mpigossip.compare("ring:12", methods=methods, repeats=1).to_frame())
         ```
     """
-    return _measure(
-        "compare", comm, verbose, should_stop, options | {"graph": graph, "values": values}
-    )
+    return measure("compare", comm, verbose, should_stop, graph=graph, values=values, **options)
 
 
 def study(
@@ -105,7 +101,7 @@ def study(
         print(mpigossip.study("first/study.toml").to_frame())
         ```
     """
-    return _measure("study", comm, verbose, should_stop, options, file)
+    return measure("study", comm, verbose, should_stop, file=file, **options)
 
 
 def predict(
@@ -135,7 +131,7 @@ def predict(
     """
     given = _given("predict", options | {"graph": graph, "values": values})
 
-    def forecast() -> Outcome:
+    def forecast() -> Any:
         from mpigossip.studies.forecast.prediction import predict
 
         return *predict(given, world.of_this_rank(), verbose), {}
@@ -144,15 +140,16 @@ def predict(
         return deliver(world, world.on_root(forecast), given.get("out"))
 
 
-def _given(command: str, options: dict[str, Any]) -> dict[str, Any]:
+def _given(command: str, options: Any) -> Any:
+    """The options that have a value. A misspelt one is refused."""
     require_known(command, options)
     require_not_importing()
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _measure(
-    command: str, comm: Any, verbose: bool, should_stop: Any, options: Any, file: Any = None
-) -> Study:
+def measure(command: str, comm: Any, verbose: bool, should_stop: Any, **options: Any) -> Study:
+    """Any command that runs trials. Among the options of `study` is its `file`."""
+    file = options.pop("file") if command == "study" else None
     given = _given(command, options)
     with open_job(comm, given) as world:
         return conduct(Call(command, world, given, verbose, should_stop or (lambda: False)), file)

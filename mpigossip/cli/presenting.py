@@ -33,6 +33,6 @@ def present(
     try:
         return show(call(comm=world, verbose=True, **options))
     except InputError as error:
-        if error.result is not None:
+        if error.result:  # the figures are there, and only their files are not
             show(error.result)
         raise

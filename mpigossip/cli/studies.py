@@ -1,17 +1,16 @@
 """The commands that run many trials: `compare`, `sweep`, `paper` and `study`."""
 
 from argparse import ArgumentParser
+from functools import partial
 from typing import Any
 
+from mpigossip.api.studies import measure
 from mpigossip.cli import signals
 from mpigossip.cli.presenting import present
 from mpigossip.exchange.library import HOW_TO_GET_MPI
 from mpigossip.exchange.world import World
 from mpigossip.results.reports.study import shortfalls, summarise
-from mpigossip.results.study import Study
-from mpigossip.studies.conducting import TRIALS, conduct
 from mpigossip.studies.contenders import usual_methods
-from mpigossip.studies.measuring import Call
 from mpigossip.support.errors import tell
 
 EXAMPLES = {
@@ -40,8 +39,7 @@ def describe(parser: ArgumentParser) -> None:
 
     command = parser.prog.split()[-1]
     parser.set_defaults(study_command=command)
-    usual = {"paper": "20 in one process, 3 on more ranks, 1 on crowded cores", **TRIALS}
-    helps = {"trials": f"runs of each setting (default: {usual.get(command, 'as in the file')})"}
+    helps = {}
     if command == "compare":
         methods = ", ".join(usual_methods(()))
         helps["methods"] = (
@@ -58,11 +56,7 @@ def describe(parser: ArgumentParser) -> None:
 
 
 def main(options: dict[str, Any], world: World) -> int:
-    def call(
-        comm: World, verbose: bool, study_command: str, file: Any = None, **given: Any
-    ) -> Study:
-        return conduct(Call(study_command, comm, given, verbose, signals.warned), file)
-
+    call = partial(measure, options.pop("study_command"), should_stop=signals.warned)
     if world.mpi is None:
         tell(f"note: there is no MPI library, so this runs as one process; {HOW_TO_GET_MPI}")
     return present(call, options, world, summarise, shortfalls)

@@ -89,7 +89,8 @@ class StudyOptions:
     trials: int | None = _study(
         whole(1),
         "R",
-        "runs of each setting, with seeds S, S + 1, …",
+        "runs of each setting, with seeds S, S + 1, … (default: 5 in compare, 10 in sweep; in "
+        "paper, 20 in one process and 3 on ranks)",
         keywords=("trials", "repeats"),
         commands=("sweep", "compare", "paper", "study"),
     )

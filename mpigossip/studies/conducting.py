@@ -26,7 +26,7 @@ from mpigossip.studies.plan import checked_keywords, working_in
 from mpigossip.studies.spreading import shared_keywords
 from mpigossip.support.errors import InputError, announce, option
 
-TRIALS = {"compare": 5, "sweep": 10}
+_TRIALS = {"compare": 5, "sweep": 10}
 # The paper's graphs, with their τ; and fewer τ for ranks that crowd their cores.
 _PAPER = {
     "ring30": ("ring:30", "all", "1,2,5-30:5"),
@@ -55,7 +55,7 @@ def conduct(call: Call, file: Any = None) -> Study:
             keywords = shared_keywords(world, keywords)
         # A run may change a user's objects, so they are saved as they were given.
         written = world.on_root(lambda: None if resumed else _written(keywords))
-        measured = Measurement(call._replace(command=command, keywords=keywords), TRIALS[command])
+        measured = Measurement(call._replace(command=command, keywords=keywords), _TRIALS[command])
         out = measured.asked.out
 
         def begin() -> None:

@@ -32,16 +32,19 @@ _OF_THE_METHOD = ("method", "sampler", "drop", "momentum", "exchange", "schedule
 
 def summarise(measured: Measurement) -> tuple[Study, Table]:
     """The study, and the table of its trials. It warns of what a user must not miss."""
-    is_sweep, curves = measured.call.command == "sweep", dict[Any, Columns]()
-    rows = [_row(measured, run, curves) for run in measured.runs]
+    curves = {_curve_key(measured, run): _median_curve(measured, run) for run in measured.runs}
+    rows = [
+        _row(measured, run, curves[key]) for key, run in zip(curves, measured.runs, strict=True)
+    ]
     trials = _trial_table(measured, rows)
     samples = _add_statistics(rows, trials[measured.measures].astype(float))
-    summary = json.loads(strict_json(_heading(measured) | {"rows": rows}))
-    (_conclude_sweep if is_sweep else _conclude_comparison)(measured, summary, samples)
+    summary = json.loads(strict_json(_heading(measured) | {"rows": rows}))  # with None for NaN
+    conclude = _conclude_sweep if measured.call.command == "sweep" else _conclude_comparison
+    conclude(measured, summary, samples)
     # The command line tells of a failure with its status.
     failures = {f"{row['label']} failed: {row['failure']}" for row in rows if row["failure"]}
     announce(map(Caution, failures), verbose=False)
-    return Study(measured.call.command, json.loads(strict_json(summary)), curves), trials
+    return Study(measured.call.command, summary, {k: c for k, c in curves.items() if c}), trials
 
 
 def _heading(measured: Measurement) -> Summary:
@@ -77,48 +80,56 @@ def _heading(measured: Measurement) -> Summary:
     }
 
 
-def _row(measured: Measurement, run: Run, curves: dict[Any, Columns]) -> Summary:
-    """All but its statistics. The curve of its median trial is added to `curves`."""
-    trials, is_sweep = measured.trials_of(run), measured.call.command == "sweep"
-    tune = measured.options.tune or {}
+def _curve_key(measured: Measurement, run: Run) -> Any:
+    return run.asked.tau if measured.call.command == "sweep" else name_at(run.name, run.point)
+
+
+def _median_curve(measured: Measurement, run: Run) -> Any:
+    """One pause of the machine can spoil any given trial's curve."""
+    x = "seconds" if measured.by == "seconds" else "iteration"
+    curves = [trial.curve for trial in measured.trials_of(run) if trial.curve]
+    return curves and sorted(curves, key=lambda curve: curve[x][-1])[(len(curves) - 1) // 2]
+
+
+def _settings_used(measured: Measurement, run: Run) -> Summary:
+    """As its first trial ran with them or, failing that, as they were asked for."""
+    first = next((trial.used for trial in measured.trials_of(run) if trial.used), {})
+    used = {**dict.fromkeys(TRAITS), **run.asked.select("reported"), **first}
+    return used | {"params": used["params"] or None}  # for an object as for its class
+
+
+def _row(measured: Measurement, run: Run, curve: Columns) -> Summary:
+    """All but its statistics."""
+    trials, tune = measured.trials_of(run), measured.options.tune or {}
     stops = Counter(t.reason for t in trials if not (t.is_complete or t.is_at_floor))
-    row = {
+    row: Summary = {
         "name": run.name,
-        "label": run.asked.method if is_sweep else run.label,
-        **dict.fromkeys([*run.point, *tune, *TRAITS]),
-        **run.asked.select("reported"),
-        **next((trial.used for trial in trials if trial.used), {}),
+        "label": run.label,
+        **dict.fromkeys([*run.point, *tune]),
+        **_settings_used(measured, run),
         **run.point,
         **run.tuned,
+        "curve": _curve_key(measured, run),
         "asynchronous": not spec_for(run.asked).scheduled,
-        "tuned": run.tuned if trials else {},
-        "tuned_at_end": [
-            key
-            for key in run.tuned
-            if trials and not stops and _is_at_end(run.tuned[key], tune[key])
-        ],
-        "ran_without": [],
         "trials": len(trials),
         "stopped_short": stops,
         "failure": next((trial.failure for trial in trials if trial.failure), None),
+        "tuned": run.tuned if trials else {},
+        "tuned_at_end": [],
+        "ran_without": [],
         "floor": None,
         "cost": None,
-        "curve": run.asked.tau if is_sweep else name_at(run.name, run.point),
     }
-    row["params"] = row["params"] or None  # for an object as for its class
-    if is_sweep:
-        row["tau"] = run.asked.tau
-    # One pause of the machine can spoil any given trial's curve.
-    x = "seconds" if measured.by == "seconds" and not is_sweep else "iteration"
-    if kept := sorted((trial.curve for trial in trials if trial.curve), key=lambda c: c[x][-1]):
-        curves[row["curve"]] = median = kept[(len(kept) - 1) // 2]
-        if not stops and any(trial.is_at_floor for trial in trials):
-            row["floor"] = _floor(median)
     if trials and not stops:
+        row["tuned_at_end"] = [key for key in run.tuned if _is_at_end(run.tuned[key], tune[key])]
         row["cost"] = {
             phase: {key: _mean([trial.cost[phase][key] for trial in trials]) for key in counts}
             for phase, counts in trials[0].cost.items()
         }
+        if any(trial.is_at_floor for trial in trials):
+            row["floor"] = _floor(curve)
+    if measured.call.command == "sweep":
+        row |= {"label": run.asked.method, "tau": run.asked.tau}
     return row
 
 
@@ -149,9 +160,9 @@ def _trial_table(measured: Measurement, rows: list[Summary]) -> Table:
         for trial in measured.trials_of(run):
             figures = map(trial.figures.get, measured.measures)
             lines.append([*map(row.get, ["curve", *keys]), trial.seed, trial.reason, *figures])
-    table = pd.DataFrame(
-        lines, None, ["curve", *keys, "seed", "reason", *measured.measures], object
-    )
+    columns = ["curve", *keys, "seed", "reason", *measured.measures]
+    table = pd.DataFrame(lines, columns=columns, dtype=object)
+    # A varied key such as `iterations` gives way to the trial's own figure.
     return table.loc[:, ~table.columns.duplicated(keep="last")].set_index("curve")
 
 
@@ -199,12 +210,13 @@ def _conclude_comparison(measured: Measurement, summary: Summary, samples: Sampl
     pairs = zip(measured.runs, summary["rows"], strict=True)
     for point, group in groupby(pairs, lambda pair: pair[0].point):
         rivals, fair = dict(group), []
-        conditions = {run: _conditions(measured, run, row) for run, row in rivals.items()}
+        conditions = {run: _conditions(measured, run) for run in rivals}
+        to_tolerance = any(run.asked.iterations is None for run in rivals)
         for run, row in rivals.items():
             spared = {name for others in conditions.values() for name in others} - conditions[run]
             row["ran_without"] = sorted(spared - {"drop_length"} if "drop" in spared else spared)
             # A fixed number of iterations is cheap, so beside runs to `tol` it must get there too.
-            is_cut = run.asked.iterations is not None and not measured.is_fixed
+            is_cut = run.asked.iterations is not None and to_tolerance
             if not (spared or (is_cut and (row["relative_error_max"] or 0) > run.asked.tol)):
                 fair.append(row)
         on_graph = [row for row in fair if not row["ignores_graph"]]
@@ -218,13 +230,12 @@ def _conclude_comparison(measured: Measurement, summary: Summary, samples: Sampl
         summary["cheapest_overall"] = overall and {measured.by: overall}
     warnings = list(_tuning_warnings(summary["rows"]))
     announce(warnings, measured.call.verbose)
-    summary["notes"] += warnings
+    summary["notes"] += map(str, warnings)
 
 
-def _conditions(measured: Measurement, run: Run, row: Summary) -> set[str]:
+def _conditions(measured: Measurement, run: Run) -> set[str]:
     """The options that made its trials harder. A batch in its own brackets is a method's choice."""
-    used = next((trial.used for trial in measured.trials_of(run) if trial.used), vars(run.asked))
-    shared = vars(measured.asked) | run.point
+    used, shared = _settings_used(measured, run), vars(measured.asked) | run.point
     return {
         name
         for name, option in OPTIONS.items()

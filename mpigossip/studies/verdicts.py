@@ -93,7 +93,7 @@ def add_speedups(sweep: Summary, samples: Samples, rates: list[Any]) -> None:
                 return after["gap"] / before["gap"], verdict
         elif before in converged and after in converged and after[f"{judge}_mean"]:
             old, new = samples[before["tau"]][judge], samples[after["tau"]][judge]
-            return old.mean() / new.mean(), _exceeds(sweep, judge, old, new, linear)
+            return float(old.mean() / new.mean()), _exceeds(sweep, judge, old, new, linear)
         return None, None
 
     judges = [

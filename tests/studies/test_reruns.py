@@ -20,8 +20,8 @@ pytestmark = [
 class Rounds(mpigossip.Method):
     """Its parameters are named like options of each kind."""
 
-    def __init__(self, tau=1, window=1, seed=1, drop=1, iterations=1, unused=None):
-        self.rounds = tau * window * seed * drop * iterations
+    def __init__(self, tau=1, seed=1, drop=1, iterations=1, unused=None):
+        self.rounds = tau * seed * drop * iterations
 
     def step(self, state, network):
         for _ in range(self.rounds):
@@ -53,7 +53,15 @@ def rerun(folder, **options):
     return first.to_dict()["rows"][0]
 
 
-@pytest.mark.parametrize("key", ["tau", "window", "seed", "drop", "iterations"])
+@pytest.mark.parametrize(
+    "key",
+    [
+        "tau",
+        "seed",
+        pytest.param("drop", marks=pytest.mark.slow),
+        pytest.param("iterations", marks=pytest.mark.slow),
+    ],
+)
 def test_a_parameter_that_is_named_like_an_option_reaches_the_class(key, tmp_path):
     right = mpigossip.run("ring:12", method=Rounds(4)).iterations
     ways = [

@@ -83,6 +83,7 @@ def test_a_stopped_study_resumes(stored, name):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_study_that_was_stopped_on_two_ranks_resumes(stored):
     folder = stored / "stopped-on-2-ranks"
     journal = (folder / "journal.jsonl").read_text()

@@ -95,6 +95,8 @@ def _positions(links: Any, ends: Any) -> Any:
     if links.coordinates is not None:
         narrowing = np.cos(np.radians(links.coordinates[:, 1].mean()))
         return links.coordinates * (narrowing, 1)
+    if links.is_switch:  # which is the last place
+        return np.array([*nx.circular_layout(range(size - 1)).values(), (0, 0)])
     network = nx.empty_graph(size)
     network.add_edges_from(ends.tolist())
     if size <= _MOST_RELAXED:
