@@ -19,7 +19,8 @@ def run(folder, name):
     with warnings.catch_warnings():
         # The lists of τ and γ end where the methods do: `mpigossip study` shows these notes.
         warnings.simplefilter("ignore", mpigossip.InputWarning)
-        return mpigossip.study(HERE / folder / f"{name}.toml", spread=True).to_dict()
+        file, code = HERE / folder / f"{name}.toml", HERE / "tree_sum.py"
+        return mpigossip.study(file, spread=True, allow=[code]).to_dict()
 
 
 def seconds(row):
@@ -36,14 +37,14 @@ def comparison_lines(folder, name):
     (key,) = study["varied"]
     for winners in study["cheapest"]:
         rows = [row for row in study["rows"] if row[key] == winners[key]]
-        (allreduce,) = (row for row in rows if row["ignores_graph"])
-        local = (row for row in rows if row is not allreduce and row["label"] != "tree sum")
+        (allreduce,) = (row for row in rows if row["ignores_graph"] or row["label"] == "tree sum")
+        local = (row for row in rows if row is not allreduce)
         gossip, quickest = min(local, key=seconds), winners["model_seconds"]
         is_tie = {allreduce["name"], gossip["name"]} <= {quickest["best"], *quickest["ties"]}
         yield [
             name,
             winners[key],
-            f"{show(seconds(allreduce))}, as {allreduce['allreduce']}",
+            f"{show(seconds(allreduce))}, {allreduce['allreduce'] or allreduce['label']}",
             f"{show(seconds(gossip))}, {gossip['label']}",
             f"{seconds(gossip) / seconds(allreduce):.3g}" + " (a tie)" * is_tie,
         ]
