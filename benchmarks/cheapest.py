@@ -13,7 +13,7 @@ import sys
 from cluster import on_cluster
 
 import mpigossip
-from mpigossip.results.reports.text import format_seconds, table
+from mpigossip.results.text import format_seconds, table
 from mpigossip.support.memory import format_bytes
 
 RING = {"graph": "ring:8", "values": "random", "tol": 1e-3}

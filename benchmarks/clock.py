@@ -22,7 +22,7 @@ from link_cases import has_simgrid, link_map, mixing, on_simgrid
 
 import mpigossip
 from mpigossip.links.clock import Clock
-from mpigossip.results.reports.text import table
+from mpigossip.results.text import table
 
 REPEATS, MESSAGES, SIZE = 5, 4_000_000, 100_000
 ACCESS = 1e7  # bytes a second, which four links of about that rate each must share

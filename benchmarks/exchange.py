@@ -18,7 +18,7 @@ from cluster import NETNS, answer
 from mpi4py import MPI
 
 import mpigossip
-from mpigossip.results.reports.text import format_seconds, table
+from mpigossip.results.text import format_seconds, table
 
 WORLD = MPI.COMM_WORLD
 HOSTS = 5

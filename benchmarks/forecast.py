@@ -8,7 +8,7 @@ import tempfile
 
 from cluster import answer, on_cluster
 
-from mpigossip.results.reports.text import format_seconds, table
+from mpigossip.results.text import format_seconds, table
 
 # Each network, with the values and the iterations that keep a run to a few seconds.
 NETWORKS = {

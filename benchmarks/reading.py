@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from mpigossip.problem.readers.graphs import read_graph
-from mpigossip.results.reports.text import format_seconds, table
+from mpigossip.results.text import format_seconds, table
 
 SECONDS_AN_EDGE = 15 / 10**7
 # The form of a line, and how loadtxt reads its two nodes.

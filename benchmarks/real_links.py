@@ -17,7 +17,7 @@ import numpy as np
 from cluster import NETNS, answer
 
 import mpigossip
-from mpigossip.results.reports.text import format_seconds, table
+from mpigossip.results.text import format_seconds, table
 
 # Each has its links (two places, ms and Mbit/s), and the edges of its graph.
 NETWORKS = {

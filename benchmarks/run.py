@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from mpigossip.results.reports.text import format_seconds, table
+from mpigossip.results.text import format_seconds, table
 
 JOB = Path(__file__).with_name("job.py")
 PROGRAMS = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

@@ -52,7 +52,7 @@ def torus(ranks, partition):
 
 
 def weak_scaling(counts, options):
-    from mpigossip.results.reports.text import format_seconds, table
+    from mpigossip.results.text import format_seconds, table
     from mpigossip.support.memory import format_bytes
 
     found, rows = {}, []
@@ -83,7 +83,7 @@ def weak_scaling(counts, options):
 
 def large_components(ranks, options):
     """Each row is held to a run on one rank, which joins nothing."""
-    from mpigossip.results.reports.text import table
+    from mpigossip.results.text import table
     from mpigossip.support.memory import format_bytes
 
     side, rows = round(SIDE * math.sqrt(ranks)), []

@@ -15,7 +15,7 @@ import warnings
 from run import launch
 
 import mpigossip
-from mpigossip.results.reports.text import format_seconds
+from mpigossip.results.text import format_seconds
 
 TINY = {"graph": "ring:8", "methods": ["metropolis", "rbk"], "exchange": "p2p"}
 FEW, MANY = 100, 600

@@ -246,7 +246,7 @@ def test_a_death_during_the_recovery_from_another_harms_no_survivor(seconds):
 
 
 def test_a_signal_does_not_advise_the_checkpoint_that_it_refuses():
-    from mpigossip.results.reports.run import explain_stop
+    from mpigossip.results.run_report import explain_stop
 
     stopped = (
         run("ring:300", method=method, tol=1e-12, should_stop=lambda: True).to_dict()

@@ -15,7 +15,7 @@ from launching import TESTS, assert_refused, cli, execute, python_command, start
 from mpigossip import InputError, InputWarning, load, run
 from mpigossip.exchange.timeline import RankTimeline
 from mpigossip.problem.files import claim_folder, json_writer, write_files
-from mpigossip.results.timeline import timeline_table, timeline_writer
+from mpigossip.results.folder import timeline_table, timeline_writer
 
 STUCK_IN_WRITING = (
     "import sys, time, pathlib, mpigossip.problem.readers.values_csv as values\n"

@@ -10,8 +10,8 @@ from mpigossip.api.runs import open_job
 from mpigossip.options.request import require_known
 from mpigossip.options.user_code import require_not_importing
 from mpigossip.results.study import Study
-from mpigossip.studies.conducting import conduct, deliver
-from mpigossip.studies.measuring import Call
+from mpigossip.studies.measurement import Call
+from mpigossip.studies.run_study import conduct, deliver
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -14,7 +14,7 @@ from mpigossip.exchange import library
 from mpigossip.exchange.environment import survey
 from mpigossip.exchange.ping import one_way_seconds
 from mpigossip.exchange.world import World
-from mpigossip.results.reports.text import format_seconds, plural
+from mpigossip.results.text import format_seconds, plural
 from mpigossip.support.errors import InputError
 from mpigossip.support.version import __version__
 

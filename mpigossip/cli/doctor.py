@@ -6,7 +6,7 @@ from argparse import ArgumentParser
 from mpigossip.cli.diagnosis import Report, examine, examine_failed_launch
 from mpigossip.cli.entry import BAD_INPUT, DONE
 from mpigossip.exchange.world import World
-from mpigossip.results.reports.text import format_count, format_seconds, labelled, plural, table
+from mpigossip.results.text import format_count, format_seconds, labelled, plural, table
 from mpigossip.support.errors import InputError
 
 

@@ -49,7 +49,7 @@ def main(options: dict[str, Any], world: World) -> int:
 
 def _show(result: Result, as_json: bool, checkpoint: str | None) -> None:
     from mpigossip.problem.files import strict_json
-    from mpigossip.results.reports.run import explain_stop, summarise
+    from mpigossip.results.run_report import explain_stop, summarise
 
     summary = result._summary
     print(strict_json(summary) if as_json else summarise(summary), flush=True)

@@ -9,8 +9,8 @@ from mpigossip.cli import signals
 from mpigossip.cli.presenting import present
 from mpigossip.exchange.library import HOW_TO_GET_MPI
 from mpigossip.exchange.world import World
-from mpigossip.results.reports.study import shortfalls, summarise
-from mpigossip.studies.contenders import usual_methods
+from mpigossip.results.study_report import shortfalls, summarise
+from mpigossip.studies.method_list import usual_methods
 from mpigossip.support.errors import tell
 
 EXAMPLES = {

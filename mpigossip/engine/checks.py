@@ -19,7 +19,6 @@ from mpigossip.options.table import DEFAULT_MIXING, OPTIONS, Settings
 from mpigossip.options.user_code import UserCode
 from mpigossip.problem.problem import Problem, default_graph
 from mpigossip.problem.streaming import Streaming
-from mpigossip.results.samples import require_record_fits
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_memory
 
@@ -60,6 +59,8 @@ def resolve(settings: Settings, problem: Problem) -> Settings:
     _require_room(settings, spec, problem)
     factory = run_sampler(problem, settings)
     if settings.record and settings.iterations and factory:
+        from mpigossip.results.folder import require_record_fits
+
         require_record_fits(settings.iterations, factory().max_edges)
     if problem.replay is not None:
         _check_replay(settings, problem)

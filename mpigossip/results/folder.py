@@ -6,8 +6,10 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import _mpigossip as core
 import numpy as np
 
+from mpigossip.exchange.timeline import RankTimeline
 from mpigossip.options.table import Settings, plot_names
 from mpigossip.problem.files import (
     UNFINISHED,
@@ -20,13 +22,17 @@ from mpigossip.problem.files import (
     remove_partial,
     write_files,
 )
+from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.graphs.labels import pack_labels
+from mpigossip.problem.graphs.mixing import diagonal
+from mpigossip.problem.matrix import STORED_VERSION
 from mpigossip.problem.problem import Problem
+from mpigossip.problem.replay import fingerprint
+from mpigossip.results.cost import PARTS
 from mpigossip.results.result import FORMAT, Result
-from mpigossip.results.samples import write_samples
-from mpigossip.results.timeline import timeline_writer
-from mpigossip.results.weights import mixing_writer, probabilities_writer
-from mpigossip.support.arrays import Array
+from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.errors import option
+from mpigossip.support.memory import require_memory
 
 NAMES = (
     "result.json",
@@ -123,10 +129,9 @@ def save_run(
 
 
 def _plots(result: Result, problem: Problem | None, settings: Settings) -> dict[str, Writer]:
-    from mpigossip.results.plots.canvas import plot_files
-    from mpigossip.results.plots.errors import envelope
-    from mpigossip.results.plots.run import run_plots
-    from mpigossip.results.reports.study import caption
+    from mpigossip.results.figures import envelope, plot_files
+    from mpigossip.results.run_plots import run_plots
+    from mpigossip.results.study_report import caption
     from mpigossip.theory.affordable import affordable_rates
 
     run, trace = result.to_dict(), result.trace
@@ -147,7 +152,7 @@ def _plots(result: Result, problem: Problem | None, settings: Settings) -> dict[
 
     plots = run_plots(result._summary, trace, result.traffic, result.timeline, find_gap)
     if result._timing:
-        from mpigossip.results.plots.links import links_plot
+        from mpigossip.results.run_plots import links_plot
 
         plots = {"links": links_plot(result._timing)} | plots
     return plot_files(caption(run), plots, settings.plot_format) | {"envelope.csv": write_envelope}
@@ -158,3 +163,114 @@ def _write_values(path: Path, labels: Array, values: Array) -> None:
 
     with atomic(path) as stream:
         write_values(stream, labels, values)  # type: ignore[arg-type]
+
+
+_EDGES_AT_ONCE = 2**22
+
+
+def require_record_fits(iterations: int, most: int) -> None:
+    require_memory(
+        iterations * (8 * most + 24),
+        f"a record of {iterations:,} iterations",
+        f"leave out {option('record')}, as the seed alone fixes the samples",
+    )
+
+
+def write_samples(
+    path: Path, factory: Callable[[], core.Sampler], iterations: int, graph: Graph
+) -> None:
+    """The samples are drawn again here, so recording costs the measured loop nothing."""
+    sampler = factory()
+    require_record_fits(iterations, sampler.max_edges if sampler.fixed_size else 1)
+    step = max(1, _EDGES_AT_ONCE // max(1, sampler.max_edges))
+    ids, sizes = [np.empty(0, np.int32)], [np.zeros(1, np.int64)]
+    for first in range(0, iterations, step):
+        drawn, offsets = sampler.draw(first, min(step, iterations - first))
+        ids.append(drawn.copy())
+        sizes.append(np.diff(offsets))
+    arrays: dict[str, Array] = {
+        "format": np.array(FORMAT),
+        "graph_checksum": np.array(fingerprint(graph)),
+        "edges": np.concatenate(ids),
+        "offsets": np.cumsum(np.concatenate(sizes)),
+    }
+    npz_writer(arrays)(path)
+
+
+def mixing_writer(graph: Graph, weights: Floats) -> Writer:
+    """Writes the whole of W, with its diagonal."""
+    nodes = np.arange(graph.size)
+    rows, columns = np.r_[graph.edges.ravel(), nodes], np.r_[graph.edges[:, ::-1].ravel(), nodes]
+    entries = np.r_[weights.ravel(), diagonal(graph, weights)]
+    return _matrix_writer("mixing", graph, rows, columns, entries)
+
+
+def probabilities_writer(graph: Graph, probabilities: Floats) -> Writer:
+    """Writes each edge's probability once, above the diagonal."""
+    rows, columns = graph.edges.T
+    return _matrix_writer("probabilities", graph, rows, columns, probabilities)
+
+
+def _matrix_writer(
+    content: str, graph: Graph, rows: Array, columns: Array, entries: Floats
+) -> Writer:
+    order = np.lexsort((columns, rows))
+    return npz_writer(
+        {
+            # scipy keeps its layout under `format`, so the version needs another name.
+            "format": np.array(b"csr"),
+            "format_version": np.array(STORED_VERSION),
+            "content": np.array(content),
+            "_is_array": np.array(True),
+            "shape": np.array([graph.size, graph.size]),
+            "data": entries[order],
+            "indices": columns[order],
+            "indptr": np.searchsorted(rows[order], np.arange(graph.size + 1)),
+        }
+    )
+
+
+_NAMES = np.array(PARTS)
+
+
+def timeline_table(tracks: dict[int, RankTimeline]) -> dict[str, Array]:
+    """A row for each event. The seconds count from the first one's start."""
+    events = np.concatenate([track.events for track in tracks.values()])
+    origin = events[:, 1].min() if len(events) else 0
+    return {
+        "rank": np.repeat(list(tracks), [len(track.events) for track in tracks.values()]),
+        "phase": _NAMES[events[:, 0].astype(int)],
+        "start": events[:, 1] - origin,
+        "seconds": events[:, 2] - events[:, 1],
+    }
+
+
+def timeline_writer(table: dict[str, Array], cut_ranks: list[int]) -> Writer:
+    def write(path: Path) -> None:
+        # A duration that was rounded by itself could reach into the next event.
+        starts = np.round(1e9 * table["start"])
+        ends = np.round(1e9 * (table["start"] + table["seconds"]))
+        micro = (starts / 1e3).tolist(), ((ends - starts) / 1e3).tolist()
+        names = [
+            {"name": "process_name", "ph": "M", "pid": rank, "args": {"name": f"rank {rank}"}}
+            for rank in np.unique(table["rank"]).tolist()
+        ]
+        events = [
+            {"name": phase, "ph": "X", "pid": rank, "tid": 0, "ts": start, "dur": duration}
+            for rank, phase, start, duration in zip(
+                table["rank"].tolist(), table["phase"].tolist(), *micro, strict=True
+            )
+        ]
+        whole = {"format": FORMAT, "cut": bool(cut_ranks), "cut_ranks": cut_ranks}
+        with atomic(path) as stream:
+            stream.write(json.dumps(whole | {"traceEvents": names + events}, separators=(",", ":")))
+
+    return write
+
+
+def read_timeline(path: Path) -> dict[str, Array]:
+    events = [event for event in json.loads(path.read_bytes())["traceEvents"] if event["ph"] == "X"]
+    rank, phase, start, duration = (
+        np.array([event[key] for event in events]) for key in ("pid", "name", "ts", "dur")
+    )
+    return {"rank": rank, "phase": phase, "start": start / 1e6, "seconds": duration / 1e6}

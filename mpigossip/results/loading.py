@@ -14,10 +14,10 @@ import numpy as np
 
 from mpigossip.problem.files import UNFINISHED, read_npz
 from mpigossip.problem.graphs.labels import unpack_labels
+from mpigossip.results.folder import read_timeline
 from mpigossip.results.result import FORMAT, Result, make_result
 from mpigossip.results.study import Study
 from mpigossip.results.tables import COSTS, Columns, name_at
-from mpigossip.results.timeline import read_timeline
 from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import Caution, InputError, announce
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpigossip.results.reports.text import format_seconds, html_table, plural
+from mpigossip.results.text import format_seconds, html_table, plural
 from mpigossip.support.arrays import Array, Floats, Indices, Summary
 from mpigossip.support.errors import InputError
 
@@ -113,8 +113,8 @@ class Result:
         Returns:
             The figure.
         """
-        from mpigossip.results.plots.canvas import figure_of
-        from mpigossip.results.plots.run import draw_run
+        from mpigossip.results.figures import figure_of
+        from mpigossip.results.run_plots import draw_run
 
         trace, tol = self._trace(), self._summary["tol"]
         return figure_of(lambda axes: draw_run(axes, trace, self.metrics, tol, x, y), ax)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.results.reports import study as report
-from mpigossip.results.reports.text import html_table, plural
+from mpigossip.results import study_report as report
 from mpigossip.results.tables import Columns, Point, columns_of, data_frame
+from mpigossip.results.text import html_table, plural
 from mpigossip.support.arrays import Summary
 
 if TYPE_CHECKING:
@@ -77,8 +77,8 @@ class Study:
         Returns:
             The figure.
         """
-        from mpigossip.results.plots.canvas import figure_of
-        from mpigossip.results.plots.study import draw_study
+        from mpigossip.results.figures import figure_of
+        from mpigossip.results.study_plots import draw_study
 
         first, *_ = report.experiments(self._summary)
         draw = partial(draw_study, study=first, curves=self.curves, x=x, y=y, at=at or {})

@@ -21,8 +21,14 @@ from mpigossip.options.table import EXCHANGES, OPTIONS, Settings
 from mpigossip.options.user_code import UserCode
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.results.tables import COSTS, Point, name_at, name_point
-from mpigossip.studies.contenders import PER_METHOD, Contender, lineup, refuse_unused, usual_methods
-from mpigossip.studies.runner import Run, Runner, resolve
+from mpigossip.studies.method_list import (
+    PER_METHOD,
+    Contender,
+    lineup,
+    refuse_unused,
+    usual_methods,
+)
+from mpigossip.studies.trials import Run, Runner, resolve
 from mpigossip.support.errors import Caution, InputError, option
 from mpigossip.support.memory import require_memory
 

@@ -10,7 +10,7 @@ from mpigossip.options.request import Request
 from mpigossip.options.rows import Keywords
 from mpigossip.problem.graphs.mixing import contraction_gap
 from mpigossip.results.result import FORMAT
-from mpigossip.studies.runner import load_problem, resolve
+from mpigossip.studies.trials import load_problem, resolve
 from mpigossip.studies.verdicts import is_superlinear
 from mpigossip.support.errors import InputError, announce, option
 from mpigossip.theory import rate

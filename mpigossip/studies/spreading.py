@@ -9,7 +9,7 @@ from typing import Any
 
 from mpigossip.exchange.world import World, raise_on_every_rank
 from mpigossip.options.rows import Keywords
-from mpigossip.studies.runner import Interrupted
+from mpigossip.studies.trials import Interrupted
 from mpigossip.support.errors import InputError, describe_failure, option
 
 _TAG = 1

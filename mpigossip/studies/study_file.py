@@ -7,31 +7,36 @@ imports this module.
 import difflib
 import hashlib
 import inspect
+import io
 import json
 import os
 import pickle
 import platform
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import networkx as nx
+import numpy as np
+import pandas as pd
 import tomli
 import tomli_w
+from scipy import sparse
 
 from mpigossip.options.checks import as_plain, is_plain
 from mpigossip.options.request import options_of
 from mpigossip.options.rows import Keywords
 from mpigossip.options.user_code import UserCode, name_or_code
 from mpigossip.problem.files import atomic, claim_folder, read_npz, write_files
-from mpigossip.studies import objects
-from mpigossip.studies.contenders import Entry, parse_entries
+from mpigossip.problem.objectives.regression import REGRESSIONS
+from mpigossip.studies.method_list import Entry, parse_entries
 from mpigossip.studies.plan import checked_keywords, combinations, keywords_at, working_in
-from mpigossip.studies.runner import file_digest
+from mpigossip.studies.trials import file_digest
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.version import __version__
 
@@ -127,7 +132,7 @@ def as_written(name: str, value: Any) -> Any:
         if all(isinstance(item, str | int | float) for item in items):
             return plain
     with suppress(TypeError):
-        return None if name in ("methods", "metrics") else objects.pack(value)
+        return None if name in ("methods", "metrics") else pack(value)
     return None
 
 
@@ -273,7 +278,7 @@ def _saved_object(file: Path, digest: str) -> object:
     if file_digest(file) != digest:
         raise InputError(f"{file} has changed since the study was saved; {cure}")
     try:
-        return objects.unpack(arrays)
+        return unpack(arrays)
     except (ValueError, TypeError, LookupError) as error:
         raise InputError(f"cannot rebuild the object in {file}: {error}") from None
 
@@ -338,3 +343,104 @@ def _identity(origin: str) -> str:
 def _versions() -> dict[str, str]:
     packages = {name: metadata.version(name) for name in ("numpy", "scipy", "networkx", "mpi4py")}
     return {"mpigossip": __version__, "python": platform.python_version()} | packages
+
+
+_FORMAT = 1
+_GRAPHS = ("Graph", "DiGraph", "MultiGraph", "MultiDiGraph")
+
+
+def pack(value: object) -> bytes:
+    """The file. Raises TypeError for what it cannot hold."""
+    arrays: dict[str, Any] = {}
+
+    def tree(item: Any) -> object:
+        item = item.item() if isinstance(item, np.generic) else item
+        if isinstance(item, str | int | float | None):
+            return item
+        if type(item) is np.ndarray and item.dtype.kind in "biufU":
+            arrays[name := f"array_{len(arrays)}"] = item
+            return ["array", name]
+        kind, *parts = _take_apart(item)
+        return [kind, *map(tree, parts)]
+
+    text, file = json.dumps(tree(value)), io.BytesIO()
+    np.savez(file, format=_FORMAT, tree=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return file.getvalue()
+
+
+def _take_apart(item: Any) -> tuple[Any, ...]:
+    """The name of its kind, and the arguments that `_MAKERS` has for that."""
+    match item:
+        case nx.Graph():
+            kind = _GRAPHS[item.is_directed() + 2 * item.is_multigraph()]
+            return "networkx", kind, item.graph, [*item.nodes(data=True)], [*item.edges(data=True)]
+        case pd.RangeIndex():
+            return "range", item.start, item.stop, item.step, item.name
+        case pd.Index():
+            return "index", item.tolist(), item.name
+        case pd.Series():
+            return "series", item.to_numpy(), item.index, item.name
+        case pd.DataFrame():
+            return (
+                "frame",
+                [cells.to_numpy() for _, cells in item.items()],
+                item.index,
+                item.columns,
+            )
+        case np.ma.MaskedArray():
+            return "masked", item.data, np.ma.getmaskarray(item)
+        case np.ndarray() if item.dtype == object:
+            return "objects", item.ravel().tolist(), item.shape
+        case _ if sparse.issparse(item):
+            entries = item.tocoo()
+            return "sparse", entries.data, entries.row, entries.col, entries.shape
+        case _ if type(item) in REGRESSIONS.values():
+            X = item.features[:, :-1] if item.intercept else item.features
+            return "regression", item.name, X, item.targets, item.l2, item.split, item.intercept
+        case _ if hasattr(item, "__array__") and np.asarray(item).dtype.kind in "biufU":
+            return "same", np.asarray(item)
+        case Mapping() if not isinstance(item, nx.reportviews.OutEdgeView):
+            return "dict", *item.items()
+        case Collection() if not isinstance(item, bytes | np.ndarray):
+            return "tuple" if isinstance(item, tuple) else "list", *item
+    raise TypeError(f"a {type(item).__name__} cannot be saved")
+
+
+def unpack(arrays: Mapping[str, Any]) -> object:
+    """Raises ValueError, TypeError or LookupError for a file that `pack` did not make."""
+    if arrays["format"] != _FORMAT:
+        raise ValueError("it has a later format")
+
+    def value(tree: Any) -> Any:
+        if not isinstance(tree, list):
+            return tree
+        kind, *parts = tree
+        return arrays[parts[0]] if kind == "array" else _MAKERS[kind](*map(value, parts))
+
+    return value(json.loads(arrays["tree"].tobytes()))
+
+
+def _networkx(kind: str, attributes: Any, nodes: Any, edges: Any) -> object:
+    graph = getattr(nx, _GRAPHS[_GRAPHS.index(kind)])()
+    graph.graph.update(attributes)
+    graph.update(edges, nodes)
+    return graph
+
+
+_MAKERS: dict[str, Any] = {
+    "list": lambda *items: list(items),
+    "tuple": lambda *items: items,
+    "dict": lambda *pairs: dict(pairs),
+    "same": np.asarray,
+    "masked": np.ma.MaskedArray,
+    "objects": lambda items, shape: np.fromiter(items, object).reshape(shape),
+    "range": lambda *ends: pd.RangeIndex(*ends[:3], name=ends[3]),
+    "index": lambda labels, name: pd.Index(labels, name=name),
+    "series": lambda cells, index, name: pd.Series(cells, index, name=name),
+    "frame": lambda cells, index, names: pd.DataFrame(dict(enumerate(cells)), index).set_axis(
+        names, axis=1
+    ),
+    "networkx": _networkx,
+    "sparse": lambda entries, i, j, shape: sparse.coo_array((entries, (i, j)), shape),
+    "regression": lambda name, *arguments: REGRESSIONS[name](*arguments),
+}

@@ -17,8 +17,8 @@ from mpigossip.results.links import described_links
 from mpigossip.results.result import FORMAT
 from mpigossip.results.study import Study
 from mpigossip.results.tables import Columns, Table, name_at
-from mpigossip.studies.measuring import Measurement
-from mpigossip.studies.runner import TRAITS, Run
+from mpigossip.studies.measurement import Measurement
+from mpigossip.studies.trials import TRAITS, Run
 from mpigossip.studies.verdicts import Samples, add_speedups, cheapest
 from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import Caution, announce

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from studying import command, pictures
 
 import mpigossip
-from mpigossip.results.plots.run import traffic_plot
+from mpigossip.results.run_plots import traffic_plot
 
 pytestmark = pytest.mark.filterwarnings("error")
 PLOTS = {"error.png", "cost.png", "traffic.png"}

@@ -6,7 +6,7 @@ import pytest
 from launching import ROOT
 
 from mpigossip.options.request import Request
-from mpigossip.studies.saved.reading import read_study_file
+from mpigossip.studies.study_file import read_study_file
 
 FOLDER = ROOT / "examples" / "where-gossip-wins"
 

@@ -9,7 +9,7 @@ from mpigossip.problem.graph import load_graph
 from mpigossip.problem.graphs.families import generate
 from mpigossip.problem.graphs.mixing import contraction, spectrum_bounds
 from mpigossip.problem.weights import load_mixing, load_probabilities
-from mpigossip.results.weights import mixing_writer, probabilities_writer
+from mpigossip.results.folder import mixing_writer, probabilities_writer
 from mpigossip.support.errors import InputError
 
 GRAPH = load_graph(EIGHT)

@@ -4,9 +4,8 @@ import textwrap
 from typing import Any
 
 from mpigossip.results.forecast import Forecast
-from mpigossip.results.reports.links import describe_links
-from mpigossip.results.reports.run import describe_graph
-from mpigossip.results.reports.text import format_count, format_seconds, table
+from mpigossip.results.run_report import describe_graph, describe_links
+from mpigossip.results.text import format_count, format_seconds, table
 from mpigossip.support.memory import format_bytes
 
 _TITLES = {"within_host": "within a host", "between_hosts": "between hosts"}

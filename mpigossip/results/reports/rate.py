@@ -2,9 +2,9 @@
 
 import math
 
-from mpigossip.results.reports.run import describe_graph
-from mpigossip.results.reports.text import format_count, labelled, plural
+from mpigossip.results.run_report import describe_graph
 from mpigossip.results.tables import NO, UNCLEAR, YES
+from mpigossip.results.text import format_count, labelled, plural
 from mpigossip.support.arrays import Summary
 
 _SPEEDUPS = {None: "", YES: ": superlinear", NO: ": not superlinear", UNCLEAR: ": about linear"}

@@ -14,7 +14,7 @@ from mpigossip.network.primitives.average import Average
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import DEFAULT_METHOD, Settings
 from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
-from mpigossip.results.reports.run import explain_stop
+from mpigossip.results.run_report import explain_stop
 from mpigossip.studies.forecast.diffusion import Diffusion
 from mpigossip.studies.forecast.sketch import COLUMNS, sketch
 from mpigossip.support.arrays import Array

@@ -27,12 +27,12 @@ from mpigossip.results.cost import describe_counts
 from mpigossip.results.forecast import Forecast
 from mpigossip.results.links import described_links
 from mpigossip.results.study import Study, study_columns
-from mpigossip.studies.contenders import contenders
 from mpigossip.studies.forecast.cluster import Cluster, Hosts
 from mpigossip.studies.forecast.following import Cost, follow
 from mpigossip.studies.forecast.iterations import Count, Counter
 from mpigossip.studies.forecast.network import Link, read_calibration
 from mpigossip.studies.forecast.workload import Speed, Workload, probe
+from mpigossip.studies.method_list import contenders
 from mpigossip.studies.plan import default_taus, has_tau, parse_taus
 from mpigossip.support.errors import InputError, announce, option
 

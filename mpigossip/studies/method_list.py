@@ -13,7 +13,7 @@ from mpigossip.options.checks import one_of, parameters, plain_value
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import OPTIONS, SAMPLED, Settings
 from mpigossip.options.user_code import UserCode, name_or_code
-from mpigossip.studies.runner import own_parameters
+from mpigossip.studies.trials import own_parameters
 from mpigossip.support.errors import InputError, option
 
 # The options that go only to the methods that take them.

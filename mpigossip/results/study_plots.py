@@ -8,12 +8,10 @@ from matplotlib.axes import Axes
 from scipy.special import stdtrit
 
 from mpigossip.options.checks import one_of
-from mpigossip.results.plots import canvas
-from mpigossip.results.plots.canvas import COLOURS, Plot, as_text, look, say_empty
-from mpigossip.results.plots.errors import draw_curves
-from mpigossip.results.plots.run import PHASE_COLOURS, traffic_plot
-from mpigossip.results.reports.study import describe_draws, describe_ranking, marks
-from mpigossip.results.reports.text import format_seconds, plural
+from mpigossip.results import figures as canvas
+from mpigossip.results.figures import COLOURS, Plot, as_text, draw_curves, look, say_empty
+from mpigossip.results.run_plots import PHASE_COLOURS, traffic_plot
+from mpigossip.results.study_report import describe_draws, describe_ranking, marks
 from mpigossip.results.tables import (
     CONFIDENCE,
     COSTS,
@@ -26,6 +24,7 @@ from mpigossip.results.tables import (
     name_point,
     rows_table,
 )
+from mpigossip.results.text import format_seconds, plural
 from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import InputError
 from mpigossip.support.memory import format_bytes

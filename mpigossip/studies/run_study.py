@@ -16,14 +16,14 @@ from mpigossip.options.table import plot_names
 from mpigossip.problem import files
 from mpigossip.problem.problem import default_graph
 from mpigossip.results.loading import load
-from mpigossip.results.reports.study import caption
 from mpigossip.results.study import Study, study_columns
+from mpigossip.results.study_report import caption
 from mpigossip.results.tables import columns_of
-from mpigossip.studies.contenders import usual_methods
-from mpigossip.studies.journal import JOURNAL, Journal, ran_apart
-from mpigossip.studies.measuring import Call, Measurement
+from mpigossip.studies.measurement import Call, Measurement
+from mpigossip.studies.method_list import usual_methods
 from mpigossip.studies.plan import checked_keywords, working_in
 from mpigossip.studies.spreading import shared_keywords
+from mpigossip.studies.trials import JOURNAL, Journal, ran_apart
 from mpigossip.support.errors import InputError, announce, option
 
 _TRIALS = {"compare": 5, "sweep": 10}
@@ -201,8 +201,8 @@ def _outcome(measured: Measurement) -> Outcome:
     tables[f"{study.kind}.csv"] = study_columns(study)
     if is_sweep and not asked.plot:
         return study, _writers(study, tables), {}
-    from mpigossip.results.plots import canvas
-    from mpigossip.results.plots.study import draw_study, sweep_plots
+    from mpigossip.results import figures as canvas
+    from mpigossip.results.study_plots import draw_study, sweep_plots
 
     if is_sweep:
         middle = measured.runs[(len(measured.runs) - 1) // 2]
@@ -261,8 +261,8 @@ def _paper(call: Call) -> Study:
         measured.measure()
 
     def conclude() -> Outcome:
-        from mpigossip.results.plots import canvas
-        from mpigossip.results.plots.study import iteration_plot, speedup_plot
+        from mpigossip.results import figures as canvas
+        from mpigossip.results.study_plots import iteration_plot, speedup_plot
         from mpigossip.studies.summary import summarise
 
         found = {name: summarise(measured)[0]._summary for name, measured in sweeps.items()}

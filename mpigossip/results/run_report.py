@@ -1,10 +1,9 @@
 """The summary of a run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from mpigossip.methods.registry import METHODS
-from mpigossip.results.reports.links import link_lines
-from mpigossip.results.reports.text import format_count, format_seconds, plural, table
+from mpigossip.results.text import format_count, format_seconds, plural, table
 from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import option, resume_command
 from mpigossip.support.memory import format_bytes
@@ -306,3 +305,50 @@ def _why_no_progress(run: Summary) -> str:
     if _step_sizes(run):
         checks.append(f"{_step_sizes(run)} is neither too large nor too small")
     return "check that " + ", and that ".join(checks)
+
+
+def _format_rate(bytes_per_second: float) -> str:
+    return format_bytes(8 * bytes_per_second).removesuffix("B") + "bit/s"
+
+
+def _format_span(span: Summary, format: Callable[[float], str]) -> str:
+    ends = ("unlimited" if end is None else format(end) for end in (span["min"], span["max"]))
+    return " to ".join(dict.fromkeys(ends))
+
+
+def describe_links(links: Summary) -> str:
+    """The range of what was read, in which a wrong unit stands out."""
+    parts = [
+        links["name"],
+        f"latency {_format_span(links['latency'], format_seconds)} one way",
+        f"bandwidth {_format_span(links['bandwidth'], _format_rate)}",
+    ]
+    if links["routers"]:
+        parts.append(plural(links["routers"], "router"))
+    if links["access"]["min"] is not None:
+        parts.append(f"access {_format_span(links['access'], _format_rate)}")
+    if links["compute"]["max"]:
+        parts.append(f"compute {_format_span(links['compute'], format_seconds)}")
+    return ", ".join(parts)
+
+
+def link_lines(links: Summary, model_seconds: float) -> dict[str, str]:
+    """Each line by its heading."""
+    allreduce = f", with the allreduce as {links['allreduce']}" if links["allreduce"] else ""
+    lines = {
+        "links": describe_links(links),
+        "model": f"{format_seconds(model_seconds)} on these links{allreduce} (not a measurement)",
+    }
+    if busiest := links["busiest_link"]:
+        share = busiest["busy_share"]
+        busy = f" and is busy {100 * share:.3g}% of the time" if share else ""
+        lines["busiest"] = (
+            f"in the model, the link {busiest['source']} → {busiest['target']} carries "
+            f"{format_bytes(busiest['bytes'])}{busy}"
+        )
+    if awaited := links["most_awaited_node"]:
+        lines["awaited"] = (
+            f"in the model, the others waited most for node {awaited['node']}: "
+            f"{format_seconds(awaited['seconds'])} in all"
+        )
+    return lines

@@ -14,9 +14,8 @@ from mpigossip.exchange.world import World
 from mpigossip.options.rows import Keywords
 from mpigossip.results.tables import COSTS, measure_called, name_at
 from mpigossip.studies import plan
-from mpigossip.studies.journal import Journal
-from mpigossip.studies.runner import Interrupted, Run, Runner, Trial
 from mpigossip.studies.spreading import Dealer, failing_together
+from mpigossip.studies.trials import Interrupted, Journal, Run, Runner, Trial
 from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import InputError, option
 

@@ -6,10 +6,8 @@ from collections.abc import Collection, Iterator, Mapping
 from itertools import groupby
 from typing import Any
 
-from mpigossip.results.reports.links import describe_links
 from mpigossip.results.reports.rate import format_gap
-from mpigossip.results.reports.run import describe_graph, describe_objective
-from mpigossip.results.reports.text import format_count, format_seconds, labelled, plural, table
+from mpigossip.results.run_report import describe_graph, describe_links, describe_objective
 from mpigossip.results.tables import (
     CONFIDENCE,
     TOO_FEW,
@@ -23,6 +21,7 @@ from mpigossip.results.tables import (
     name_point,
     rows_table,
 )
+from mpigossip.results.text import format_count, format_seconds, labelled, plural, table
 from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import option
 from mpigossip.support.memory import format_bytes

@@ -1,1 +1,0 @@
-"""Figures. Only rank 0 imports these, and they need no display."""

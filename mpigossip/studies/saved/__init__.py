@@ -1,1 +1,0 @@
-"""The former home of `read_study_file`, from which a test still imports it."""
