@@ -5,12 +5,11 @@ The public API is the names in `__all__`, and those of `mpigossip.theory`.
 
 from typing import TYPE_CHECKING
 
-from mpigossip.support.lazy import lazy_names
-from mpigossip.support.version import __version__ as __version__
+from mpigossip.support import __version__ as __version__
+from mpigossip.support import lazy_names
 
 if TYPE_CHECKING:
-    from mpigossip.api.runs import resume, run
-    from mpigossip.api.studies import compare, predict, study, sweep
+    from mpigossip.api import compare, predict, resume, run, study, sweep
     from mpigossip.methods.base import Method
     from mpigossip.network.arcs import Arcs
     from mpigossip.network.interface import Network
@@ -59,13 +58,13 @@ _HOMES = {
     "Objective": "problem.objectives.objective",
     "Result": "results.result",
     "Study": "results.study",
-    "compare": "api.studies",
+    "compare": "api",
     "load": "results.loading",
-    "predict": "api.studies",
-    "study": "api.studies",
-    "sweep": "api.studies",
-    "resume": "api.runs",
-    "run": "api.runs",
+    "predict": "api",
+    "study": "api",
+    "sweep": "api",
+    "resume": "api",
+    "run": "api",
 }
 __getattr__ = lazy_names(__name__, _HOMES)
 

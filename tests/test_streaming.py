@@ -7,11 +7,11 @@ import pytest
 from launching import on_ranks
 
 from mpigossip import resume, run
-from mpigossip.api.runs import RunCall
+from mpigossip.api import RunCall
 from mpigossip.exchange.world import open_world
 from mpigossip.problem.graphs import partition
 from mpigossip.problem.graphs.families import describe, generate
-from mpigossip.support import streams
+from mpigossip.support import arrays
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_any_stretch_of_a_lattice(spec):
 
 
 def streamed_like_whole(folder):
-    partition.LARGE, streams.BLOCK_BYTES = 10, 400
+    partition.LARGE, arrays.BLOCK_BYTES = 10, 400
     cases = [
         {"graph": "torus:9x8", "values": "random", "dim": 3, "momentum": 0.2},
         {"graph": "hypercube:6", "method": "push-sum"},
@@ -59,7 +59,7 @@ def streamed_like_whole(folder):
         assert found.to_dict()["partition"] == expected.to_dict()["partition"]
         again = resume(saved, iterations=7)  # from the streamed file, whole
         if found.values is not None:
-            assert isinstance(found.values, streams.Stream)
+            assert isinstance(found.values, arrays.Stream)
             assert (out / "values.csv").read_bytes() == (whole / "values.csv").read_bytes()
             np.testing.assert_equal(
                 dict(np.load(out / "state.npz")), dict(np.load(whole / "state.npz"))

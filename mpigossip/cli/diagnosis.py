@@ -15,8 +15,8 @@ from mpigossip.exchange.environment import survey
 from mpigossip.exchange.ping import one_way_seconds
 from mpigossip.exchange.world import World
 from mpigossip.results.text import format_seconds, plural
+from mpigossip.support import __version__
 from mpigossip.support.errors import InputError
-from mpigossip.support.version import __version__
 
 Report = dict[str, Any]  # as --json prints it
 Versions = dict[str, str | None]  # None stands for what is not installed

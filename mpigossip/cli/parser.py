@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mpigossip.cli.entry import module_of
+from mpigossip.support import __version__
 from mpigossip.support.errors import InputError
-from mpigossip.support.version import __version__
 
 COMMANDS = {
     "run": "average values by gossip, and meter what it costs (the default)",

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.api.studies import predict
+from mpigossip.api import predict
 from mpigossip.cli.presenting import present
 from mpigossip.exchange.world import World
 from mpigossip.results.reports.forecast import summarise_prediction

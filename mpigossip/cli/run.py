@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.api.runs import RunCall
+from mpigossip.api import RunCall
 from mpigossip.cli import signals
 from mpigossip.cli.entry import DONE, STOPPED_SHORT
 from mpigossip.exchange.library import HOW_TO_GET_MPI

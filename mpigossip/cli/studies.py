@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 from functools import partial
 from typing import Any
 
-from mpigossip.api.studies import measure
+from mpigossip.api import measure
 from mpigossip.cli import signals
 from mpigossip.cli.presenting import present
 from mpigossip.exchange.library import HOW_TO_GET_MPI

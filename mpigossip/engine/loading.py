@@ -18,10 +18,9 @@ from mpigossip.problem.graph import connected_part, open_graph
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.problem import COPIES_OF_VALUES, Problem, default_graph
 from mpigossip.problem.streaming import Streaming, normal_values
-from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.arrays import Array, Floats, counting
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_memory
-from mpigossip.support.streams import counting
 
 if TYPE_CHECKING:
     from mpigossip.links.description import Description

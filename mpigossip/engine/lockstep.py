@@ -20,9 +20,8 @@ from mpigossip.network.primitives.base import Call, spans
 from mpigossip.network.primitives.total import Total
 from mpigossip.options.table import OPTIONS
 from mpigossip.options.user_code import UserCode
-from mpigossip.support.arrays import Array
+from mpigossip.support.arrays import Array, mapped
 from mpigossip.support.errors import InputError, option, users_fault
-from mpigossip.support.streams import mapped
 
 _LONGEST_SECONDS = 2.0  # of a window, under a timeout
 _TRIAL_ITERATIONS = 64  # that show whether a method leaves values that start at the target

@@ -13,11 +13,10 @@ from typing import Any
 
 from mpigossip.exchange.world import World, raise_on_every_rank
 from mpigossip.methods.base import Method
-from mpigossip.options.arguments import arguments_of, first_difference
 from mpigossip.options.checks import Parameters
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import Settings
-from mpigossip.options.user_code import UserCode, importing
+from mpigossip.options.user_code import UserCode, arguments_of, first_difference, importing
 from mpigossip.support.errors import InputError, option, users_code
 
 

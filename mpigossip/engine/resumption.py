@@ -7,11 +7,10 @@ from typing import Any
 
 from mpigossip.engine.loading import describe_inputs, open_objective, streamed_graph
 from mpigossip.methods.base import Method
-from mpigossip.options.arguments import kept_arguments, plain_only
 from mpigossip.options.checks import OBJECTIVE_CURVES, folder_name
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import AN_OBJECT, INPUTS, OPTIONS, Inputs, Settings
-from mpigossip.options.user_code import UserCode, name_or_code
+from mpigossip.options.user_code import UserCode, kept_arguments, name_or_code, plain_only
 from mpigossip.problem.problem import Problem
 from mpigossip.problem.streaming import Streaming
 from mpigossip.results.checkpoint import Checkpoint, read_checkpoint

@@ -13,9 +13,8 @@ from mpigossip.options.table import Settings
 from mpigossip.problem.problem import Problem
 from mpigossip.results import cost
 from mpigossip.results.result import FORMAT, Result, make_result
-from mpigossip.support.arrays import Array, Floats, Summary
+from mpigossip.support.arrays import Array, Floats, Summary, mapped
 from mpigossip.support.errors import option
-from mpigossip.support.streams import mapped
 
 if TYPE_CHECKING:
     from mpigossip.links.clock import ModelTiming

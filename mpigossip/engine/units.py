@@ -4,8 +4,7 @@ import numpy as np
 
 from mpigossip.engine.monitor import Reference
 from mpigossip.problem.problem import Problem
-from mpigossip.support.arrays import Array, Floats
-from mpigossip.support.streams import blocks, mapped
+from mpigossip.support.arrays import Array, Floats, blocks, mapped
 
 # The largest value becomes about 2^400. Squares then have room above, and a column that is
 # hundreds of orders smaller than another has room below.

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpigossip.exchange.library import library_name, thread_level
 from mpigossip.exchange.world import World
-from mpigossip.support.version import __version__
+from mpigossip.support import __version__
 
 OVERSUBSCRIBED = (
     "there are more ranks than cores, so the times measure the operating system's scheduler; "

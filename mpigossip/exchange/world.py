@@ -15,9 +15,8 @@ from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 import numpy as np
 
 from mpigossip.exchange import library
-from mpigossip.support.arrays import Array, Offsets
+from mpigossip.support.arrays import Array, Offsets, Stream, block_bounds
 from mpigossip.support.errors import InputError, describe_failure, is_users_fault, users_fault
-from mpigossip.support.streams import Stream, block_bounds
 
 T = TypeVar("T")
 

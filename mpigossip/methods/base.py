@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from mpigossip.options.arguments import recording
+from mpigossip.options.user_code import recording
 from mpigossip.support.arrays import Array
 
 if TYPE_CHECKING:

@@ -1,15 +1,149 @@
-"""A command's options, parsed once, on rank 0."""
+"""All the options of a command, parsed once on rank 0, with those that only some commands have."""
 
 import inspect
-from collections.abc import Callable
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
+from mpigossip.options.checks import as_plain, plain_value
 from mpigossip.options.forecast import ClusterOptions
-from mpigossip.options.rows import Keywords, Option, checked_fields, rows_of
-from mpigossip.options.study import StudyOptions
+from mpigossip.options.rows import (
+    FOLDER,
+    SWITCH,
+    TEXT,
+    Keywords,
+    Kind,
+    Option,
+    checked_fields,
+    group,
+    rows_of,
+    whole,
+)
 from mpigossip.options.table import Inputs, Settings
 from mpigossip.support.errors import InputError, option
+
+Lists = dict[str, list[Any]]  # the values of each key
+
+_MOST_VALUES = 100_000
+
+
+def lists_by_key(name: str, given: Any) -> Lists:
+    """The option `name`, from a mapping or from texts such as n=20,80,320."""
+    if isinstance(given, Mapping):
+        pairs = list(given.items())
+    else:
+        texts = given if isinstance(given, list | tuple) else [given]
+        pairs = [str(text).partition("=")[::2] for text in texts]
+    found: Lists = {}
+    for written, listed in pairs:
+        key = str(written).strip().replace("-", "_")
+        if not key.isidentifier() or key in found:
+            raise InputError(f"{option(name)} cannot take {written!r}; give each name one KEY=LIST")
+        found[key] = listed_values(f"KEY=LIST of {key} in {option(name)}", listed)
+    return found
+
+
+def listed_values(what: str, listed: Any) -> list[Any]:
+    """One value, several, or their text. Each is returned once. `what` names the list in errors."""
+    if isinstance(listed, str):
+        listed = _read_list(what, listed)
+    elif isinstance(listed, Mapping) or not isinstance(listed, Iterable):
+        listed = [listed]
+    values = [
+        os.fspath(value) if isinstance(value, os.PathLike) else as_plain(value)
+        for value in islice(listed, _MOST_VALUES + 1)
+    ]
+    if not 0 < len(values) <= _MOST_VALUES:
+        raise InputError(f"{what} needs 1 to {_MOST_VALUES:,} values; a range takes a step: 1-99:7")
+    for value in values:
+        if not isinstance(value, str | int | float | None) or value == "" or value != value:
+            raise InputError(f"{what} cannot take {value!r:.60}; list numbers, names or files")
+    return list(dict.fromkeys(values))
+
+
+def _read_list(what: str, text: str) -> Iterator[Any]:
+    """Values and ranges, as in 1,2,10-100:10. Semicolons part values that have commas."""
+    if isinstance(whole := plain_value(text), list):  # which is how study.toml holds a None
+        yield from whole
+        return
+    for item in map(str.strip, text.strip("; ").split(";" if ";" in text else ",")):
+        if span := re.fullmatch(r"(\d+)-(\d+)(?::([1-9]\d*))?", item):
+            first, last, step = map(int, span.groups("1"))
+            if first > last:
+                raise InputError(f"{what} has the empty range {item}; write {last}-{first}")
+            yield from range(first, last + 1, step)
+        else:
+            yield int(float(item)) if re.fullmatch(r"\d+e\d\d?", item) else plain_value(item)
+
+
+_study = group("the study", ("sweep", "compare", "paper"))
+_comparison = group("the study", ("compare",))
+_saved = group("the study", ("sweep", "compare", "study"))
+_estimate = group("the estimate", ("rate",))
+
+
+@dataclass(frozen=True)
+class StudyOptions:
+    methods: Any = _study(
+        TEXT,
+        "LIST",
+        "names or FILE.py:NAME, each with any [KEY=VALUE,…]",
+        commands=("compare", "predict"),
+    )
+    taus: Any = _study(
+        TEXT,
+        "LIST",
+        "as in 1,2,5 or 1-10 or 10-100:10 or all (default: 1, 2, 5, 10, …)",
+        keywords=("tau",),
+        commands=("sweep", "predict"),
+    )
+    trials: int | None = _study(
+        whole(1),
+        "R",
+        "runs of each setting, with seeds S, S + 1, … (default: 5 in compare, 10 in sweep; in "
+        "paper, 20 in one process and 3 on ranks)",
+        keywords=("trials", "repeats"),
+        commands=("sweep", "compare", "paper", "study"),
+    )
+    vary: Lists | None = _comparison(
+        Kind(list, lists_by_key),
+        "KEY=LIST",
+        "run at each value of an option, a parameter or a {KEY} in --graph or --links; may be "
+        "repeated",
+    )
+    tune: Lists | None = _comparison(
+        Kind(list, lists_by_key),
+        "KEY=LIST",
+        "give each method that takes KEY its best value; may be repeated",
+    )
+    by: str | None = _comparison(
+        TEXT,
+        "MEASURE",
+        "to rank and tune by, lowest first, or as max:NAME highest first (default: model_seconds "
+        "with --links; seconds on several ranks; node_bytes in one process)",
+    )
+    redraw: bool = _study(
+        SWITCH,
+        "",
+        "each trial draws its own graph, values and split",
+        default=False,
+        commands=("sweep", "compare"),
+    )
+    spread: bool = _saved(SWITCH, "", "each rank runs whole trials by itself", default=False)
+    resume: str | None = _saved(
+        FOLDER, "DIR", "go on with the study that had this --out", commands=("sweep", "compare")
+    )
+    allow: Any = _saved(Kind(list), "FILE.py", "let a saved study run this code; may be repeated")
+
+    precision: float | None = _estimate(
+        Kind(float), "P", "an estimate stops within P × (1 − ρ) (default: 0.01)"
+    )
+    budget: int | None = _estimate(
+        whole(1), "EDGES", "or when it has sampled this many (default: 12e6)"
+    )
 
 
 @dataclass(frozen=True)

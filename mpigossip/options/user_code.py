@@ -1,12 +1,15 @@
-"""A user's own method, sampler or objective, described so that every rank can find it."""
+"""A user's own method, sampler or objective: how a rank finds it, and what it was made with."""
 
+import functools
+import inspect
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
-from mpigossip.options.arguments import arguments_of, plain_only
-from mpigossip.options.checks import Parameters
+import numpy as np
+
+from mpigossip.options.checks import Parameters, as_plain, is_plain
 from mpigossip.options.rows import Keywords
 from mpigossip.support.errors import InputError, option
 
@@ -95,3 +98,88 @@ def require_not_importing() -> None:
             "the file of your method or sampler starts a run of its own when it is imported; put "
             'that call under `if __name__ == "__main__":`'
         )
+
+
+_RECORD = "_mpigossip_arguments"
+
+
+class Digest(str):
+    """Stands for an argument that is not plain. Equal arguments have equal digests."""
+
+
+class _Argument(NamedTuple):
+    given: object
+    kept: object  # under the same name, as the constructor left it
+
+
+def _summary(value: Any, depth: int = 4) -> object:
+    """The value itself if it is plain, and otherwise its Digest."""
+    if is_plain(plain := as_plain(value)):
+        return plain
+    import hashlib  # which most runs never need, and every rank would pay for
+
+    parts: list[object] = [getattr(value, "__qualname__", type(value).__name__)]
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        parts += [value.shape, value.dtype.str, hashlib.sha256(value.tobytes()).hexdigest()]
+    elif isinstance(value, Mapping) and depth:
+        parts += sorted((str(key), repr(_summary(item, depth - 1))) for key, item in value.items())
+    elif isinstance(value, list | tuple) and value and depth:
+        parts += [_summary(item, depth - 1) for item in value]
+    return Digest(f"<{parts[0]} {hashlib.sha256(repr(parts).encode()).hexdigest()[:12]}>")
+
+
+def recording(constructor: Callable[..., None]) -> Callable[..., None]:
+    """An `__init__` that notes its arguments, since it may rename or transform them."""
+
+    @functools.wraps(constructor)
+    def construct(self: object, /, *positional: Any, **named: Any) -> None:
+        constructor(self, *positional, **named)
+        if type(self).__init__ is not construct:  # a subclass has called it
+            return
+        signature = inspect.signature(constructor)
+        bound = signature.bind(self, *positional, **named)
+        bound.apply_defaults()
+        given: Parameters = {}
+        for name, value in list(bound.arguments.items())[1:]:
+            kind = signature.parameters[name].kind
+            if kind is inspect.Parameter.VAR_KEYWORD:
+                given |= {key: _summary(item) for key, item in value.items()}
+            elif kind in (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.POSITIONAL_ONLY):
+                given[name] = Digest(_summary(value))  # no parameter can set it by name
+            else:
+                given[name] = _summary(value)
+        vars(self)[_RECORD] = {
+            name: _Argument(value, _summary(getattr(self, name, None)))
+            for name, value in given.items()
+        }
+
+    return construct
+
+
+def kept_arguments(instance: object) -> Parameters:
+    """The attributes that have the names of its constructor's parameters."""
+    names = inspect.signature(type(instance)).parameters
+    return {name: _summary(getattr(instance, name)) for name in names if hasattr(instance, name)}
+
+
+def arguments_of(instance: object) -> Parameters:
+    """What it was given, but for the plain attributes that have been changed since."""
+    if not hasattr(instance, _RECORD):  # a dataclass, or a class with no constructor
+        return kept_arguments(instance)
+    found = {}
+    for name, (given, kept) in vars(instance)[_RECORD].items():
+        now = _summary(getattr(instance, name, None))
+        is_changed = repr(now) != repr(kept) and not isinstance(now, Digest)
+        found[name] = now if is_changed else given
+    return found
+
+
+def plain_only(arguments: Parameters) -> Parameters:
+    return {name: value for name, value in arguments.items() if not isinstance(value, Digest)}
+
+
+def first_difference(ours: Parameters, theirs: Parameters) -> str | None:
+    for name in ours | theirs:
+        if ours.get(name) != theirs.get(name) and repr(ours.get(name)) != repr(theirs.get(name)):
+            return name
+    return None

@@ -18,10 +18,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from mpigossip.support import streams
-from mpigossip.support.arrays import Array
+from mpigossip.support import arrays
+from mpigossip.support.arrays import Array, Stream, blocks
 from mpigossip.support.errors import InputError, option, tell
-from mpigossip.support.streams import Stream, blocks
 
 PARTIAL = ".part"
 _PARTIAL_FILES = f".*.{'[0-9a-f]' * 8}{PARTIAL}"
@@ -207,7 +206,7 @@ def npz_writer(arrays: Mapping[str, Array | Stream]) -> Writer:
 
 def _stream_of(path: str | Path, member: zipfile.ZipInfo) -> Stream | None:
     """A large array of numbers in an archive, as a stream. It outlives the file's replacement."""
-    if member.compress_type != zipfile.ZIP_STORED or member.file_size <= streams.BLOCK_BYTES:
+    if member.compress_type != zipfile.ZIP_STORED or member.file_size <= arrays.BLOCK_BYTES:
         return None
     with open(path, "rb") as file:
         file.seek(member.header_offset + 26)  # the lengths of its name and extra field

@@ -10,9 +10,8 @@ from mpigossip.options.table import DEFAULT_MIXING
 from mpigossip.problem.graphs import partition
 from mpigossip.problem.graphs.families import describe
 from mpigossip.problem.graphs.graph import Graph
-from mpigossip.support.arrays import Floats
+from mpigossip.support.arrays import Floats, Stream
 from mpigossip.support.memory import require_graph_fits
-from mpigossip.support.streams import Stream
 
 _LATTICES = ("ring:", "path:", "grid:", "torus:", "hypercube:", "exponential:")
 # All the shards together take about this share of what a whole graph takes on rank 0.

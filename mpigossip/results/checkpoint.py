@@ -21,9 +21,8 @@ from mpigossip.problem.files import claim_folder, npz_writer, read_npz
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.graphs.labels import pack_labels, unpack_labels
 from mpigossip.problem.problem import Problem
-from mpigossip.support.arrays import Array, Floats, Summary
+from mpigossip.support.arrays import Array, Floats, Summary, blocks, whole
 from mpigossip.support.errors import InputError, option, resume_command
-from mpigossip.support.streams import blocks, whole
 
 FORMAT = 3
 NAME = "checkpoint.npz"

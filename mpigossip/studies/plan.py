@@ -14,9 +14,15 @@ import numpy as np
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.primitives.base import OUTAGES
 from mpigossip.network.sampling.samplers import SAMPLERS, choose_tau
-from mpigossip.options.request import Request, options_of, require_drop
+from mpigossip.options.request import (
+    Lists,
+    Request,
+    StudyOptions,
+    listed_values,
+    options_of,
+    require_drop,
+)
 from mpigossip.options.rows import Keywords
-from mpigossip.options.study import Lists, StudyOptions, listed_values
 from mpigossip.options.table import EXCHANGES, OPTIONS, Settings
 from mpigossip.options.user_code import UserCode
 from mpigossip.problem.graphs.graph import Graph

@@ -37,8 +37,8 @@ from mpigossip.problem.objectives.regression import REGRESSIONS
 from mpigossip.studies.method_list import Entry, parse_entries
 from mpigossip.studies.plan import checked_keywords, combinations, keywords_at, working_in
 from mpigossip.studies.trials import file_digest
+from mpigossip.support import __version__
 from mpigossip.support.errors import InputError, option
-from mpigossip.support.version import __version__
 
 COPIES = "saved_inputs"  # the folder
 _MOST_COPIED = 100_000_000  # bytes, of all the input files together

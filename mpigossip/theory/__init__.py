@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mpigossip.support.lazy import lazy_names
+from mpigossip.support import lazy_names
 
 __all__ = [
     "Rate",

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.options.arguments import first_difference
+from mpigossip.options.user_code import first_difference
 from mpigossip.support.errors import InputError
 from mpigossip.training.arrays import FROZEN, ORDINARY, Arrays
 from mpigossip.training.memory import new_chunk

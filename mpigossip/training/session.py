@@ -16,8 +16,8 @@ from mpigossip.exchange.library import thread_level
 from mpigossip.exchange.meter import MESSAGES, MONITOR, SCHEDULE, chain_neighbours
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.methods.registry import spec_for
-from mpigossip.options.arguments import arguments_of
 from mpigossip.options.rows import Keywords
+from mpigossip.options.user_code import arguments_of
 from mpigossip.support.errors import InputError, announce
 from mpigossip.training.arrays import Arrays
 from mpigossip.training.asynchronous import NoSchedule

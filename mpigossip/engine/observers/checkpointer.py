@@ -8,7 +8,7 @@ import numpy as np
 
 from mpigossip.engine.run import Observer, Run, Window
 from mpigossip.exchange.world import World, raise_on_every_rank
-from mpigossip.options.arguments import arguments_of, first_difference
+from mpigossip.options.user_code import arguments_of, first_difference
 from mpigossip.results import cost
 from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import InputError, option

@@ -5,8 +5,7 @@ from typing import TypedDict, cast
 
 import numpy as np
 
-from mpigossip.support.arrays import Array, Floats, Indices
-from mpigossip.support.streams import Stream, counting
+from mpigossip.support.arrays import Array, Floats, Indices, Stream, counting
 
 
 class _Counts(TypedDict):

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpigossip.support.arrays import Indices
-from mpigossip.support.streams import Stream
+from mpigossip.support.arrays import Indices, Stream
 
 # Candidate edges looked at in one go: enough to amortise numpy, few enough to stay in cache.
 _CHUNK = 1 << 17
