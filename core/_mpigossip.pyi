@@ -262,18 +262,15 @@ class PairKernel(Kernel):
 
 class MomentumKernel(Kernel):
     def __init__(
-        self, tracker: Tracker, averaging: Averaging, previous: Floats, beta: float
-    ) -> None: ...
-
-class AcceleratedKernel(Kernel):
-    def __init__(
         self,
         tracker: Tracker,
         averaging: Averaging,
-        v: Floats,
-        alpha: float,
-        beta: float,
-        gamma: float,
+        w: Floats,
+        *,
+        alpha: float = 0,
+        beta: float = 0,
+        gamma: float = 0,
+        mu: float = 0,
     ) -> None: ...
 
 class LinearKernel(Kernel):

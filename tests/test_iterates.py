@@ -173,6 +173,58 @@ def test_rival_methods(ranks, tmp_path):
     on_ranks(ranks, rivals, tmp_path)
 
 
+def momentum_by_pairs(edges, initial, samples, alpha=0, beta=0, gamma=0, momentum=0):
+    """Yields x after each iteration of either method, with every node updated every time."""
+    x = second = initial
+    for (edge,) in samples:
+        z = alpha * second + (1 - alpha) * x
+        averaged = z.copy()
+        averaged[edges[edge]] = z[edges[edge]].mean(axis=0)
+        x = averaged + momentum * (x - second)
+        second = beta * second + (1 - beta) * z - gamma * (z - averaged)
+        yield x
+
+
+def few_sampled_nodes(folder):
+    """Shards this large leave behind the nodes that are not sampled."""
+    rng = np.random.default_rng(0)
+    cases = [
+        ({"method": "accelerated", "tol": 1e-7}, 0),
+        ({"method": "accelerated", "tol": 0.05, "window": 37}, 0),
+        ({"method": "accelerated", "tol": 3e-7}, 1e9),  # the output's rounding moves the stop
+        ({"method": "accelerated", "params": {"alpha": 0, "beta": 1, "gamma": 2}, "tol": 0.1}, 0),
+        ({"momentum": 0.4, "tau": 1, "tol": 0.02, "exchange": "p2p"}, 0),
+    ]
+    for turn, (options, offset) in enumerate(cases):
+        values = offset + rng.normal(size=(128, 1 + 2 * (turn % 2)))
+        if not (run := recorded(folder, "hypercube:7", values=values, **options)):
+            continue
+        result, state, samples = run
+        steps = result.to_dict()["params"] or {"momentum": options["momentum"]}
+        initial = values - offset
+        iterates = list(momentum_by_pairs(state["edges"], initial, samples, **steps))
+        errors = np.array([oracle.relative_error(x + offset - offset, initial) for x in iterates])
+        np.testing.assert_allclose(state["values"], iterates[-1] + offset, rtol=2e-16, atol=1e-12)
+        traced = result.trace["iteration"][1:] - 1
+        np.testing.assert_allclose(result.trace["relative_error"][1:], errors[traced], rtol=1e-5)
+        assert errors[-1] <= options["tol"] < errors[:-1].min()
+        assert result.mass_drift < 1e-14
+
+    weights = rng.random(400) + 0.1
+    options = {"values": "random", "weights": weights, "tau": 3, "drop": 0.3, "iterations": 300}
+    lazy, eager = (
+        mpigossip.run("torus:20x20", momentum=0.5, window=window, **options) for window in (None, 1)
+    )
+    if lazy.values is not None:
+        close(lazy.values, eager.values)
+        close(lazy.trace["relative_error"], eager.trace["relative_error"])
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_momentum_at_a_small_tau_has_the_iterates_and_the_stop_of_its_formula(ranks, tmp_path):
+    on_ranks(ranks, few_sampled_nodes, tmp_path)
+
+
 def tiny_messages(folder):
     """As if 48 bytes were the 2 GB limit: every kind of transfer has to be cut up."""
     import mpigossip.exchange.world

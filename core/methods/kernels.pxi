@@ -86,54 +86,6 @@ cdef class PairKernel(Kernel):
         self.transport.count_node_messages(2 * (stop - start), sizeof(double))
 
 
-cdef class MomentumKernel(Kernel):
-    cdef Averaging averaging
-    cdef double[:, ::1] previous
-    cdef vector[double] push
-    cdef double beta
-
-    def __init__(self, tracker, Averaging averaging, previous, double beta):
-        super().__init__(tracker, averaging.transport)
-        self.averaging, self.previous, self.beta = averaging, previous, beta
-        self.push.resize(self.nodes * self.width)
-
-    cdef int step(self, int64_t iteration, int k) except -1:
-        cdef double* previous = first_entry(self.previous)
-        cdef size_t i
-        for i in range(self.push.size()):
-            self.push[i] = self.beta * (self.x[i] - previous[i])
-            previous[i] = self.x[i]
-        self.averaging.apply(k, self.x, self.width, None)
-        add_row(self.x, self.push.data(), self.push.size())
-        return 0
-
-
-cdef class AcceleratedKernel(Kernel):
-    cdef Averaging averaging
-    cdef double[:, ::1] v
-    cdef vector[double] z
-    cdef double alpha, beta, gamma
-
-    def __init__(self, tracker, Averaging averaging, v, alpha, beta, gamma):
-        super().__init__(tracker, averaging.transport)
-        self.averaging, self.v = averaging, v
-        self.alpha, self.beta, self.gamma = alpha, beta, gamma
-        self.z.resize(self.nodes * self.width)
-
-    cdef int step(self, int64_t iteration, int k) except -1:
-        cdef double* v = first_entry(self.v)
-        cdef double* z = self.z.data()
-        cdef double* x = self.x
-        cdef size_t i, size = self.z.size()
-        for i in range(size):
-            x[i] += self.alpha * (v[i] - x[i])
-            z[i] = x[i]
-        self.averaging.apply(k, x, self.width, None)
-        for i in range(size):
-            v[i] = z[i] + (self.beta * (v[i] - z[i]) - self.gamma * (z[i] - x[i]))
-        return 0
-
-
 cdef class LinearKernel(Kernel):
     cdef Mixing mixing
     cdef vector[double] ghosts, change

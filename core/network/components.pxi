@@ -303,6 +303,15 @@ cdef class LocalComponents:
                 place[roots[i].node] = -1
         return 0
 
+    cdef inline int count_touched(self, const Starts* at) noexcept:
+        """How many of the shard's nodes the sampled edges of an iteration touch."""
+        return at[1].root - at.root + at[1].member - at.member
+
+    cdef inline int touched_node(self, const Starts* at, int i) noexcept:
+        """The i-th of those: the roots, and then the members. `all_roots` must have been called."""
+        cdef int roots = at[1].root - at.root
+        return self.roots[at.root + i].node if i < roots else self.members[at.member + i - roots].node
+
     def touched(self):
         """The nodes and the edges that the planned window can change, with repeats."""
         cdef Starts last = self.starts.back()

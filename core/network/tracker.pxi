@@ -1,6 +1,10 @@
 # This rank's share of ‖x − x*‖², kept up to date at the cost of the nodes that changed.
 # It only reads the values: nothing that it knows flows back into them.
 
+# A running sum's rounding grows with all that has gone through it. If it is made afresh when that
+# is this many times its value, it keeps about ten digits, however far the error falls.
+cdef double MOST_HANDLED = 4e6
+
 
 cdef inline double squared_gap(double value, double origin, double target) noexcept:
     # Adding the origin back rounds the value as the output will, so the error is the output's.
@@ -86,8 +90,7 @@ cdef class Tracker:
     cdef inline double replace(self, double before, double after) noexcept:
         self.handled += self.total
         self.total += after - before
-        # Measuring again keeps about ten digits, however far the error falls.
-        if self.handled > 4e6 * self.total:
+        if self.handled > MOST_HANDLED * self.total:
             return self.measure()
         return self.total
 

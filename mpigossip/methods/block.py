@@ -115,8 +115,8 @@ class Momentum(BuiltIn):
         state["x"], state["previous"] = network.average(x) + self.beta * (x - state["previous"]), x
 
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
-        average = topology[Average]
-        kernel = core.MomentumKernel(tracker, average.plan.averaging, state["previous"], self.beta)
+        average, previous = topology[Average], state["previous"]
+        kernel = core.MomentumKernel(tracker, average.plan.averaging, previous, mu=self.beta)
         return FastPath(kernel, width_in_bytes(state["x"]), average.planned)
 
 
@@ -159,6 +159,7 @@ class Accelerated(BuiltIn):
         state["v"] = z + (self.beta * (v - z) - self.gamma * (z - x))
 
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
-        average, steps = topology[Average], (self.alpha, self.beta, self.gamma)
-        kernel = core.AcceleratedKernel(tracker, average.plan.averaging, state["v"], *steps)
+        average = topology[Average]
+        steps = {"alpha": self.alpha, "beta": self.beta, "gamma": self.gamma}
+        kernel = core.MomentumKernel(tracker, average.plan.averaging, state["v"], **steps)
         return FastPath(kernel, width_in_bytes(state["x"]), average.planned)
