@@ -1,6 +1,6 @@
 /* Two ranks average a vector again and again, as a C programmer would write it.
  *
- *     mpiexec -n 2 pair allreduce|sendrecv WIDTH ITERATIONS
+ *     mpiexec -n 2 pair allreduce|allreduce-apart|sendrecv WIDTH ITERATIONS
  *
  * Prints the loop's seconds on the slower rank. It keeps no meter and follows no error. */
 
@@ -15,6 +15,7 @@ int main(int argc, char **argv)
     MPI_Init(&argc, &argv);
     MPI_Comm_rank(MPI_COMM_WORLD, &rank);
     int swap = strcmp(argv[1], "sendrecv") == 0, width = atoi(argv[2]), peer = 1 - rank;
+    int apart = strcmp(argv[1], "allreduce-apart") == 0; /* not in place */
     long iterations = atol(argv[3]);
     double *restrict x = malloc(width * sizeof(double));
     double *restrict other = calloc(width, sizeof(double));
@@ -29,6 +30,10 @@ int main(int argc, char **argv)
                          MPI_COMM_WORLD, MPI_STATUS_IGNORE);
             for (int d = 0; d < width; d++)
                 x[d] = (x[d] + other[d]) / 2;
+        } else if (apart) {
+            MPI_Allreduce(x, other, width, MPI_DOUBLE, MPI_SUM, MPI_COMM_WORLD);
+            for (int d = 0; d < width; d++)
+                x[d] = other[d] / 2;
         } else {
             MPI_Allreduce(MPI_IN_PLACE, x, width, MPI_DOUBLE, MPI_SUM, MPI_COMM_WORLD);
             for (int d = 0; d < width; d++)

@@ -64,10 +64,13 @@ def compiled_pair():
     return folder
 
 
-def loop_in_c(call, width, iterations):
+def loop_in_c(calls, width, iterations):
+    """Seconds for each iteration, by the quickest of these calls."""
+
     def seconds():
         program = Path(compiled_pair().name, "pair")
-        return float(launch(2, call, width, iterations, program=program)[0]) / iterations
+        times = [float(launch(2, call, width, iterations, program=program)[0]) for call in calls]
+        return min(times) / iterations
 
     return seconds
 
@@ -99,8 +102,13 @@ def pair(exchange, width, iterations):
     def command():
         return json.loads(launch(2, "-m", "mpigossip", *options.split())[0])["seconds"] / iterations
 
-    call = "sendrecv" if exchange == "p2p" else "allreduce"
-    return Case(command, loop_in_c(call, width, iterations), at_most=1.4)
+    calls = ["sendrecv"] if exchange == "p2p" else ["allreduce", "allreduce-apart"]
+    return Case(command, loop_in_c(calls, width, iterations), at_most=1.4)
+
+
+def beside_pairwise(**options):
+    problem = {"graph": "grid:40x40", "values": "random", "iterations": 1_000_000}
+    return Case(loop(1, **problem, **options), loop(1, **problem, tau=1), at_most=10)
 
 
 def scale(tau, iterations, at_most):
@@ -157,6 +165,8 @@ CASES = {
         loop(1, "python_pairs", nodes=100, iterations=2_000_000),
         faster=20,
     ),
+    "accelerated": beside_pairwise(method="accelerated"),
+    "momentum": beside_pairwise(tau=1, momentum=0.4),
     "grid": Case(
         loop(1, **MILLION),
         loop(1, "scipy_components", side=1000, tau=MILLION["tau"], iterations=30),

@@ -77,7 +77,7 @@ cdef class Averaging:
         cdef double* row = x + root.node * width
         cdef const double* addend = <const double*>self.transport.take_addend(row)
         cdef double error
-        if tracker is not None and addend and has_exact_reciprocal(root.mass):
+        if tracker is not None and has_exact_reciprocal(root.mass):
             error = tracker.of_row(row, addend, 1 / root.mass)
         else:
             divide_sum(row, addend, root.mass, width)

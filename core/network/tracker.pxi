@@ -12,9 +12,9 @@ cdef inline double squared_gap(double value, double origin, double target) noexc
     return gap * gap
 
 
-# The error of a row whose length is a multiple of 8, in 8 partial sums: a compiler will not reorder
-# a sum to work on several numbers at once. With an addend, the row first becomes (row + addend) ×
-# factor, in the same pass. The version for AVX2 does the same arithmetic, in half the instructions.
+# `Tracker.of_row` for a width that is a multiple of 8. It keeps 8 partial sums, since a compiler will
+# not reorder a sum to work on several numbers at once. The version for AVX2 does the same
+# arithmetic, in half the instructions.
 cdef extern from * nogil:
     """
     #if defined(__x86_64__) && defined(__GLIBC__) && (!defined(__clang__) || __clang_major__ >= 14)
@@ -29,7 +29,8 @@ cdef extern from * nogil:
         for (size_t d = 0; d < width;)
             for (int i = 0; i < 2; i++, d += 4) {
                 Lanes values = *(Lanes*)(row + d), shifts = *(Lanes*)(origins + d);
-                if (addend) *(Lanes*)(row + d) = values = (values + *(Lanes*)(addend + d)) * factor;
+                if (addend) values += *(Lanes*)(addend + d);
+                if (factor) *(Lanes*)(row + d) = values *= factor;
                 Lanes gaps = ((values + shifts) - shifts) - *(Lanes*)(targets + d);
                 sums[i] += gaps * gaps;
             }
@@ -58,9 +59,12 @@ cdef class Tracker:
             self.of_node.resize(self.values.shape[0])
 
     cdef inline double of_row(
-        self, double* row, const double* addend=NULL, double factor=1
+        self, double* row, const double* addend=NULL, double factor=0
     ) noexcept:
-        """A row's error. With an addend, the row first becomes (row + addend) × factor."""
+        """A row's error. With a factor, the row first becomes (row + addend) × factor.
+
+        That takes one pass over the memory. The addend may be NULL.
+        """
         cdef const double* origins = &self.origins[0]
         cdef const double* targets = &self.targets[0]
         cdef size_t d, whole = self.width - self.width % 8
@@ -68,8 +72,8 @@ cdef class Tracker:
         if whole:
             total = error_of_long_row(row, addend, factor, origins, targets, whole)
         for d in range(whole, self.width):
-            if addend:
-                row[d] = (row[d] + addend[d]) * factor
+            if factor:
+                row[d] = (row[d] + addend[d] if addend else row[d]) * factor
             total += squared_gap(row[d], origins[d], targets[d])
         return total
 
