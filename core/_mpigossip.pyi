@@ -1,5 +1,5 @@
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, final
+from typing import Any, final
 
 from mpigossip.exchange.communicators import Communicators
 from mpigossip.exchange.meter import Meter
@@ -37,8 +37,7 @@ def uniform_rows(seed: int, index: int, draw: int, keys: Offsets, width: int) ->
 class MeterBase:
     auditor: Callable[[int], None] | None
     event_count: int
-    @property
-    def monitor_stride(self) -> int: ...
+    monitor_stride: int
     def __init__(
         self,
         counts: Array,
@@ -118,14 +117,12 @@ class Routes:
     def __init__(self, components: LocalComponents) -> None: ...
     def plan(self) -> None: ...
 
-class TreeRoutes(Routes): ...
 class GroupRoutes(Routes): ...
 
 class Courier:
-    def __init__(self, trade: Callable[[dict[int, bytes]], list[bytes]]) -> None: ...
+    def __init__(self, trade: Callable[[dict[int, bytes]], list[bytes]] | None = None) -> None: ...
 
 class InnerCourier(Courier):
-    def __init__(self, *args: NoReturn, **keywords: NoReturn) -> None: ...
     def take_messages(self) -> Offsets: ...
 
 class ImaginedSlots:
@@ -217,8 +214,7 @@ class Outages:
     def surviving(self, first: int, ids: Indices, offsets: Offsets) -> tuple[Indices, Offsets]: ...
 
 class Mixing:
-    @property
-    def ghosts(self) -> int: ...
+    ghosts: int
     def __init__(
         self,
         transport: Transport,
@@ -260,6 +256,7 @@ class PairKernel(Kernel):
     def load(self, sampled: Indices) -> None: ...
     def touched(self) -> tuple[Indices, None]: ...
 
+@final
 class MomentumKernel(Kernel):
     def __init__(
         self,

@@ -21,6 +21,7 @@ from libcpp.vector cimport vector
 from posix.time cimport CLOCK_MONOTONIC, CLOCK_THREAD_CPUTIME_ID, clock_gettime, timespec
 from posix.types cimport clockid_t
 
+from math import prod
 from time import perf_counter
 
 import numpy as np
@@ -34,23 +35,19 @@ include "exchange/transport.pxi"
 include "network/sampling.pxi"
 include "network/uniform.pxi"
 include "problem/gradients.pxi"
-include "network/scatter.pxi"
 include "network/shards.pxi"
 include "network/components.pxi"
-include "network/rank_sets.pxi"
 include "network/routes.pxi"
 include "network/join.pxi"
 include "network/neighbour_join.pxi"
 include "network/tracker.pxi"
 include "network/averaging.pxi"
-include "network/outages.pxi"
 include "network/neighbours.pxi"
 include "network/messages.pxi"
 include "methods/laplacian.pxi"
 include "methods/duals.pxi"
 include "methods/kernels.pxi"
 include "methods/momentum.pxi"
-include "methods/asynchronous.pxi"
-include "studies/forecast.pxi"
 include "training/chunks.pxi"
 include "training/steps.pxi"
+include "studies/forecast.pxi"

@@ -170,18 +170,17 @@ cdef class Transport:
 
     cdef int run_stage(
         self, Pattern pattern, int stage, int phase, size_t row_size, void* source, void* target,
-        void* received_by_end=NULL,
+        bint leave_addend=False, void* received_by_end=NULL,
     ) except -1:
         """Sends rows of `source`, and adds or copies what arrives into rows of `target`.
 
-        If it adds, `finish_adding` or `take_addend` must follow. `received_by_end` gets a copy of
-        each row that arrives, in the row of its cut end.
+        With `leave_addend`, `take_addend` or `finish_adding` must follow. `received_by_end` gets a
+        copy of each row that arrives, in the row of its cut end.
         """
-        cdef Message* messages = pattern.messages.data()
+        messages = pattern.messages.data()
         cdef Message* first = messages + (pattern.stage_stops[stage - 1] if stage else 0)
-        cdef Message* end = messages + pattern.stage_stops[stage]
-        cdef RowTransfer* transfers = pattern.transfers.data()
-        cdef Message* stop
+        end = messages + pattern.stage_stops[stage]
+        transfers = pattern.transfers.data()
         while first < end and row_size:
             stop = first + 1
             while stop < end and transfers[stop.first].step == transfers[first.first].step:
@@ -197,6 +196,8 @@ cdef class Transport:
                 transfers, first, stop - first, row_size, <char*>target, <char*>received_by_end
             )
             first = stop
+        if not leave_addend:
+            self.finish_adding(row_size)
         return 0
 
     cdef int pack(
@@ -349,7 +350,7 @@ cdef class Transport:
             return self.swap_and_add(max(group.rank_before, group.rank_after), rows, row_size)
         if group.count == 1:
             return self.allreduce(ranks, group, rows + members.row * row_size, size)
-        cdef char* sums = self.room(size)
+        sums = self.room(size)
         memset(sums, 0, size)
         for member in members[:group.count]:
             self.add(sums + member.component * row_size, rows + member.row * row_size, row_size)

@@ -3,9 +3,10 @@
 # solve. The flows on the spanning trees then follow from subtree sums, which keeps
 # x = c + Aᵀy true to rounding however accurate the solve was.
 
+# The sampled edges at a node that have no flow yet.
 cdef struct Incidence:
     int degree
-    int edge_xor  # at a leaf, its only edge
+    int edge_xor  # of their numbers: at a leaf, that of its only edge
 
 
 @cython.final
@@ -16,8 +17,8 @@ cdef class Duals:
     cdef double[:, ::1] y
     cdef size_t width
     cdef vector[double] due  # for each node: what edges have yet to deliver to it
-    cdef vector[double] subtree_due  # in the root's row
-    cdef vector[double] delivered  # for each cut end of the iteration
+    cdef vector[double] subtree_due  # the same for a whole subtree, in the row of its top's root
+    cdef vector[double] delivered  # for each cut end of the iteration: what its edge brings
     cdef vector[double] flow
     cdef vector[Incidence] incidence
     cdef vector[int] unsettled  # the inner edges that one pass over the leaves did not reach
@@ -44,51 +45,47 @@ cdef class Duals:
             self.shared = SharedLaplacian(nodes, self.width, self.transport)
 
     cdef int remember(self, int k, const double* x) except -1:
-        cdef Root* roots = self.components.all_roots()
-        cdef Starts* at = &self.components.starts[k]
-        cdef double* due = self.due.data()
+        """Before the k-th averaging: keeps the rows that it will change."""
+        cdef LocalComponents components = self.components
         cdef size_t row, width = self.width
         cdef int i
-        for i in range(at.root, at[1].root):
-            row = roots[i].node * width
-            copy_row(due + row, x + row, width)
-        for i in range(at.member, at[1].member):
-            row = self.components.members[i].node * width
-            copy_row(due + row, x + row, width)
+        components.all_roots()
+        at = &components.starts[k]
+        for i in range(components.count_touched(at)):
+            row = components.touched_node(at, i) * width
+            copy_row(self.due.data() + row, x + row, width)
         return 0
 
-    cdef inline double note_change(self, int node, const double* x) noexcept:
-        cdef double weight = self.components.weights[node] if self.components.weighted else 1
-        cdef double change, squares = 0
-        cdef size_t i
-        for i in range(node * self.width, (node + 1) * self.width):
-            change = x[i] - self.due[i]
-            self.due[i] = weight * change
-            squares += weight * change * change
-        return squares
-
     cdef double step(self, int k, const double* x) except? -1:
-        """Follows the averaging since `remember`. Returns this rank's share of the rise in D(y)."""
-        cdef Starts* at = &self.components.starts[k]
+        """After the k-th averaging: updates y. Returns this rank's share of the rise in D(y)."""
+        cdef LocalComponents components = self.components
         cdef double squares = 0
-        cdef int i
-        for i in range(at.root, at[1].root):
-            squares += self.note_change(self.components.roots[i].node, x)
-        for i in range(at.member, at[1].member):
-            squares += self.note_change(self.components.members[i].node, x)
+        cdef size_t d
+        cdef int i, node
+        at = &components.starts[k]
+        for i in range(components.count_touched(at)):
+            node = components.touched_node(at, i)
+            weight = components.weights[node] if components.weighted else 1.0
+            for d in range(node * self.width, (node + 1) * self.width):
+                change = x[d] - self.due[d]
+                self.due[d] = weight * change
+                squares += weight * change * change
         if at.cut < at[1].cut:
             self.settle_cut_edges(k)
-        self.settle_inner_edges(&self.components.inner[at.inner], at[1].inner - at.inner)
+        self.settle_inner_edges(&components.inner[at.inner], at[1].inner - at.inner)
         return squares / 2
 
     cdef int settle_cut_edges(self, int k) except -1:
-        cdef Starts* at = &self.components.starts[k]
-        cdef CutEnd* ends = &self.components.cut[at.cut]
+        """Gives the cut edges their flows, and takes what they deliver off `due`.
+
+        A chord's flow comes from the solve. A tree edge brings all that is due below it.
+        """
+        at = &self.components.starts[k]
+        ends = &self.components.cut[at.cut]
         cdef int i, count = at[1].cut - at.cut
         cdef size_t row, width = self.width
-        cdef double* due = self.due.data()
-        cdef double* subtree_due = self.subtree_due.data()
-        cdef double* delivered
+        due = self.due.data()
+        subtree_due = self.subtree_due.data()
         self.delivered.resize(count * width)
         self.solve_cyclic_components(at)
 
@@ -102,11 +99,10 @@ cdef class Duals:
             if ends[i].role == CHORD:
                 row = self.components.root_at(&ends[i]).node * width
                 add_multiple(subtree_due + row, -1, &self.delivered[i * width], width)
-        cdef size_t row_size = width * sizeof(double)
         self.transport.run_stage(
-            self.routes.flows, k, DUAL, row_size, subtree_due, subtree_due, self.delivered.data()
+            self.routes.flows, k, DUAL, width * sizeof(double), subtree_due, subtree_due,
+            leave_addend=False, received_by_end=self.delivered.data(),
         )
-        self.transport.finish_adding(row_size)
 
         for i in range(count):
             delivered = &self.delivered[i * width]
@@ -122,8 +118,8 @@ cdef class Duals:
         return 0
 
     cdef int list_cyclic_edges(self, Starts* at) except -1:
+        """Lists the inner edges of the components that have a cycle across ranks."""
         cdef LocalComponents components = self.components
-        cdef Vertex* vertex
         cdef int i
         for i in range(at.root, at[1].root):
             self.name_at[components.roots[i].node] = -1
@@ -143,13 +139,11 @@ cdef class Duals:
     cdef int solve_cyclic_components(self, Starts* at) except -1:
         """Sets `delivered` on their cut edges. Every rank takes them in the order of their names."""
         cdef SharedLaplacian system = self.shared
-        cdef CutEnd* cut = self.components.cut.data()
-        cdef Vertex* vertices = self.components.vertices.data()
+        cut = self.components.cut.data()
+        vertices = self.components.vertices.data()
         cdef size_t j, d, first = 0, stop = 0, done = 0, width = self.width
         cdef int i, name
         cdef bint leads
-        cdef InnerEdge* edge
-        cdef double* delivered
         self.cyclic_ends.clear()
         for i in range(at.cut, at[1].cut):
             if vertices[cut[i].vertex].cyclic:
@@ -180,11 +174,11 @@ cdef class Duals:
         return 0
 
     cdef int settle_inner_edges(self, InnerEdge* edges, int count) except -1:
-        cdef Incidence* incidence = self.incidence.data()
+        """Gives the edges inside the shard their flows: leaves first, and cycles by a solve."""
+        incidence = self.incidence.data()
         cdef size_t width = self.width
         cdef int i
         cdef bint cycles = False
-        cdef InnerEdge* edge
         for i in range(count):
             self.attach(edges, i, 1)
             cycles |= edges[i].chord
@@ -200,7 +194,7 @@ cdef class Duals:
                 self.local.add_edge(edges[i].a, edges[i].b)
         self.local.ground_each_component()
         self.local.solve(self.due.data())
-        cdef double* flow = self.flow.data()
+        flow = self.flow.data()
         for i in self.unsettled:
             edge = &edges[i]
             if edge.chord:
@@ -214,6 +208,7 @@ cdef class Duals:
         return 0
 
     cdef inline void attach(self, InnerEdge* edges, int i, int change) noexcept:
+        """Adds edge i to `incidence` at its two ends, or with a change of −1 removes it."""
         cdef Incidence* a = &self.incidence[edges[i].a]
         cdef Incidence* b = &self.incidence[edges[i].b]
         a.degree += change
@@ -222,12 +217,11 @@ cdef class Duals:
         b.edge_xor ^= i
 
     cdef int peel_once(self, InnerEdge* edges, int count) except -1:
-        """Settles each edge that ends in a leaf by its turn, and lists the rest.
+        """Goes through the edges once, settles each that ends in a leaf, and lists the rest.
 
         That is nearly all of a sparse sample, with no branch as hard to predict as `peel` has.
         """
         cdef double* y = &self.y[0, 0] if count else NULL
-        cdef InnerEdge* ahead
         cdef int i, leaf
         self.unsettled.clear()
         for i in range(count):
@@ -257,7 +251,7 @@ cdef class Duals:
     cdef inline int take_leaf(self, InnerEdge* edges, int i, int leaf) noexcept:
         """A leaf's only edge delivers all that is due to it, from the node that is returned."""
         cdef size_t width = self.width
-        cdef double* due = self.due.data()
+        due = self.due.data()
         cdef InnerEdge* edge = edges + i
         cdef int inner = edge.a ^ edge.b ^ leaf
         add_multiple(&self.y[edge.edge, 0], 2 * (leaf == edge.a) - 1, due + leaf * width, width)

@@ -5,15 +5,15 @@
 
 
 cdef class Kernel:
-    cdef object values  # keeps `x` alive
-    cdef double* x
+    """A subclass gives `step`, or its own `run` if it can follow the error more cheaply."""
+
+    cdef double* x  # the tracker's values
     cdef size_t nodes, width
     cdef Tracker tracker
     cdef Transport transport
 
     def __init__(self, Tracker tracker, Transport transport):
-        self.transport = transport
-        self.tracker, self.values = tracker, tracker.values
+        self.tracker, self.transport = tracker, transport
         self.x = first_entry(tracker.values)
         self.nodes, self.width = tracker.values.shape[0], tracker.width
 
@@ -29,7 +29,7 @@ cdef class Kernel:
 
 
 cdef class BlockKernel(Kernel):
-    """Follows the error at the sampled nodes alone, so an iteration costs O(τ)."""
+    """Block gossip, with the dual weights `y` if they are given. An iteration costs O(τ)."""
 
     cdef Averaging averaging
     cdef Duals duals
@@ -72,7 +72,7 @@ cdef class PairKernel(Kernel):
         cdef const int[:, ::1] edges = self.edges
         cdef const int[::1] sampled = self.sampled
         cdef double origin = tracker.origin, target = tracker.target, before, mean
-        cdef double* x = self.x
+        x = self.x
         cdef int k, a, b
         cdef int64_t bytes_sent = self.transport.node_bytes()
         for k in range(start, stop):
@@ -87,23 +87,28 @@ cdef class PairKernel(Kernel):
 
 
 cdef class LinearKernel(Kernel):
+    """x⁺ = Wx."""
+
     cdef Mixing mixing
-    cdef vector[double] ghosts, change
+    cdef vector[double] change
 
     def __init__(self, tracker, Mixing mixing):
         super().__init__(tracker, mixing.halo.transport)
         self.mixing = mixing
-        self.ghosts.resize(mixing.ghosts * self.width)
 
     cdef int step(self, int64_t iteration, int k) except -1:
-        self.mixing.fetch(iteration, self.x, self.ghosts.data(), self.width * sizeof(double))
         self.change.assign(self.nodes * self.width, 0)
-        self.mixing.add_change(self.change.data(), self.x, self.ghosts.data(), self.width)
+        self.mixing.find_change(iteration, self.x, self.change.data(), self.width)
         add_row(self.x, self.change.data(), self.change.size())
         return 0
 
 
 cdef class PushSumKernel(Kernel):
+    """Each node keeps half of its share, and pushes the other half. x is its sums over its weight.
+
+    A node whose weight is not above `least_weight` keeps its last x.
+    """
+
     cdef Pushing pushing
     cdef double[:, ::1] shares  # the sums, then the weight
     cdef vector[double] halves
@@ -115,7 +120,7 @@ cdef class PushSumKernel(Kernel):
         self.halves.resize(self.nodes * (self.width + 1))
 
     cdef int step(self, int64_t iteration, int k) except -1:
-        cdef double* shares = first_entry(self.shares)
+        shares = first_entry(self.shares)
         cdef size_t node, d, width = self.width
         for d in range(self.halves.size()):
             shares[d] *= 0.5
@@ -129,6 +134,8 @@ cdef class PushSumKernel(Kernel):
 
 
 cdef class AllreduceKernel(Kernel):
+    """Every node takes the mean of all, of which the graph has `all_nodes`."""
+
     cdef Summing summing
     cdef double all_nodes
     cdef vector[double] total
@@ -145,3 +152,61 @@ cdef class AllreduceKernel(Kernel):
         for node in range(self.nodes):
             copy_row(self.x + node * self.width, self.total.data(), self.width)
         return 0
+
+
+# The rest are the steps of asynchronous dual gossip. `ends` has the shard's edges, `rows` picks some,
+# and x = c + Aᵀy holds before and after: an edge's flow is added to its first end.
+
+
+def step_inner_edges(
+    const int[:, ::1] ends, const int64_t[::1] rows, double[:, ::1] x, double[:, ::1] y
+):
+    """The exact dual step on each edge in turn, which gives its two ends their mean."""
+    cdef Py_ssize_t i, d, edge
+    cdef double change
+    for i in range(rows.shape[0]):
+        edge = rows[i]
+        for d in range(x.shape[1]):
+            change = (x[ends[edge, 1], d] - x[ends[edge, 0], d]) / 2
+            y[edge, d] += change
+            x[ends[edge, 0], d] += change
+            x[ends[edge, 1], d] -= change
+
+
+def step_cut_edges(
+    const int[:, ::1] ends, const int64_t[::1] rows, double[:, ::1] x, double[:, ::1] y,
+    const double[:, ::1] offers, const double[::1] steps,
+):
+    """The owner's damped step. An offer is the far end's estimate without this edge's flow."""
+    cdef Py_ssize_t i, d, edge
+    cdef double change
+    for i in range(rows.shape[0]):
+        edge = rows[i]
+        for d in range(x.shape[1]):
+            change = steps[i] * (offers[i, d] - y[edge, d] - x[ends[edge, 0], d])
+            y[edge, d] += change
+            x[ends[edge, 0], d] += change
+
+
+def take_flows(
+    const int[:, ::1] ends, const int64_t[::1] rows, double[:, ::1] x, double[:, ::1] y,
+    const double[:, ::1] totals,
+):
+    """The far end's part: it takes over the totals that the owner sent."""
+    cdef Py_ssize_t i, d, edge
+    for i in range(rows.shape[0]):
+        edge = rows[i]
+        for d in range(x.shape[1]):
+            x[ends[edge, 1], d] -= totals[i, d] - y[edge, d]
+            y[edge, d] = totals[i, d]
+
+
+def add_advice(const int[:, ::1] ends, const double[:, ::1] y, double[:, ::1] x):
+    """Adds this shard's rows of Aᵀy to x."""
+    cdef Py_ssize_t edge, d
+    for edge in range(ends.shape[0]):
+        for d in range(x.shape[1]):
+            if ends[edge, 0] >= 0:
+                x[ends[edge, 0], d] += y[edge, d]
+            if ends[edge, 1] >= 0:
+                x[ends[edge, 1], d] -= y[edge, d]

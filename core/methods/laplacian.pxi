@@ -15,20 +15,27 @@ cdef double SQUARED_TOLERANCE = 1e-29  # on the energy norm, which is the 2-norm
 
 
 cdef class Laplacian:
-    cdef size_t width
-    cdef vector[int] vertex_of  # each node, or −1
-    cdef vector[int] nodes  # of each vertex
+    """A system on some of a shard's nodes, which it numbers as its vertices.
+
+    A vertex's leak is the weight of an edge to the ground, whose potential is 0.
+    """
+
+    cdef size_t width, row_size  # the systems that are solved at once, and a row's bytes
+    cdef vector[int] vertex_of  # for each node, or −1
+    cdef vector[int] nodes  # for each vertex
     cdef vector[pair[int, int]] edges
     cdef vector[double] leak
-    cdef vector[double] potential, residual, direction, image
+    cdef vector[double] potential, residual, direction, image  # of conjugate gradients
 
     # The graph being eliminated has one more vertex, the ground, to which the leaks lead.
     cdef vector[Arc] arcs
     cdef vector[int] first_arc, degree  # a vertex that is gone, and the ground, have degree −1
-    cdef vector[vector[int]] by_degree
+    cdef vector[vector[int]] by_degree  # queues of vertices
+    # Of the vertex that is being eliminated: the total weight of its arcs to each other vertex,
+    # its neighbours as (weight, vertex) from the lightest up, and the running sums of their weights.
     cdef vector[double] gathered
     cdef vector[pair[double, int]] neighbours
-    cdef vector[double] heavier
+    cdef vector[double] running_sums
 
     # The factor: a column for each vertex, in the order of elimination.
     cdef vector[int] order
@@ -37,7 +44,7 @@ cdef class Laplacian:
     cdef vector[pair[double, int]] entries
 
     def __init__(self, size_t nodes, size_t width):
-        self.width = width
+        self.width, self.row_size = width, width * sizeof(double)
         self.vertex_of.assign(nodes, -1)
         self.by_degree.resize(DEGREE_BUCKETS)
 
@@ -50,6 +57,7 @@ cdef class Laplacian:
         self.leak.clear()
 
     cdef int vertex(self, int node) except -1:
+        """A node's vertex, which is added if it is new."""
         if self.vertex_of[node] < 0:
             self.vertex_of[node] = self.nodes.size()
             self.nodes.push_back(node)
@@ -64,6 +72,7 @@ cdef class Laplacian:
         return &self.potential[self.vertex_of[node] * self.width]
 
     cdef int ground_each_component(self) except -1:
+        """Gives one vertex of each component a leak, which makes the system definite."""
         cdef vector[int] parent = vector[int](self.nodes.size(), -1)
         cdef size_t i
         for i in range(self.edges.size()):
@@ -72,6 +81,7 @@ cdef class Laplacian:
             self.leak[i] = parent[i] < 0
         return 0
 
+    # These two do nothing here. SharedLaplacian has them talk to the other ranks.
     cdef int add_remote_terms(self, double* values, double* product) except -1:
         return 0
 
@@ -90,6 +100,7 @@ cdef class Laplacian:
         return min(self.degree[vertex], DEGREE_BUCKETS - 1)
 
     cdef int factor(self) except -1:
+        """Makes the preconditioner, by eliminating every vertex."""
         cdef int vertex, other, lowest = 0, ground = self.nodes.size()
         cdef uint64_t stream = 0
         cdef size_t i
@@ -144,19 +155,19 @@ cdef class Laplacian:
             self.neighbours[i].first = self.gathered[self.neighbours[i].second]
             self.gathered[self.neighbours[i].second] = 0
         sort(self.neighbours.begin(), self.neighbours.end())
-        self.heavier.clear()
+        self.running_sums.clear()
         for i in range(count):
             pivot += self.neighbours[i].first
-            self.heavier.push_back(pivot)
+            self.running_sums.push_back(pivot)
+        sums = self.running_sums.data()
         for i in range(count):
             weight, to = self.neighbours[i].first, self.neighbours[i].second
             self.entries.push_back(pair[double, int](weight / pivot, to))
             if i + 1 < count:
-                point = self.heavier[i] + next_fraction(stream) * (pivot - self.heavier[i])
-                partner = upper_bound(
-                    self.heavier.data() + i + 1, self.heavier.data() + count - 1, point
-                ) - self.heavier.data()
-                weight *= (pivot - self.heavier[i]) / pivot
+                # It is joined to one of the heavier neighbours, drawn by their weights.
+                point = sums[i] + next_fraction(stream) * (pivot - sums[i])
+                partner = upper_bound(sums + i + 1, sums + count - 1, point) - sums
+                weight *= (pivot - sums[i]) / pivot
                 self.add_arc(to, self.neighbours[partner].second, weight)
                 self.add_arc(self.neighbours[partner].second, to, weight)
         self.order.push_back(vertex)
@@ -165,14 +176,14 @@ cdef class Laplacian:
         return 0
 
     cdef void precondition(self, double* rows) noexcept:
+        """Solves with the factor, in place: forwards and then backwards."""
         cdef size_t i, j, width = self.width, count = self.order.size()
         cdef pair[double, int]* entries = self.entries.data()
-        cdef double* row
         for i in range(count):
             row = rows + self.order[i] * width
             for j in range(self.column_starts[i], self.column_starts[i + 1]):
                 add_multiple(rows + entries[j].second * width, entries[j].first, row, width)
-        memset(rows + count * width, 0, width * sizeof(double))
+        memset(rows + count * width, 0, self.row_size)
         for i in reversed(range(count)):
             row = rows + self.order[i] * width
             scale_row(row, 1 / self.pivots[i], width)
@@ -195,14 +206,17 @@ cdef class Laplacian:
 
     cdef int dot(self, double* left, double* right, double* by_column) except -1:
         cdef size_t i, d, width = self.width
-        memset(by_column, 0, width * sizeof(double))
+        memset(by_column, 0, self.row_size)
         for i in range(self.nodes.size()):
             for d in range(width):
                 by_column[d] += left[i * width + d] * right[i * width + d]
         return self.sum_over_ranks(by_column)
 
     cdef int solve(self, const double* rows_by_node) except -1:
-        """Each column is a system of its own; they share their passes and their messages."""
+        """Finds `potential` for the right side b, which has a row for each node of the shard.
+
+        Each column is a system of its own. They share their passes and their messages.
+        """
         cdef size_t i, d, width = self.width, count = self.nodes.size()
         cdef int step
         cdef vector[double] energy = vector[double](width), previous = energy
@@ -213,13 +227,13 @@ cdef class Laplacian:
         self.direction.assign(count * width, 0)
         self.residual.resize(count * width)
         self.image.resize((count + 1) * width)
-        cdef double* residual = self.residual.data()
-        cdef double* direction = self.direction.data()
-        cdef double* image = self.image.data()
+        residual = self.residual.data()
+        direction = self.direction.data()
+        image = self.image.data()
         for i in range(count):
             copy_row(residual + i * width, rows_by_node + self.nodes[i] * width, width)
         for step in range(MAX_STEPS):
-            memcpy(image, residual, count * width * sizeof(double))
+            memcpy(image, residual, count * self.row_size)
             self.precondition(image)
             self.dot(residual, image, energy.data())
             unfinished = False
@@ -286,12 +300,15 @@ cdef class SharedLaplacian(Laplacian):
         return self.trade(self.potential.data())
 
     cdef int trade(self, double* values) except -1:
+        """Puts the values at the two ends of each cut edge in `near` and `far`."""
         cdef size_t i, width = self.width
         self.near.resize(self.end_vertices.size() * width)
         self.far.resize(self.near.size())
         for i in range(self.end_vertices.size()):
             copy_row(&self.near[i * width], values + self.end_vertices[i] * width, width)
-        return self.send(self.halo, self.near.data(), self.far.data())
+        return self.transport.run_stage(
+            self.halo, 0, DUAL, self.row_size, self.near.data(), self.far.data()
+        )
 
     cdef int add_remote_terms(self, double* values, double* product) except -1:
         cdef size_t i, width = self.width
@@ -301,10 +318,4 @@ cdef class SharedLaplacian(Laplacian):
         return 0
 
     cdef int sum_over_ranks(self, double* row) except -1:
-        return self.send(self.total, row, row)
-
-    cdef int send(self, Pattern pattern, double* source, double* target) except -1:
-        cdef size_t row_size = self.width * sizeof(double)
-        self.transport.run_stage(pattern, 0, DUAL, row_size, source, target)
-        self.transport.finish_adding(row_size)
-        return 0
+        return self.transport.run_stage(self.total, 0, DUAL, self.row_size, row, row)

@@ -61,7 +61,7 @@ cdef class MomentumKernel(Kernel):
 
     cdef bint is_sparse(self, int start, int stop) noexcept:
         """Whether these iterations touch few nodes. To begin and end a lazy run touches all."""
-        cdef Starts* at = self.averaging.components.starts.data()
+        at = self.averaging.components.starts.data()
         cdef double touched = at[stop].root - at[start].root + at[stop].member - at[start].member
         return LAZY_BELOW * touched < (stop - start - 2.0) * self.nodes
 

@@ -1,4 +1,7 @@
-# W: each component of the sampled subgraph takes its average, in place.
+# One iteration of block gossip: each component of the sampled edges takes its average, in place.
+#
+# The members' rows are added to their root's row. The ranks then exchange the sums of the components
+# that they share. Each root divides its sum by the mass, and its members copy the mean.
 
 
 cdef inline void prefetch_rows(const double* x, const Member* member) noexcept:
@@ -23,7 +26,7 @@ cdef class Averaging:
 
         One row may lack its last term, for which see Transport.take_addend.
         """
-        cdef Starts* at = &self.components.starts[k]
+        at = &self.components.starts[k]
         # A spanning tree of k nodes has k − 1 edges, and each end of one sends a row.
         cdef size_t row_size = width * self.transport.itemsize
         self.transport.count_node_messages(2 * (at[1].member - at.member), row_size)
@@ -36,16 +39,14 @@ cdef class Averaging:
         """Collective. Runs the window's k-th iteration. The tracker may be None."""
         if width == 1 and not self.components.weighted:
             return self.apply_to_scalars(k, x, tracker)
-        cdef Starts* at = &self.components.starts[k]
-        cdef Root* roots = self.components.all_roots()
-        cdef Member* members = self.components.members.data()
+        at = &self.components.starts[k]
+        roots = self.components.all_roots()
+        members = self.components.members.data()
         cdef int i
         cdef double weight = 1, before = 0, after = 0
         if tracker is not None:
-            for i in range(at.root, at[1].root):
-                before += self.error_of(roots[i].node, x, tracker)
-            for i in range(at.member, at[1].member):
-                before += self.error_of(members[i].node, x, tracker)
+            for i in range(self.components.count_touched(at)):
+                before += tracker.of_node_now(self.components.touched_node(at, i))
 
         if self.components.weighted:
             for i in range(at.root, at[1].root):
@@ -67,11 +68,6 @@ cdef class Averaging:
             tracker.replace(before, after)
         return 0
 
-    cdef inline double error_of(self, int node, double* x, Tracker tracker) noexcept:
-        if tracker.width > 1:
-            return tracker.of_node[node]
-        return squared_gap(x[node], tracker.origin, tracker.target)
-
     cdef double finish(self, Root* root, double* x, size_t width, Tracker tracker) noexcept:
         """Divides a root's sum by the mass, and returns the new error of its row."""
         cdef double* row = x + root.node * width
@@ -87,14 +83,16 @@ cdef class Averaging:
         return error
 
     cdef int apply_to_scalars(self, int k, double* x, Tracker tracker) except -1:
-        """The commonest case, in one pass over the known pairs and two over the other members.
+        """`apply` for unweighted scalars, the commonest case.
 
-        A component's first member also does the work of its root. The others divide by 1, which
-        is cheaper than a branch that cannot be predicted.
+        It makes one pass over the known pairs, and two over the other members. Only the roots that
+        cut edges touch are visited. For any other root, its first member does the work, and divides
+        by the size. The later members divide by 1, which is cheaper than a branch that cannot be
+        predicted. `before` and `after` sum the squared errors of the nodes that change.
         """
-        cdef Starts* at = &self.components.starts[k]
-        cdef Root* roots = self.components.roots.data()
-        cdef Member* members = self.components.members.data()
+        at = &self.components.starts[k]
+        roots = self.components.roots.data()
+        members = self.components.members.data()
         cdef double own, total, mean, before = 0, after = 0, origin = 0, target = 0
         cdef int i, first = at.member + at.pairs, stop = at[1].member
         cdef int shared = at.root + (at[1].vertex - at.vertex)
@@ -133,3 +131,8 @@ cdef class Averaging:
     cpdef bint takes_part(self, int k) noexcept:
         """Whether a sampled edge of the window's k-th iteration touches this rank."""
         return self.components.starts[k].root < self.components.starts[k + 1].root
+
+
+def average_rows(Averaging averaging, int k, double[:, ::1] rows):
+    """Collective. Averages any rows in place, as the k-th iteration of the planned window does."""
+    averaging.apply(k, first_entry(rows), rows.shape[1], None)

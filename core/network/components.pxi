@@ -1,11 +1,12 @@
 # The first step of planning: the connected components that a window's samples form in one shard.
+# A shard is the nodes of one rank. An inner edge has both ends in it, and a cut edge only one.
 #
 # A local component is summed into the row of its root, which is its lowest node; its other nodes
 # are members. The local components that a sampled cut edge touches are the vertices of a quotient
 # graph, whose edges are the sampled cut edges. A `Join` then finds that graph's components.
 #
 # Every list here holds the whole window, and iteration k has the entries from starts[k] to
-# starts[k + 1].
+# starts[k + 1]. Throughout the core, `at` points to starts[k], so at[1] says where the entries end.
 
 cdef enum:
     # The union-find of a shard with more nodes than this is seldom in the processor's cache.
@@ -20,7 +21,8 @@ cdef struct Root:
 cdef struct Member:
     int node
     int root_node
-    int size  # of its component, if it is the first member of one that no cut edge touches; else 1
+    # Its component's size if it is the first member, and no cut edge touches the component; else 1.
+    int size
 
 cdef struct InnerEdge:
     int edge  # its row in the shard
@@ -54,8 +56,9 @@ cdef struct Vertex:
     int name  # the number of one of its edges, the same on all its ranks
     int rank_set
     bint cyclic  # its cut edges close a cycle of the quotient graph
-    bint leads  # true at one of its vertices
+    bint leads  # true at exactly one of its vertices
 
+# Where an iteration's entries begin in each list.
 cdef struct Starts:
     int root
     int member
@@ -83,13 +86,16 @@ cdef class LocalComponents:
     cdef bint roots_listed
 
     # One iteration's working space. In the union-find, a root has minus its size, and between
-    # iterations all is −1. It is numpy's memory, whose huge pages spare a sparse sample the TLB.
+    # iterations every entry is −1. numpy allocates it, in huge pages, which make random reads quicker.
     cdef int[::1] parent
     cdef uint64_t[::1] visits  # two bits for each node: seen once, and seen again
     cdef vector[int] rows, numbers  # of the sampled edges: in the shard, and in the whole graph
 
     def __init__(self, int rank, int nodes, edge_ids, ends, weights, bint keep_edges):
-        """`edge_ids` and `ends` are the layout's. The dual step needs `keep_edges`."""
+        """`edge_ids` and `ends` are the shard's edges, as `split_edges` gives them.
+
+        `weights` are those of its nodes, or None. `keep_edges` lists the edges for the dual step.
+        """
         self.rank, self.shard, self.ends = rank, EdgeSet(edge_ids), ends
         self.weights, self.weighted, self.keep_edges = weights, weights is not None, keep_edges
         self.parent = np.full(max(1, nodes), -1, np.int32)
@@ -98,10 +104,9 @@ cdef class LocalComponents:
         self.starts.resize(1)
 
     def plan(self, const int[::1] ids, const int64_t[::1] offsets):
-        """Takes a window's samples, in which it passes over the edges of other shards."""
+        """Takes a window's samples, as `Sampler.draw` gives them. It skips other shards' edges."""
         cdef size_t k, count = offsets.shape[0] - 1
         cdef const int* sampled = start_of(ids)
-        cdef Starts* at
         cdef int edges
         self.cut.clear()
         self.vertices.clear()
@@ -125,8 +130,8 @@ cdef class LocalComponents:
 
     cdef int select(self, const int* ids, size_t i, size_t stop) except -1:
         """Puts the shard's part of a sample in `rows` and `numbers`, and returns its length."""
-        cdef int* rows = self.rows.data()
-        cdef int* numbers = self.numbers.data()
+        rows = self.rows.data()
+        numbers = self.numbers.data()
         cdef size_t j, after, run = 0
         cdef int shift
         while self.shard.seek(ids, &i, stop, &run):
@@ -141,6 +146,7 @@ cdef class LocalComponents:
         return 0
 
     cdef int rank_of(self, int node) noexcept:
+        """The owner of a node. It differs from node to node only in `AllShards`."""
         return self.rank
 
     cdef inline Root* root_at(self, const CutEnd* end) noexcept:
@@ -151,10 +157,10 @@ cdef class LocalComponents:
 
         `visits` is a sixteenth of the union-find, so it tells them apart with few cache misses.
         """
-        cdef const int* ends = first_row(self.ends)
-        cdef uint64_t* visits = &self.visits[0]
-        cdef int* rows = self.rows.data()
-        cdef int* numbers = self.numbers.data()
+        ends = first_row(self.ends)
+        visits = &self.visits[0]
+        rows = self.rows.data()
+        numbers = self.numbers.data()
         cdef int i, a, b, shared, pairs = 0, others = 0
         for i in range(edges):
             __builtin_prefetch(ends + 2 * <size_t>rows[i + LOOKAHEAD])
@@ -169,6 +175,7 @@ cdef class LocalComponents:
             shared = seen_again(visits, members[i].node) | seen_again(visits, members[i].root_node)
             members[pairs], rows[others], numbers[others] = members[i], rows[i], numbers[i]
             pairs, others = pairs + 1 - shared, others + shared
+        # `visits` is cleared whole, or word by word if that is less work.
         if edges > self.visits.shape[0] // 16:
             memset(visits, 0, self.visits.shape[0] * sizeof(uint64_t))
             return pairs
@@ -181,12 +188,11 @@ cdef class LocalComponents:
 
     cdef int connect(self, Starts* at, int edges) except -1:
         """Unites the ends of the inner edges in `rows`, and lists the cut edges."""
-        cdef const int* ends = first_row(self.ends)
-        cdef const int* rows = self.rows.data()
-        cdef const int* edge
-        cdef int* parent = &self.parent[0]
-        cdef Member* member = self.members.data() + at.member + at.pairs
-        cdef InnerEdge* inner = self.inner.data() + at.inner
+        ends = first_row(self.ends)
+        rows = self.rows.data()
+        parent = &self.parent[0]
+        member = self.members.data() + at.member + at.pairs
+        inner = self.inner.data() + at.inner
         cdef bint keep_edges = self.keep_edges
         cdef int i, a, b, low, high
         for i in range(edges):
@@ -218,8 +224,8 @@ cdef class LocalComponents:
 
     cdef int finish_members(self, Starts* at) except -1:
         """Gives each member its root and size, and clears the union-find."""
-        cdef int* parent = &self.parent[0]
-        cdef Member* members = self.members.data()
+        parent = &self.parent[0]
+        members = self.members.data()
         cdef int i, node, root, size, first = at.member + at.pairs, stop = at[1].member
         cdef int roots = at.pairs
         # A node's parent became a member after it or never, so backwards each root is a step away.
@@ -244,8 +250,8 @@ cdef class LocalComponents:
 
     cdef int list_vertices(self, Starts* at) except -1:
         """Numbers the local components that cut edges touch. It leaves their roots at −1."""
-        cdef int* parent = &self.parent[0]
-        cdef CutEnd* cut = self.cut.data()
+        parent = &self.parent[0]
+        cut = self.cut.data()
         cdef int i, node, count = at.root
         if at.cut < at[1].cut:
             make_room(self.roots, <size_t>at.root + (at[1].cut - at.cut))
@@ -265,22 +271,20 @@ cdef class LocalComponents:
         return 0
 
     cdef inline Root* all_roots(self) except NULL:
+        """`roots`, with those that no cut edge touches filled in."""
         if not self.roots_listed:
             self.list_inner_roots()
         return self.roots.data()
 
     cdef int list_inner_roots(self) except -1:
-        cdef Member* member
         cdef Root* root
-        cdef Root* stop
-        cdef Starts* at
         cdef size_t k
         make_room(self.roots, self.starts.back().root)
         for k in range(self.starts.size() - 1):
             at = &self.starts[k]
             root = self.roots.data() + at.root + (at[1].vertex - at.vertex)
             stop, member = self.roots.data() + at[1].root, self.members.data() + at.member
-            while root < stop:
+            while root < stop:  # only a first member has a size above 1, and so keeps its entry
                 root[0] = Root(member.root_node, member.size, member.size)
                 root += member.size > 1
                 member += 1
@@ -288,9 +292,9 @@ cdef class LocalComponents:
         return 0
 
     cdef int weigh_components(self) except -1:
-        cdef int* place = &self.parent[0]
-        cdef Root* roots = self.all_roots()
-        cdef Starts* at
+        """Makes each root's mass the total weight of its local component."""
+        cdef int* place = &self.parent[0]  # borrowed, for a root's place in `roots`
+        roots = self.all_roots()
         cdef size_t k
         cdef int i
         for k in range(self.starts.size() - 1):
@@ -314,24 +318,21 @@ cdef class LocalComponents:
 
     def touched(self):
         """The nodes and the edges that the planned window can change, with repeats."""
-        cdef Starts last = self.starts.back()
-        cdef Root* roots = self.all_roots()
-        cdef int i, cut = last.cut if self.keep_edges else 0
-        all_nodes = np.empty(last.root + last.member, np.int32)
-        all_edges = np.empty(last.inner + cut, np.int32)
+        cdef Starts[2] window = [self.starts.front(), self.starts.back()]
+        cdef int i, inner = window[1].inner, cut = window[1].cut if self.keep_edges else 0
+        self.all_roots()
+        all_nodes = np.empty(self.count_touched(window), np.int32)
+        all_edges = np.empty(inner + cut, np.int32)
         cdef int[::1] nodes = all_nodes, edges = all_edges
-        for i in range(last.root):
-            nodes[i] = roots[i].node
-        for i in range(last.member):
-            nodes[last.root + i] = self.members[i].node
-        for i in range(last.inner):
-            edges[i] = self.inner[i].edge
-        for i in range(cut):
-            edges[last.inner + i] = self.cut[i].edge
+        for i in range(nodes.shape[0]):
+            nodes[i] = self.touched_node(window, i)
+        for i in range(inner + cut):
+            edges[i] = self.inner[i].edge if i < inner else self.cut[i - inner].edge
         return all_nodes, all_edges
 
 
 cdef inline void visit(uint64_t* visits, uint32_t node) noexcept:
+    """Sets a node's first bit, and its second if the first was set already."""
     cdef uint64_t word = visits[node >> 5], once = 1ULL << (2 * node & 63)
     visits[node >> 5] = word | once | (word & once) << 1
 

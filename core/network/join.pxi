@@ -26,12 +26,14 @@ cdef class KnownJoin(Join):
 
     cdef const int[:, ::1] edges
     cdef const double[::1] weights
-    cdef vector[int] vertex_of  # each rank, or −1
-    cdef vector[int] rank_of, root_of  # each vertex
-    cdef vector[int] vertex_at, held_at  # each end; the latter is a place in `cut`, or −1
+    cdef vector[int] vertex_of  # for each rank, or −1
+    cdef vector[int] rank_of, root_of  # for each vertex; a component's root is its first vertex
+    cdef vector[int] vertex_at  # for each end
+    cdef vector[int] held_at  # for each end: its place in `cut` if it is this rank's, or else −1
     cdef vector[char] chord  # for each edge
-    cdef vector[Vertex] whole  # at a component's root; its `rank` is −1 if it has no end here
-    cdef vector[double] mass  # likewise
+    # At a root, these describe its component. The `rank` is −1 if this rank has no end in it.
+    cdef vector[Vertex] whole
+    cdef vector[double] mass
     cdef vector[int] degree, end_xor, leaf_in_step, leaves
     cdef vector[uint64_t] keys
 
@@ -43,7 +45,6 @@ cdef class KnownJoin(Join):
 
     def plan(self, const int[::1] ids, const int64_t[::1] offsets):
         cdef Py_ssize_t k
-        cdef Starts* at
         if self.rank_sets is not None:
             self.rank_sets.clear()
         for k in range(offsets.shape[0] - 1):
@@ -60,11 +61,10 @@ cdef class KnownJoin(Join):
     cdef int join_pair(self, Starts* at) except -1:
         """Pairwise gossip, where the search for components would take as long as the message."""
         cdef LocalComponents components = self.components
-        cdef CutEnd* end = &components.cut[at.cut]
+        end = &components.cut[at.cut]
         cdef int a = self.edges[end.number, 0], b = self.edges[end.number, 1]
         cdef double mass = self.weights[a] + self.weights[b] if components.weighted else 2
         cdef int i, rank_set = 0
-        cdef Vertex* vertex
         if self.rank_sets is not None:
             self.rank_sets.draft.push_back(min(a, b))
             self.rank_sets.draft.push_back(max(a, b))
@@ -77,7 +77,8 @@ cdef class KnownJoin(Join):
         return 0
 
     cdef int connect(self, const int* ids, int count, Starts* at) except -1:
-        cdef CutEnd* cut = self.components.cut.data()
+        """Numbers the ranks of the sampled edges as vertices, and finds their components."""
+        cut = self.components.cut.data()
         cdef int end, rank, held = at.cut
         cdef size_t i
         require_indexable(count, "sampled edges between ranks")
@@ -95,7 +96,7 @@ cdef class KnownJoin(Join):
                 held += 1
         self.root_of.assign(self.rank_of.size(), -1)
         self.chord.resize(count)
-        cdef int* parent = self.root_of.data()
+        parent = self.root_of.data()
         for i in range(count):
             self.chord[i] = unite(parent, self.vertex_at[2 * i], self.vertex_at[2 * i + 1]) < 0
         for i in range(self.rank_of.size()):
@@ -104,10 +105,9 @@ cdef class KnownJoin(Join):
         return 0
 
     cdef int describe_components(self, const int* ids) except -1:
+        """Gives this rank's vertices the mass, name and ranks of their components."""
         cdef LocalComponents components = self.components
         cdef size_t i, vertices = self.rank_of.size()
-        cdef Vertex* whole
-        cdef Vertex* vertex
         cdef int root
         self.whole.assign(vertices, Vertex(0, -1, 0, 0, False, False))
         self.mass.assign(vertices, 0)
@@ -145,7 +145,7 @@ cdef class KnownJoin(Join):
         return 0
 
     cdef int peel_leaves(self) except -1:
-        """Removes all leaves in each step, which roots each tree at its centre."""
+        """Gives the ends their roles. Removing all leaves in each step roots a tree at its centre."""
         cdef size_t i, done = 0, vertices = self.rank_of.size()
         cdef int leaf, inner, end, step
         self.degree.assign(vertices, 0)
@@ -180,7 +180,6 @@ cdef class KnownJoin(Join):
         return 0
 
     cdef inline void give_role(self, int end, Role role, int step) noexcept:
-        cdef CutEnd* held
         if self.held_at[end] >= 0:
             held = &self.components.cut[self.held_at[end]]
             held.role, held.step, held.joins_ranks = role, step, True

@@ -1,15 +1,8 @@
-# The messages that a plan stands for. The planner then runs on all shards at once, in one process.
-
-cdef struct Sending:
-    int step
-    int sender
-    int receiver
-
-
-cdef boolean sending_before(const Sending& a, const Sending& b) noexcept nogil:
-    if a.step != b.step:
-        return a.step < b.step
-    return a.sender < b.sender if a.sender != b.sender else a.receiver < b.receiver
+# The messages that a plan stands for, as the link model and the forecast need them. The planner then
+# runs on all shards at once, in one process, and nothing is sent.
+#
+# A table of messages has five columns: the iteration, the step, the sender, the receiver and the
+# bytes.
 
 
 cdef class AllShards(LocalComponents):
@@ -43,15 +36,11 @@ cdef class InnerCourier(Courier):
     cdef vector[int64_t] rows
     cdef int64_t rounds
 
-    def __init__(self):
-        pass
-
     def take_messages(self):
         """The table of those carried since the last call. They belong to no iteration."""
         return take_table(self.rows)
 
     cdef int deliver(self, NeighbourJoin join) except -1:
-        cdef Channel* channel
         cdef int i
         for i in join.active:
             channel = &join.channels[i]
@@ -64,38 +53,34 @@ cdef class InnerCourier(Courier):
 def tree_messages(
     Routes routes, int64_t first, size_t start, size_t stop, int64_t row_bytes, bint of_duals=False
 ):
-    """The table of links/messages.py, for these places in a window that begins at `first`.
+    """The table of messages for these places in a window that begins at iteration `first`.
 
-    The rows that a rank sends to one peer in one step share a message.
+    They are those of the averaging, or of the dual step. The rows that a rank sends to one peer in
+    one step share a message.
     """
     cdef LocalComponents components = routes.components
-    cdef Pattern pattern = routes.flows if of_duals else (<TreeRoutes?>routes).sums
+    cdef Pattern pattern = routes.flows if of_duals else routes.sums
     cdef vector[int64_t] rows
-    cdef vector[Sending] sendings
-    cdef RowTransfer* transfer
-    cdef CutEnd* ends
+    cdef vector[pair[int, uint64_t]] sent  # each row's step, and its sender and receiver
     cdef int64_t step = -1
     cdef size_t i, k
-    cdef int j
-    for k in range(start, stop):
+    for k in range(start, min(stop, pattern.stage_stops.size())):
         ends = components.cut.data() + components.starts[k].cut
-        sendings.clear()
+        sent.clear()
         for i in range(pattern.stage_stops[k - 1] if k else 0, pattern.stage_stops[k]):
-            for j in range(pattern.messages[i].count):
-                transfer = &pattern.transfers[pattern.messages[i].first + j]
+            message = pattern.messages[i]
+            for transfer in pattern.transfers.data()[message.first:message.first + message.count]:
                 if not transfer.incoming:
-                    sendings.push_back(Sending(
-                        transfer.step,
-                        components.vertices[ends[transfer.cut_end].vertex].rank,
-                        transfer.peer,
-                    ))
-        sort(sendings.begin(), sendings.end(), sending_before)
-        for i in range(sendings.size()):
-            if i and not sending_before(sendings[i - 1], sendings[i]):
+                    sender = components.vertices[ends[transfer.cut_end].vertex].rank
+                    sent.push_back(pair[int, uint64_t](transfer.step, pack(sender, transfer.peer)))
+        sort(sent.begin(), sent.end())
+        for i in range(sent.size()):
+            if i and sent[i] == sent[i - 1]:
                 rows[rows.size() - 1] += row_bytes
                 continue
-            step += i == 0 or sendings[i].step != sendings[i - 1].step
-            list_row(rows, first + k, step, sendings[i].sender, sendings[i].receiver, row_bytes)
+            step += i == 0 or sent[i].first != sent[i - 1].first
+            ranks = sent[i].second
+            list_row(rows, first + k, step, high_half(ranks), low_half(ranks), row_bytes)
     return take_table(rows)
 
 
@@ -110,7 +95,7 @@ def has_cycle_across_ranks(Routes routes):
 cdef class ImaginedSlots:
     """The cache of exchange/communicators.py, for all the ranks at once."""
 
-    cdef vector[int] free  # each rank's slots
+    cdef vector[int] free  # how many slots each rank has left
     cdef int slots
     cdef unordered_set[uint64_t] cached
 
@@ -119,12 +104,17 @@ cdef class ImaginedSlots:
         self.free.assign(ranks, slots)
 
     def allreduces(self, GroupRoutes routes, int64_t first, int start, int stop, int64_t row_bytes):
-        """As `tree_messages`: the allreduces that make communicators, the sums, and their ranks."""
+        """For the same places as `tree_messages`: the allreduces that make communicators, those
+        that sum, and a list of ranks.
+
+        The two tables have these columns: the iteration, where the allreduce's ranks begin in the
+        list, their number, its bytes, and the MPI calls that each rank makes for it.
+        """
         cdef RankSets sets = routes.rank_sets
         cdef vector[int64_t] created, sums
         cdef int i, k, number, count, calls
         cdef int64_t size
-        for k in range(start, stop):
+        for k in range(start, min(stop, <int>routes.group_starts.size() - 1)):
             for i in range(routes.group_starts[k], routes.group_starts[k + 1]):
                 number = routes.group_sets[i]
                 count = sets.size(number)
@@ -137,6 +127,7 @@ cdef class ImaginedSlots:
         return take_table(created), take_table(sums), np.array(members, np.int32)
 
     cdef bint keep(self, RankSets sets, int number) except -1:
+        """Caches a set if all its ranks have a slot left, and returns whether it did."""
         cdef int rank
         for rank in sets.members(number)[:sets.size(number)]:
             if not self.free[rank]:
@@ -156,6 +147,7 @@ cdef inline int list_row(
 
 
 cdef take_table(vector[int64_t]& rows):
+    """Moves the rows that `list_row` has appended into an array."""
     table = np.empty((rows.size() // 5, 5), np.int64)
     cdef int64_t[::1] flat = table.ravel()
     if rows.size():

@@ -15,6 +15,7 @@
 # A component of diameter D in the quotient graph takes at most about 3D rounds. An edge carries a
 # few records in all, since labels are scrambled and a vertex changes its wave only O(log D) times.
 
+# The kinds of record, with what each carries.
 cdef enum Record:
     NOTHING
     WAVE  # label
@@ -23,27 +24,28 @@ cdef enum Record:
     TOTAL  # name and whether cyclic, mass, ranks
     TOTAL_AND_SWAP  # the same, on the central edge
     CLOSE  # of a chord
-    JOINS_RANKS
+    JOINS_RANKS  # see `span_ranks`
 
 cdef struct Subtree:
     double mass
     int rank_set
     int step  # in which its sum is ready to go up
 
+# What has come in at a cut end.
 cdef struct EndState:
     int channel
     int place  # among the channel's ends, which the peer lists in the same order
-    int next  # end of the same vertex, or −1
     bint closed
-    Record heard  # the latest
-    uint32_t label
-    Subtree beyond
+    Record heard  # the latest record
+    uint32_t label  # of the latest wave
+    Subtree beyond  # what the other end has reported
 
 cdef struct VertexState:
-    int first_end
-    int parent  # an end, or −1
-    uint32_t label
-    Record said  # the latest
+    int* ends  # its cut ends, in ascending order
+    int degree  # their number
+    int parent  # the end that leads to its parent, or −1
+    uint32_t label  # of the wave that it has joined
+    Record said  # its latest record
     bint queued
 
 # A rank's side of its traffic with one peer.
@@ -64,11 +66,10 @@ cdef class Courier:
 
     cdef object trade
 
-    def __init__(self, trade):
+    def __init__(self, trade=None):
         self.trade = trade
 
     cdef int deliver(self, NeighbourJoin join) except -1:
-        cdef Channel* channel
         cdef const uint8_t* data
         cdef bytes message
         cdef int i
@@ -85,6 +86,7 @@ cdef class NeighbourJoin(Join):
     cdef Vertex* vertices
     cdef vector[EndState] ends  # one for each of `cut`
     cdef vector[VertexState] states  # one for each of `vertices`
+    cdef vector[int] ends_by_vertex  # the memory of the states' `ends`
     cdef vector[Channel] channels
     cdef unordered_map[uint64_t, int] channel_of  # (rank, peer): the channel's number plus 1
     cdef vector[int] active  # the channels of this round
@@ -109,16 +111,15 @@ cdef class NeighbourJoin(Join):
             self.span_ranks()
 
     cdef int start(self) except -1:
+        """Makes a channel for each peer, lists each vertex's ends, and queues every vertex."""
         cdef int i, rank, count = self.components.cut.size()
-        cdef int* number
-        cdef Channel* channel
-        cdef VertexState* state
         self.cut, self.vertices = self.components.cut.data(), self.components.vertices.data()
         if self.rank_sets is not None:
             self.rank_sets.clear()
         self.channels.clear()
         self.channel_of.clear()
         self.ends.resize(count)
+        self.states.assign(self.components.vertices.size(), VertexState(NULL, 0, -1, 0, NOTHING, True))
         for i in range(count):
             rank = self.vertices[self.cut[i].vertex].rank
             number = &self.channel_of[pack(rank, self.cut[i].peer)]
@@ -129,16 +130,21 @@ cdef class NeighbourJoin(Join):
             channel = &self.channels[number[0] - 1]
             channel.rank, channel.peer = rank, self.cut[i].peer
             self.ends[i] = EndState(
-                number[0] - 1, channel.ends.size(), -1, False, NOTHING, 0, Subtree(0, 0, 0)
+                number[0] - 1, channel.ends.size(), False, NOTHING, 0, Subtree(0, 0, 0)
             )
             channel.ends.push_back(i)
             channel.open_ends += 1
-        self.states.assign(self.components.vertices.size(), VertexState(-1, -1, 0, NOTHING, True))
-        for i in reversed(range(count)):
-            state = &self.states[self.cut[i].vertex]
-            self.ends[i].next, state.first_end = state.first_end, i
+            self.states[self.cut[i].vertex].degree += 1
+        self.ends_by_vertex.resize(count)
+        free = self.ends_by_vertex.data()
         for i in range(<int>self.states.size()):
+            state = &self.states[i]
+            state.ends, free, state.degree = free, free + state.degree, 0
             self.queue.push_back(i)
+        for i in range(count):
+            state = &self.states[self.cut[i].vertex]
+            state.ends[state.degree] = i
+            state.degree += 1
         return 0
 
     cdef int run_round(self) except -1:
@@ -155,12 +161,11 @@ cdef class NeighbourJoin(Join):
         return 0
 
     cdef int read(self, Channel* channel) except -1:
+        """Takes in the records of a peer's message, and queues the vertices that they are for."""
         cdef const uint8_t* cursor = channel.inbox.data()
         cdef const uint8_t* stop = cursor + channel.inbox.size()
         cdef uint64_t number
         cdef Record record
-        cdef EndState* end
-        cdef VertexState* state
         cdef int i, vertex
         while cursor < stop:
             number = take_varint(&cursor)
@@ -192,21 +197,21 @@ cdef class NeighbourJoin(Join):
 
     cdef int visit(self, int vertex) except -1:
         """Acts on all that a vertex has heard so far."""
-        cdef VertexState* state = &self.states[vertex]
-        cdef EndState* ends = self.ends.data()
-        cdef int i = state.first_end, left = 0, last = -1, lowest = -1
+        state = &self.states[vertex]
+        ends = self.ends.data()
+        # Of the ends that are not peeled: their number, the last, and that with the lowest wave.
+        cdef int i, left = 0, last = -1, lowest = -1
         if state.parent >= 0 and ends[state.parent].closed:
             return self.hear_from_parent(vertex)
         if state.said == LEAF:
             return 0
-        while i >= 0:
+        for i in state.ends[:state.degree]:
             if ends[i].heard != LEAF:
                 left, last = left + 1, i
                 if ends[i].heard != NOTHING and (lowest < 0 or ends[i].label < ends[lowest].label):
                     lowest = i
             elif i == state.parent:
                 state.parent = -1  # the wave came from a part that is peeled, so it now starts here
-            i = ends[i].next
         if left == 0:
             return self.lead(vertex, False)
         if left == 1:
@@ -224,31 +229,28 @@ cdef class NeighbourJoin(Join):
 
     cdef inline uint32_t own_label(self, int vertex) noexcept:
         """Names the vertex's first end, by a one-to-one scramble of the edge and its side."""
-        cdef CutEnd* end = &self.cut[self.states[vertex].first_end]
+        end = &self.cut[self.states[vertex].ends[0]]
         cdef uint32_t label = 2 * <uint32_t>end.number + (self.vertices[vertex].rank < end.peer)
         label = (label ^ (label >> 16)) * 0x45D9F3BU
         label = (label ^ (label >> 16)) * 0x45D9F3BU
         return label ^ (label >> 16)
 
     cdef int spread(self, int vertex, uint32_t label, int parent) except -1:
-        cdef VertexState* state = &self.states[vertex]
-        cdef int i = state.first_end
+        """The vertex joins a wave that came by the end `parent`, and sends it along the others."""
+        state = &self.states[vertex]
         state.label, state.parent, state.said = label, parent, WAVE
-        while i >= 0:
+        for i in state.ends[:state.degree]:
             if i != parent and self.ends[i].heard != LEAF:
                 put_varint(self.begin_record(i, WAVE).outbox, label)
-            i = self.ends[i].next
         return 0
 
     cdef bint wave_is_back(self, int vertex) noexcept:
-        cdef VertexState* state = &self.states[vertex]
-        cdef int i = state.first_end
-        while i >= 0:
+        state = &self.states[vertex]
+        for i in state.ends[:state.degree]:
             if self.ends[i].heard == NOTHING:
                 return False
             if self.ends[i].heard != LEAF and self.ends[i].label != state.label:
                 return False
-            i = self.ends[i].next
         return True
 
     cdef inline bint has_child(self, int end) noexcept:
@@ -256,17 +258,15 @@ cdef class NeighbourJoin(Join):
 
     cdef int add_up(self, int vertex, Subtree* subtree) except -1:
         """The vertex with all its children's subtrees."""
-        cdef Subtree* child
-        cdef int i = self.states[vertex].first_end
+        state = &self.states[vertex]
         subtree[0] = Subtree(self.components.roots[self.vertices[vertex].root].mass, 0, 0)
         if self.rank_sets is not None:
             subtree.rank_set = self.rank_sets.single(self.vertices[vertex].rank)
-        while i >= 0:
-            if i != self.states[vertex].parent and self.has_child(i):
+        for i in state.ends[:state.degree]:
+            if i != state.parent and self.has_child(i):
                 child = &self.ends[i].beyond
                 self.absorb(subtree, child)
                 subtree.step = max(subtree.step, child.step + 1)
-            i = self.ends[i].next
         return 0
 
     cdef inline int absorb(self, Subtree* subtree, const Subtree* other) except -1:
@@ -276,8 +276,9 @@ cdef class NeighbourJoin(Join):
         return 0
 
     cdef int report(self, int vertex, Record record) except -1:
-        cdef VertexState* state = &self.states[vertex]
-        cdef Channel* channel = self.begin_record(state.parent, record)
+        """Tells the vertex's parent of its subtree, in a LEAF or an ECHO."""
+        state = &self.states[vertex]
+        channel = self.begin_record(state.parent, record)
         cdef Subtree subtree
         self.add_up(vertex, &subtree)
         state.said, self.cut[state.parent].step = record, subtree.step
@@ -288,21 +289,22 @@ cdef class NeighbourJoin(Join):
 
     cdef int lead(self, int vertex, bint cyclic) except -1:
         """The vertex is its tree's root. It swaps with a child that is deeper than all others."""
-        cdef int i = self.states[vertex].first_end, deepest = -1, ties = 0
-        cdef Vertex* own = &self.vertices[vertex]
+        state = &self.states[vertex]
+        cdef int deepest = -1, ties = 0
+        own = &self.vertices[vertex]
         cdef Subtree whole
-        own.name, own.cyclic, own.leads = self.cut[i].number, cyclic, True
+        own.name, own.cyclic, own.leads = self.cut[state.ends[0]].number, cyclic, True
         self.add_up(vertex, &whole)
-        while i >= 0:
+        for i in state.ends[:state.degree]:
             if self.has_child(i) and self.ends[i].beyond.step + 1 == whole.step:
                 deepest, ties = i, ties + 1
-            i = self.ends[i].next
         return self.finish(vertex, &whole, deepest if ties == 1 else -1)
 
     cdef int hear_from_parent(self, int vertex) except -1:
+        """The edge to the parent is closed, so the vertex now knows its whole component."""
         cdef int parent = self.states[vertex].parent
-        cdef EndState* end = &self.ends[parent]
-        cdef Vertex* own = &self.vertices[vertex]
+        end = &self.ends[parent]
+        own = &self.vertices[vertex]
         cdef Subtree whole = end.beyond
         self.cut[parent].role = TO_PARENT if end.heard == TOTAL else SWAP
         if end.heard == LEAF:  # the last two vertices of a tree reported to each other at once
@@ -313,11 +315,10 @@ cdef class NeighbourJoin(Join):
 
     cdef int finish(self, int vertex, const Subtree* whole, int central) except -1:
         """Adopts the whole component's description, passes it down, and closes every end."""
-        cdef Vertex* own = &self.vertices[vertex]
-        cdef int i = self.states[vertex].first_end
-        cdef Channel* channel
+        own = &self.vertices[vertex]
+        state = &self.states[vertex]
         self.components.roots[own.root].mass, own.rank_set = whole.mass, whole.rank_set
-        while i >= 0:
+        for i in state.ends[:state.degree]:
             if self.ends[i].closed:
                 pass
             elif self.has_child(i):
@@ -329,7 +330,6 @@ cdef class NeighbourJoin(Join):
             else:
                 self.begin_record(i, CLOSE)
             self.close(i)
-            i = self.ends[i].next
         return 0
 
     cdef int span_ranks(self) except -1:
@@ -373,11 +373,12 @@ cdef class NeighbourJoin(Join):
         self.ends[end].closed = True
 
     cdef inline Channel* begin_record(self, int end, Record record) except NULL:
-        cdef Channel* channel = &self.channels[self.ends[end].channel]
+        channel = &self.channels[self.ends[end].channel]
         put_varint(channel.outbox, <uint64_t>self.ends[end].place << 3 | <uint64_t>record)
         return channel
 
     cdef int put_mass_and_ranks(self, Channel* channel, const Subtree* subtree) except -1:
+        """A set of ranks is given by its place on this channel, or by 0 and then its gaps."""
         cdef const uint8_t* weight = <const uint8_t*>&subtree.mass
         if self.components.weighted:
             channel.outbox.insert(channel.outbox.end(), weight, weight + sizeof(double))
@@ -386,7 +387,7 @@ cdef class NeighbourJoin(Join):
         if self.rank_sets is None:
             return 0
         cdef int* place = &channel.sets_sent[subtree.rank_set]
-        cdef int* ranks = self.rank_sets.members(subtree.rank_set)
+        ranks = self.rank_sets.members(subtree.rank_set)
         cdef int i
         put_varint(channel.outbox, place[0])
         if not place[0]:

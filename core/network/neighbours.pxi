@@ -1,59 +1,6 @@
-# What a node can do with its neighbours when no edges are sampled: mix, push, and sum with all.
+# What a node can do with its neighbours when no edges are sampled: send, mix, push, and sum with all.
 # Rows are C-contiguous, one for each node of the shard. `ends` has a row for each of the shard's
 # edges, in the whole graph's order, so sums are taken in the same order on any number of ranks.
-
-
-cdef inline double* first_entry(const double[:, ::1] rows) noexcept:
-    """NULL where there is none, as on a rank without nodes."""
-    return <double*>&rows[0, 0] if rows.shape[0] and rows.shape[1] else NULL
-
-
-cdef inline void* first_byte(const unsigned char[:, ::1] rows) noexcept:
-    return <void*>&rows[0, 0] if rows.shape[0] else NULL
-
-
-cdef inline void* address_of(array) except? NULL:
-    """Of a C-contiguous array. It is many times quicker to get than a typed view."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
-    cdef void* address = view.buf
-    PyBuffer_Release(&view)
-    return address
-
-
-def average_rows(Averaging averaging, int k, double[:, ::1] rows):
-    """Collective. Averages any rows in place, as the k-th iteration of the planned window does."""
-    averaging.apply(k, first_entry(rows), rows.shape[1], None)
-
-
-def number_arcs(const int[:, ::1] ends, const unsigned char[:, ::1] leaves, int nodes):
-    """Numbers the arcs out of each node from 0. Returns those numbers, m×2, and the out-degrees.
-
-    An end has no arc, and the number −1, if `leaves` is false there or it is on another rank.
-    """
-    all_turns, all_counts = np.full((ends.shape[0], 2), -1, np.int32), np.zeros(nodes, np.int32)
-    cdef int[:, ::1] turns = all_turns
-    cdef int[::1] counts = all_counts
-    cdef int edge, side
-    for edge in range(ends.shape[0]):
-        for side in range(2):
-            if ends[edge, side] >= 0 and leaves[edge, side]:
-                turns[edge, side] = counts[ends[edge, side]]
-                counts[ends[edge, side]] += 1
-    return all_turns, all_counts
-
-
-def uniform_rows(uint64_t seed, uint64_t index, uint64_t draw, const int64_t[::1] keys, width):
-    """A row of numbers in [0, 1) for each key. It depends on the other arguments alone."""
-    all_rows = np.empty((keys.shape[0], width))
-    cdef double[:, ::1] rows = all_rows
-    cdef uint64_t stream, shared = substream(substream(substream(seed, 1), index), draw)
-    cdef Py_ssize_t i, d
-    for i in range(rows.shape[0]):
-        stream = substream(shared, keys[i])
-        for d in range(rows.shape[1]):
-            rows[i, d] = next_fraction(&stream)
-    return all_rows
 
 
 cdef class RowCopy:
@@ -79,9 +26,9 @@ cdef class RowCopy:
         self.transport.count_node_messages(self.node_messages, row_size)
         return self.transport.run_stage(self.pattern, 0, AVERAGE, row_size, <void*>source, target)
 
-    def copy(self, const unsigned char[:, ::1] source, unsigned char[:, ::1] target):
+    def copy(self, source, target):
         """Collective. The rows are given as their bytes."""
-        self.run(first_byte(source), first_byte(target), source.shape[1])
+        self.run(address_of(source), address_of(target), source.shape[1])
 
 
 cdef class Mixing:
@@ -93,8 +40,8 @@ cdef class Mixing:
     cdef const double[:, ::1] weights  # W[a, b] and W[b, a] for each edge (a, b)
     cdef const int64_t[:, :] sends, receives, crossings
     cdef Outages outages  # or None
-    cdef const unsigned char* up  # each edge, in this iteration; NULL if links never fail
-    cdef vector[char] sent, received
+    cdef const unsigned char* up  # whether each edge works in this iteration; NULL if all always do
+    cdef vector[char] sent, received  # whether each of `sends` and `receives` then travels
     cdef vector[double] own_ghosts
 
     def __init__(self, transport, sends, receives, crossings, ends, weights, Outages outages):
@@ -129,21 +76,18 @@ cdef class Mixing:
         return pattern.end_stage()
 
     cdef int fetch(self, int64_t iteration, const void* rows, void* ghosts, size_t size) except -1:
+        """Collective. Fills the ghosts, from rows of `size` bytes."""
         if self.outages is not None:
             self.use_working_links(iteration)
         return self.halo.run(rows, ghosts, size)
 
-    def fill_ghosts(
-        self, int64_t iteration, const unsigned char[:, ::1] rows, unsigned char[:, ::1] ghosts
-    ):
+    def fill_ghosts(self, int64_t iteration, rows, ghosts):
         """Collective. The rows are given as their bytes. Ghosts whose links are down stay."""
-        self.fetch(iteration, first_byte(rows), first_byte(ghosts), rows.shape[1])
+        self.fetch(iteration, address_of(rows), address_of(ghosts), rows.shape[1])
 
     cdef void add_change(self, double* change, double* x, double* ghosts, size_t width) noexcept:
         """Adds (W − I)x. Differences keep equal values equal, however the weights were rounded."""
         cdef const unsigned char* up = self.up
-        cdef double* row_a
-        cdef double* row_b
         cdef double gap, weight_a, weight_b
         cdef size_t d
         cdef int edge, a, b
@@ -169,18 +113,19 @@ cdef class Mixing:
         add_row(change, first_entry(rows), rows.shape[0] * rows.shape[1])
         return product
 
-    def mix(self, int64_t iteration, rows):
-        """Collective. Both of the above in one call, for C-contiguous float64 rows."""
-        product = np.zeros(rows.shape)
-        cdef size_t size = rows.size, width = 1
-        for length in rows.shape[1:]:
-            width *= <size_t>length
-        cdef double* x = <double*>address_of(rows)
-        cdef double* change = <double*>address_of(product)
+    cdef int find_change(self, int64_t iteration, double* x, double* change, size_t width) except -1:
+        """Collective. Fetches the ghosts, and adds (W − I)x to `change`."""
         self.own_ghosts.resize(self.ghosts * width)
         self.fetch(iteration, x, self.own_ghosts.data(), width * sizeof(double))
         self.add_change(change, x, self.own_ghosts.data(), width)
-        add_row(change, x, size)
+        return 0
+
+    def mix(self, int64_t iteration, rows):
+        """Collective. `fill_ghosts` and `multiply` in one call, for C-contiguous float64 rows."""
+        product = np.zeros(rows.shape)
+        x, change = <double*>address_of(rows), <double*>address_of(product)
+        self.find_change(iteration, x, change, prod(rows.shape[1:]))
+        add_row(change, x, <size_t>rows.size)
         return product
 
 
@@ -203,6 +148,7 @@ cdef class Pushing:
         return arc[2] >= 0 and push_choice(stream, arc[0], arc[1]) == arc[2]
 
     cdef int add_pushed(self, int64_t iteration, double* rows, double* sums, size_t width) except -1:
+        """Collective. Adds each node's row to its target's sum, or to its own if the link is down."""
         cdef uint64_t stream = substream(self.key, iteration)
         cdef const unsigned char* up = working_links(self.outages, iteration)
         cdef int edge, side, source, target, pushes = 0
@@ -223,11 +169,9 @@ cdef class Pushing:
                     self.pattern.add_send(-1 - target, edge, source)
                 else:
                     add_row(sums + target * width, rows + source * width, width)
-        cdef size_t row_size = width * sizeof(double)
-        self.transport.count_node_messages(pushes, row_size)
-        self.transport.run_stage(self.pattern, self.pattern.end_stage(), AVERAGE, row_size, rows, sums)
-        self.transport.finish_adding(row_size)
-        return 0
+        self.transport.count_node_messages(pushes, width * sizeof(double))
+        stage = self.pattern.end_stage()
+        return self.transport.run_stage(self.pattern, stage, AVERAGE, width * sizeof(double), rows, sums)
 
     def push(self, int64_t iteration, const double[:, ::1] rows):
         """Collective. The sum of the rows that each node is sent, or could not send."""

@@ -5,23 +5,72 @@
 cdef enum:
     LAST_STEP = 0x7FFFFFFF  # a total comes down an edge in LAST_STEP − the step of its way up
 
-# A vertex of the quotient graph, with the keys that put it in its allreduce.
-cdef struct Summand:
-    uint64_t digest
-    int name
-    int vertex
 
+cdef class RankSets:
+    """The distinct sets of ranks that a window's components span, each with a sub-communicator.
 
-cdef boolean summand_before(const Summand& a, const Summand& b) noexcept nogil:
-    if a.digest != b.digest:
-        return a.digest < b.digest
-    return a.name < b.name if a.name != b.name else a.vertex < b.vertex
+    They are numbered, and set i is ranks[starts[i]:starts[i + 1]].
+    """
+
+    cdef vector[int] ranks
+    cdef vector[size_t] starts
+    cdef vector[uint64_t] digests  # a hash of each set, which is the same on every rank
+    cdef unordered_map[uint64_t, int] by_digest, unions  # both give a set's number plus 1
+    cdef vector[int] draft  # a set that is being built
+
+    cdef int clear(self) except -1:
+        self.ranks.clear()
+        self.starts.assign(1, 0)
+        self.digests.clear()
+        self.by_digest.clear()
+        self.unions.clear()
+        return 0
+
+    cdef inline int* members(self, int number) noexcept:
+        return self.ranks.data() + self.starts[number]
+
+    cdef inline int size(self, int number) noexcept:
+        return self.starts[number + 1] - self.starts[number]
+
+    cdef int add_draft(self) except -1:
+        """The number of the set in `draft`, which must ascend. The draft is left empty."""
+        cdef uint64_t digest = 0
+        cdef int rank
+        for rank in self.draft:
+            digest = substream(digest, rank)
+        cdef int* place = &self.by_digest[digest]  # the number plus 1, or 0 for a new set
+        if not place[0]:
+            self.ranks.insert(self.ranks.end(), self.draft.begin(), self.draft.end())
+            self.starts.push_back(self.ranks.size())
+            self.digests.push_back(digest)
+            place[0] = self.digests.size()
+        self.draft.clear()
+        return place[0] - 1
+
+    cdef int single(self, int rank) except -1:
+        self.draft.push_back(rank)
+        return self.add_draft()
+
+    cdef int union_of(self, int a, int b) except -1:
+        cdef int* place = &self.unions[pack(a, b)]
+        if not place[0]:
+            self.draft.resize(self.size(a) + self.size(b))
+            stop = set_union(
+                self.members(a), self.members(a + 1), self.members(b), self.members(b + 1),
+                self.draft.data(),
+            )
+            self.draft.resize(stop - self.draft.data())
+            place[0] = self.add_draft() + 1
+        return place[0] - 1
 
 
 cdef int add_tree_edge(
     Pattern pattern, const CutEnd* end, int row, int index, bint and_down
 ) except -1:
-    """The row's way up the tree across one edge, and if asked, the total's way down."""
+    """Adds the transfer of a subtree's sum up one edge, and if asked, that of the total down.
+
+    `row` holds the sum on this rank, and `index` is the end's place among the iteration's.
+    """
     cdef bint incoming = end.role == FROM_CHILD
     if end.role == CHORD or (end.role == SWAP and not and_down):
         return 0
@@ -35,23 +84,27 @@ cdef int add_tree_edge(
 
 
 cdef class Routes:
-    """A window's traffic. This base class, for one rank, has no way to send sums."""
+    """A window's traffic, in which sums go up the spanning trees, and totals come down.
+
+    Nothing is planned for a window in which no cut edge is sampled.
+    """
 
     cdef LocalComponents components
     cdef RankSets rank_sets  # for the join to fill, or None
-    cdef Pattern flows  # of the dual step, up the trees; stage k belongs to iteration k
+    cdef Pattern sums, flows  # of the averaging and of the dual step; stage k is iteration k's
     cdef vector[int] tree_ends  # for each iteration, how many cut ends are not chords
 
     def __init__(self, LocalComponents components):
-        self.components, self.flows = components, Pattern()
+        self.components, self.sums, self.flows = components, Pattern(), Pattern()
 
     def plan(self):
-        """Follows the join."""
+        """Plans the window that the join has just completed."""
         cdef size_t k, count = self.components.starts.size() - 1
-        cdef Starts* at
         cdef int i
-        self.clear()
+        self.sums.clear()
         self.flows.clear()
+        if self.components.cut.empty():
+            return
         self.tree_ends.assign(count, 0)
         for k in range(count):
             at = &self.components.starts[k]
@@ -59,94 +112,69 @@ cdef class Routes:
                 self.tree_ends[k] += self.components.cut[i].role != CHORD
             self.add_iteration(at)
             if self.components.keep_edges:
-                self.add_trees(self.flows, at, False)
+                self.add_trees(self.flows, at, and_down=False)
 
     cdef int add_trees(self, Pattern pattern, Starts* at, bint and_down) except -1:
-        cdef CutEnd* end
         cdef int i
         for i in range(at.cut, at[1].cut):
             end = &self.components.cut[i]
             add_tree_edge(pattern, end, self.components.root_at(end).node, i - at.cut, and_down)
         return pattern.end_stage()
 
-    cdef int clear(self) except -1:
-        return 0
-
     cdef int add_iteration(self, Starts* at) except -1:
-        return 0
+        return self.add_trees(self.sums, at, and_down=True)
 
     cdef int sum_components(self, Transport transport, int k, char* rows, size_t row_size) except -1:
         """As Averaging.exchange."""
-        return 0
-
-
-cdef class TreeRoutes(Routes):
-    """Sums go up the spanning trees, and totals come down."""
-
-    cdef Pattern sums  # stage k belongs to iteration k
-
-    def __init__(self, components):
-        super().__init__(components)
-        self.sums = Pattern()
-
-    cdef int clear(self) except -1:
-        self.sums.clear()
-        return 0
-
-    cdef int add_iteration(self, Starts* at) except -1:
-        return self.add_trees(self.sums, at, True)
-
-    cdef int sum_components(self, Transport transport, int k, char* rows, size_t row_size) except -1:
-        return transport.run_stage(self.sums, k, AVERAGE, row_size, rows, rows)
+        return transport.run_stage(self.sums, k, AVERAGE, row_size, rows, rows, leave_addend=True)
 
 
 cdef class GroupRoutes(Routes):
-    """The components that span the same set of ranks share one allreduce."""
+    """The components that span the same set of ranks are a group, and share one allreduce."""
 
     cdef vector[RankGroup] groups  # iteration k has those from group_starts[k] on
-    cdef vector[int] group_starts, group_sets
+    cdef vector[int] group_starts, group_sets  # the latter has each group's set of ranks
     cdef vector[GroupRow] group_rows
-    cdef vector[Summand] summands
+    # An iteration's vertices, as the digest of their ranks, and their component's name and number.
+    cdef vector[pair[uint64_t, uint64_t]] summands
     cdef list keys  # for each set of ranks: their bytes, by which its communicator is found
 
     def __init__(self, components):
         super().__init__(components)
         self.rank_sets = RankSets()
 
-    cdef int clear(self) except -1:
+    def plan(self):
         self.groups.clear()
         self.group_sets.clear()
         self.group_rows.clear()
         self.group_starts.assign(1, 0)
         self.keys = [None] * self.rank_sets.digests.size()
-        return 0
+        super().plan()
 
     cdef int add_iteration(self, Starts* at) except -1:
-        cdef Vertex* vertices = self.components.vertices.data()
-        cdef Vertex* vertex
-        cdef RankGroup* group
-        cdef int i
+        vertices = self.components.vertices.data()
+        cdef int i, name = -1, rank_set = -1
         self.summands.clear()
         for i in range(at.vertex, at[1].vertex):
-            self.summands.push_back(
-                Summand(self.rank_sets.digests[vertices[i].rank_set], vertices[i].name, i)
-            )
+            digest = self.rank_sets.digests[vertices[i].rank_set]
+            self.summands.push_back(pair[uint64_t, uint64_t](digest, pack(vertices[i].name, i)))
         # Any common order is safe. A scrambled one also keeps {0, 1}, {1, 2}, {2, 3} … from
         # waiting on each other in one long chain.
-        sort(self.summands.begin(), self.summands.end(), summand_before)
-        for i in range(<int>self.summands.size()):
-            vertex = &vertices[self.summands[i].vertex]
-            if i == 0 or self.summands[i].digest != self.summands[i - 1].digest:
+        sort(self.summands.begin(), self.summands.end())
+        for summand in self.summands:
+            vertex = &vertices[low_half(summand.second)]
+            if vertex.rank_set != rank_set:
                 self.open_group(vertex)
             group = &self.groups.back()
-            group.components += i == 0 or vertex.name != self.summands[i - 1].name
+            group.components += vertex.name != name
+            name, rank_set = vertex.name, vertex.rank_set
             group.count += 1
             self.group_rows.push_back(GroupRow(group.components - 1, self.components.roots[vertex.root].node))
         self.group_starts.push_back(self.groups.size())
         return 0
 
     cdef int open_group(self, const Vertex* vertex) except -1:
-        cdef int* ranks = self.rank_sets.members(vertex.rank_set)
+        ranks = self.rank_sets.members(vertex.rank_set)
         cdef int size = self.rank_sets.size(vertex.rank_set)
         cdef int after = upper_bound(ranks, ranks + size, vertex.rank) - ranks
         self.groups.push_back(RankGroup(
@@ -165,7 +193,6 @@ cdef class GroupRoutes(Routes):
         return self.keys[rank_set]
 
     cdef int sum_components(self, Transport transport, int k, char* rows, size_t row_size) except -1:
-        cdef RankGroup* group
         cdef int i
         for i in range(self.group_starts[k], self.group_starts[k + 1]):
             group = &self.groups[i]

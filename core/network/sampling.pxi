@@ -1,4 +1,6 @@
-# Which edges iteration k uses. Each iteration has a random stream of its own, keyed by the seed
+# Which edges iteration k samples, and which links are down in it.
+#
+# Each iteration has a random stream of its own, keyed by the seed
 # and k, so any rank can start anywhere. Checkpoints rely on these streams never changing.
 
 
@@ -10,6 +12,7 @@ cdef inline uint64_t mix(uint64_t bits) noexcept:
 
 
 cdef inline uint64_t substream(uint64_t key, uint64_t index) noexcept:
+    """The start of the stream with this number, among those that a key stands for."""
     return mix(key + (index + 1) * 0x9E3779B97F4A7C15ULL)
 
 
@@ -42,18 +45,31 @@ cdef inline int push_choice(uint64_t stream, int node, int degree) noexcept:
     return next_below(&stream, degree)
 
 
+def uniform_rows(uint64_t seed, uint64_t index, uint64_t draw, const int64_t[::1] keys, width):
+    """A row of numbers in [0, 1) for each key. It depends on the other arguments alone."""
+    all_rows = np.empty((keys.shape[0], width))
+    cdef double[:, ::1] rows = all_rows
+    cdef uint64_t stream, shared = substream(substream(substream(seed, 1), index), draw)
+    cdef Py_ssize_t i, d
+    for i in range(rows.shape[0]):
+        stream = substream(shared, keys[i])
+        for d in range(rows.shape[1]):
+            rows[i, d] = next_fraction(&stream)
+    return all_rows
+
+
 cdef class Sampler:
+    """A subclass gives `pick`. Each edge that it picks is then dropped with the chance `drop`."""
+
     cdef uint64_t key
     cdef double drop
     cdef readonly int max_edges  # edges in one iteration, at most
-    cdef readonly bint fixed_size
-    cdef EdgeSet focus  # or None
-    cdef vector[int] picked, in_focus
+    cdef readonly bint fixed_size  # whether every iteration has just so many
+    cdef EdgeSet focus  # the edges that this rank needs to know of, or None for all
+    cdef vector[int] picked, in_focus  # one iteration's edges, and a window's that are in focus
 
     def __init__(self, uint64_t seed, double drop, int max_edges, bint fixed_size=False):
-        self.key = substream(seed, 0)
-        self.drop = drop
-        self.max_edges = max_edges
+        self.key, self.drop, self.max_edges = substream(seed, 0), drop, max_edges
         self.fixed_size = fixed_size and drop == 0
 
     cdef int pick(self, int64_t iteration, uint64_t* stream, int* chosen) except -1:
@@ -69,11 +85,15 @@ cdef class Sampler:
         all_offsets = np.zeros(count + 1, np.int64)
         cdef int64_t[::1] offsets = all_offsets
         cdef int[::1] ids
+        cdef int64_t k
         if self.focus is None:
             ids = all_ids = np.empty(count * self.max_edges + 1, np.int32)
             self.fill(first, count, &ids[0], &offsets[0])
         else:
-            self.fill_in_focus(first, count, &offsets[0])
+            self.in_focus.clear()
+            for k in range(count):
+                self.pick_in_focus(first + k, substream(self.key, first + k))
+                offsets[k + 1] = self.in_focus.size()
             ids = all_ids = np.empty(offsets[count] + 1, np.int32)
             if offsets[count]:
                 memcpy(&ids[0], self.in_focus.data(), offsets[count] * sizeof(int))
@@ -87,14 +107,6 @@ cdef class Sampler:
             stream = substream(self.key, first + k)
             picked = self.pick(first + k, &stream, ids + offsets[k])
             offsets[k + 1] = offsets[k] + self.drop_some(stream, ids + offsets[k], picked)
-        return 0
-
-    cdef int fill_in_focus(self, int64_t first, int64_t count, int64_t* offsets) except -1:
-        cdef int64_t k
-        self.in_focus.clear()
-        for k in range(count):
-            self.pick_in_focus(first + k, substream(self.key, first + k))
-            offsets[k + 1] = self.in_focus.size()
         return 0
 
     cdef int pick_in_focus(self, int64_t iteration, uint64_t stream) except -1:
@@ -127,8 +139,9 @@ cdef class MatchingSampler(Sampler):
     """Goes through the edges in random order, and keeps those whose ends are both free."""
 
     cdef const int[:, ::1] edges
-    cdef vector[int] order, swaps
-    cdef vector[char] taken
+    cdef vector[int] order  # the edges, shuffled only as far as they are needed
+    cdef vector[int] swaps  # the places that the shuffle changed, which are then put right
+    cdef vector[char] taken  # for each node
 
     def __init__(self, int nodes, edges, int tau, seed, drop):
         super().__init__(seed, drop, min(tau, nodes // 2))
@@ -223,6 +236,8 @@ cdef class NodeSampler(Sampler):
 
 
 cdef class NeighbourhoodSampler(NodeSampler):
+    """All the edges of one random node."""
+
     cdef int pick(self, int64_t iteration, uint64_t* stream, int* chosen) except -1:
         cdef int node = next_below(stream, self.nodes)
         memcpy(chosen, &self.incident[self.starts[node]], self.degree(node) * sizeof(int))
@@ -239,6 +254,7 @@ cdef class PathSampler(NodeSampler):
         return self.edges[edge, 0] ^ self.edges[edge, 1] ^ node
 
     cdef int next_edge(self, uint64_t* stream, int node) except -2:
+        """A random edge from the node to one that is not yet visited, or −1."""
         cdef const int* edges = &self.incident[self.starts[node]]
         cdef int i, edge, degree = self.degree(node)
         # A few blind tries spare a hub the scan of all its edges.
@@ -283,6 +299,8 @@ cdef class PushSampler(NodeSampler):
 
 
 cdef class ReplaySampler(Sampler):
+    """Samples that are given, in the form that `draw` returns."""
+
     cdef const int[::1] ids
     cdef const int64_t[::1] offsets
 
@@ -300,3 +318,62 @@ cdef class ReplaySampler(Sampler):
         if size:
             memcpy(chosen, &self.ids[self.offsets[iteration]], size * sizeof(int))
         return size
+
+
+@cython.final
+cdef class Outages:
+    """Which links are down. The iterations are cut into spells of `length`, and a link is down for
+    a whole spell with the chance `drop`.
+
+    That depends on the seed, the edge and the spell alone, so both ends of a link know it with no
+    message, on any number of ranks.
+    """
+
+    cdef uint64_t key
+    cdef double drop
+    cdef int64_t length, known_spell
+    cdef const int[::1] edge_ids
+    cdef unsigned char[::1] known  # whether each of `edge_ids` works in `known_spell`
+
+    def __init__(self, uint64_t seed, double drop, int64_t length, edge_ids):
+        self.key, self.drop, self.length = substream(seed, 2), drop, length
+        self.edge_ids, self.known_spell = edge_ids, -1
+        self.known = np.empty(len(edge_ids) + 1, np.uint8)
+
+    cdef inline bint works(self, int64_t spell, int edge_id) noexcept:
+        cdef uint64_t stream = substream(substream(self.key, spell), edge_id)
+        return next_fraction(&stream) >= self.drop
+
+    cdef const unsigned char* at(self, int64_t iteration) noexcept:
+        cdef int64_t spell = iteration // self.length
+        cdef Py_ssize_t i
+        if spell != self.known_spell:
+            for i in range(self.edge_ids.shape[0]):
+                self.known[i] = self.works(spell, self.edge_ids[i])
+            self.known_spell = spell
+        return &self.known[0]
+
+    def up(self, int64_t iteration):
+        """Whether each of the `edge_ids` works."""
+        self.at(iteration)
+        return np.asarray(self.known)[: self.edge_ids.shape[0]].astype(bool)
+
+    def surviving(self, int64_t first, const int[::1] ids, const int64_t[::1] offsets):
+        """Samples, as `Sampler.draw` gives them, without the edges that are down."""
+        all_ids, all_offsets = np.empty(ids.shape[0], np.int32), np.zeros(len(offsets), np.int64)
+        cdef int[::1] kept = all_ids
+        cdef int64_t[::1] stops = all_offsets
+        cdef int64_t i, k, count = 0
+        for k in range(offsets.shape[0] - 1):
+            for i in range(offsets[k], offsets[k + 1]):
+                kept[count] = ids[i]
+                count += self.works((first + k) // self.length, ids[i])
+            stops[k + 1] = count
+        return all_ids[:count], all_offsets
+
+
+cdef inline const unsigned char* working_links(Outages outages, int64_t iteration) noexcept:
+    """NULL if links never fail."""
+    if outages is None:
+        return NULL
+    return outages.at(iteration)

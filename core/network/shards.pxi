@@ -1,4 +1,4 @@
-# Cutting a graph's edge list into one list for each rank.
+# Dealing out edges to the ranks: those of the graph once, and under the scatter schedule, the samples.
 
 
 def split_edges(const int[:, ::1] edges, const int[::1] owner, int ranks):
@@ -9,7 +9,7 @@ def split_edges(const int[:, ::1] edges, const int[::1] owner, int ranks):
     """
     cdef vector[int] place = vector[int](owner.shape[0])
     cdef vector[int64_t] cursor = vector[int64_t](ranks)
-    cdef int edge, node, a, b, rank
+    cdef int edge, node, a, b, rank, side
     for node in range(owner.shape[0]):
         place[node] = cursor[owner[node]]
         cursor[owner[node]] += 1
@@ -30,15 +30,88 @@ def split_edges(const int[:, ::1] edges, const int[::1] owner, int ranks):
     cdef int[:, ::1] ends = all_ends
     for edge in range(edges.shape[0]):
         a, b = owner[edges[edge, 0]], owner[edges[edge, 1]]
-        row = cursor[a]
-        cursor[a] += 1
-        ids[row] = edge
-        ends[row, 0] = place[edges[edge, 0]]
-        ends[row, 1] = place[edges[edge, 1]] if a == b else -1 - b
-        if a != b:
-            row = cursor[b]
-            cursor[b] += 1
+        for side in range(1 + (a != b)):
+            rank = b if side else a
+            row = cursor[rank]
             ids[row] = edge
-            ends[row, 0] = -1 - a
-            ends[row, 1] = place[edges[edge, 1]]
+            ends[row, 0] = place[edges[edge, 0]] if a == rank else -1 - a
+            ends[row, 1] = place[edges[edge, 1]] if b == rank else -1 - b
+        cursor[a] += 1
+        cursor[b] += a != b
     return all_counts, all_ids, all_ends
+
+
+def number_arcs(const int[:, ::1] ends, const unsigned char[:, ::1] leaves, int nodes):
+    """Numbers the arcs out of each node from 0. Returns those numbers, m×2, and the out-degrees.
+
+    An end has no arc, and the number −1, if `leaves` is false there or it is on another rank.
+    """
+    all_turns, all_counts = np.full((ends.shape[0], 2), -1, np.int32), np.zeros(nodes, np.int32)
+    cdef int[:, ::1] turns = all_turns
+    cdef int[::1] counts = all_counts
+    cdef int edge, side
+    for edge in range(ends.shape[0]):
+        for side in range(2):
+            if ends[edge, side] >= 0 and leaves[edge, side]:
+                turns[edge, side] = counts[ends[edge, side]]
+                counts[ends[edge, side]] += 1
+    return all_turns, all_counts
+
+
+cdef class SampleSplitter:
+    """Makes the messages of the scatter schedule. A rank's lists its sampled edges for a window.
+
+    Edge e of iteration k has the key km + e, in a graph of m edges. A message holds the gaps between
+    its keys as varints, which is about one byte for each edge of a dense sample.
+    """
+
+    cdef const int[:, ::1] edge_ranks  # the ranks of each edge's two nodes
+    cdef vector[vector[uint8_t]] messages
+    cdef vector[uint64_t] last_key
+
+    def __init__(self, edge_ranks, int ranks):
+        self.edge_ranks = edge_ranks
+        self.messages.resize(ranks)
+
+    def split(self, const int[::1] ids, const int64_t[::1] offsets):
+        """Returns a message for each rank."""
+        cdef int64_t k, i
+        cdef size_t rank
+        cdef uint64_t key
+        cdef int a, b
+        self.last_key.assign(self.messages.size(), 0)
+        for rank in range(self.messages.size()):
+            self.messages[rank].clear()
+        for k in range(offsets.shape[0] - 1):
+            for i in range(offsets[k], offsets[k + 1]):
+                key = k * self.edge_ranks.shape[0] + ids[i]
+                a, b = self.edge_ranks[ids[i], 0], self.edge_ranks[ids[i], 1]
+                self.add(a, key)
+                if b != a:
+                    self.add(b, key)
+        return [as_bytes(self.messages[rank]) for rank in range(self.messages.size())]
+
+    cdef inline int add(self, int rank, uint64_t key) except -1:
+        put_varint(self.messages[rank], key - self.last_key[rank])
+        self.last_key[rank] = key
+        return 0
+
+
+def unpack_samples(bytes message, int64_t count, uint64_t edges):
+    """The ids and offsets, as `Sampler.draw` gives them, in one rank's message."""
+    all_ids, all_offsets = np.empty(len(message), np.int32), np.zeros(count + 1, np.int64)
+    cdef int[::1] ids = all_ids
+    cdef int64_t[::1] offsets = all_offsets
+    cdef const uint8_t* cursor = message
+    cdef const uint8_t* stop = cursor + len(message)
+    cdef uint64_t edge = 0
+    cdef int64_t k = 0, held = 0
+    while cursor < stop:
+        edge += take_varint(&cursor)
+        while edge >= edges:
+            edge, k = edge - edges, k + 1
+            offsets[k] = held
+        ids[held] = edge
+        held += 1
+    all_offsets[k + 1:] = held
+    return all_ids[:held], all_offsets

@@ -43,6 +43,10 @@ cdef extern from * nogil:
 
 
 cdef class Tracker:
+    """`values` has a row for each node, and `targets` is the row x*. `origins` is the row that was
+    taken off all values before the run, and that the output adds back.
+    """
+
     cdef const double[:, ::1] values
     cdef const double[::1] origins, targets
     cdef size_t width
@@ -77,6 +81,11 @@ cdef class Tracker:
             total += squared_gap(row[d], origins[d], targets[d])
         return total
 
+    cdef inline double of_node_now(self, int node) noexcept:
+        if self.width > 1:
+            return self.of_node[node]
+        return squared_gap(self.values[node, 0], self.origin, self.target)
+
     cpdef double measure(self) noexcept:
         """Starts afresh from the values."""
         cdef Py_ssize_t node
@@ -92,6 +101,7 @@ cdef class Tracker:
         return total
 
     cdef inline double replace(self, double before, double after) noexcept:
+        """The new total, given the errors of the nodes that have changed, before and after."""
         self.handled += self.total
         self.total += after - before
         if self.handled > MOST_HANDLED * self.total:

@@ -10,9 +10,9 @@ cdef enum:
 
 
 cdef class UniformSampler(Sampler):
-    cdef int edges
-    cdef vector[uint64_t] bitmap
-    cdef vector[int] filled_words
+    cdef int edges  # of the graph
+    cdef vector[uint64_t] bitmap  # a bit for each edge of a part, set if it is drawn
+    cdef vector[int] filled_words  # the words of the bitmap that are not 0
     cdef vector[double] running_sums  # of the chances of a split
     cdef uint64_t drop_stream  # of the iteration that is being picked in focus
 
@@ -25,6 +25,7 @@ cdef class UniformSampler(Sampler):
         self.running_sums.resize(12 * <size_t>sqrt(tau) + 32)
 
     cdef int fill(self, int64_t first, int64_t count, int* ids, int64_t* offsets) except -1:
+        """Single edges have a loop of their own, as pairwise gossip does little else."""
         if self.max_edges != 1 or self.drop:
             return Sampler.fill(self, first, count, ids, offsets)
         cdef int64_t k
@@ -54,7 +55,6 @@ cdef class UniformSampler(Sampler):
 
         With no `sample` to write to, it keeps those in focus, and skips the parts that have none.
         """
-        cdef int* chosen
         if sample == NULL and not self.focus.meets(start, start + size):
             return 0
         if count <= LARGEST_PART:
@@ -79,7 +79,7 @@ cdef class UniformSampler(Sampler):
         """How many of `count` edges fall in the left part. Chances are relative to the mode's."""
         cdef int mode = <int>((count + 1) * (left + 1) / (left + right + 2))
         cdef double k = mode, chance = 1, total = 0
-        cdef double* sums = self.running_sums.data()  # from the mode upwards, and then downwards
+        sums = self.running_sums.data()  # from the mode upwards, and then downwards
         cdef int above, held = 0
         while chance > 1e-18:
             total += chance
@@ -102,6 +102,7 @@ cdef class UniformSampler(Sampler):
     cdef void pick_by_sorting(
         self, uint64_t* stream, int start, int size, int count, int* chosen
     ) noexcept:
+        """Draws as many as are missing, and removes the repeats, until none is missing."""
         cdef int i, held = 0
         while held < count:
             for i in range(held, count):
@@ -112,8 +113,11 @@ cdef class UniformSampler(Sampler):
     cdef uint64_t pick_by_bitmap(
         self, uint64_t stream, int start, int size, int count, int* chosen
     ) noexcept:
-        """Draws until it holds enough distinct edges; above half, it draws those to leave out."""
-        cdef uint64_t* words = self.bitmap.data()
+        """Draws until it holds enough distinct edges, and returns the stream as it then is.
+
+        If it needs over half of them, it draws those to leave out.
+        """
+        words = self.bitmap.data()
         cdef bint inverted = count > size // 2
         cdef int i, edge, last = size // 64, missing = size - count if inverted else count
         cdef int draws
@@ -137,7 +141,7 @@ cdef class UniformSampler(Sampler):
 
         It takes them in batches that few words exceed, so that the branches can be predicted.
         """
-        cdef uint64_t* words = self.bitmap.data()
+        words = self.bitmap.data()
         cdef int* filled = self.filled_words.data()
         cdef int i, _, base, count = 0
         cdef uint64_t bits

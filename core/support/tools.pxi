@@ -1,4 +1,5 @@
-# Small tools that the other parts share: a clock, rows of numbers, union-find, search and varints.
+# Small tools that the other parts share: a clock, rows of numbers, union-find, search, and varints,
+# which are integers in as few bytes as they need.
 
 cdef extern from * nogil:
     int __builtin_ctzll(uint64_t)
@@ -24,7 +25,7 @@ def use_cpu_clock():
 
 
 cdef inline int require_indexable(size_t count, str what) except -1:
-    """For lists with two entries for each of `count` things, whose indices are 32-bit."""
+    """Refuses so many things that a list with two entries for each would outgrow 32-bit indices."""
     if count >= 1 << 30:
         raise MemoryError(f"one rank cannot index {count:,} {what}; use a smaller tau")
     return 0
@@ -63,8 +64,9 @@ cdef inline void scale_row(real* row, real factor, size_t width) noexcept:
 
 
 cdef inline bint has_exact_reciprocal(double divisor) noexcept:
-    """Multiplying is faster than dividing, but a rounded reciprocal would leak mass in the same
-    direction at every step. That of a power of two is exact.
+    """Whether it is a power of two, so that multiplying, which is faster, can replace dividing.
+
+    A rounded reciprocal would leak mass in the same direction at every step.
     """
     cdef int exponent
     return frexp(divisor, &exponent) == 0.5
@@ -94,7 +96,7 @@ cdef inline void divide_sum(real* row, const real* addend, real divisor, size_t 
 
 
 cdef inline int find_root(int* parent, int node) noexcept:
-    """Union-find in which a root is any node with a negative entry."""
+    """The root of a node in a union-find, where a root is any node with a negative entry."""
     cdef int above
     while parent[node] >= 0:
         above = parent[node]
@@ -106,7 +108,10 @@ cdef inline int find_root(int* parent, int node) noexcept:
 
 
 cdef inline int step_up(const int* parent, int node) noexcept:
-    """A node's parent, or a root itself. It has no branch, which a random sample would defeat."""
+    """A node's parent, or the node itself if it is a root.
+
+    It is written without a branch, since the processor could not predict one on a random sample.
+    """
     cdef int above = parent[node]
     return above ^ ((above ^ node) & (above >> 31))
 
@@ -122,7 +127,10 @@ cdef inline int unite(int* parent, int a, int b) noexcept:
 
 
 cdef inline size_t first_above(const int* ascending, size_t start, size_t stop, int value) noexcept:
-    """Gallops, so that it costs the logarithm of the distance moved."""
+    """The first place from `start` on whose entry is above `value`, or else `stop`.
+
+    It searches in doubling strides, so it costs the logarithm of the distance that it moves.
+    """
     cdef size_t stride = 1
     while start < stop and ascending[start] <= value:
         if start + stride >= stop or ascending[start + stride] > value:
@@ -146,12 +154,27 @@ cdef inline int low_half(uint64_t key) noexcept:
     return <int><uint32_t>key
 
 
+# The next three give the address of a view's memory, or NULL if it is empty, as on a rank without
+# nodes. Indexing an empty view would fail in a build that checks its bounds.
 cdef inline const int* start_of(const int[::1] view) noexcept:
     return &view[0] if view.shape[0] else NULL
 
 
 cdef inline const int* first_row(const int[:, ::1] view) noexcept:
     return &view[0, 0] if view.shape[0] else NULL
+
+
+cdef inline double* first_entry(const double[:, ::1] rows) noexcept:
+    return <double*>&rows[0, 0] if rows.shape[0] and rows.shape[1] else NULL
+
+
+cdef inline void* address_of(array) except? NULL:
+    """Of a C-contiguous array. It is many times quicker to get than a typed view."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
+    cdef void* address = view.buf
+    PyBuffer_Release(&view)
+    return address
 
 
 cdef inline int put_varint(vector[uint8_t]& message, uint64_t number) except -1:
@@ -207,6 +230,7 @@ cdef class EdgeSet:
         return False
 
     cdef bint meets(self, int start, int stop) noexcept:
+        """Whether it has any of the numbers from `start` up to `stop`."""
         cdef size_t run = first_above(self.stops.data(), 0, self.stops.size(), start)
         return run < self.stops.size() and self.starts[run] < stop
 

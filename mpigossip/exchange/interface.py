@@ -26,7 +26,7 @@ class Exchange:
 
     # The part of the plan that says how the sums of components travel between ranks. Here they go
     # up a spanning tree of the sampled edges, and the total comes down.
-    routes: type[core.Routes] = core.TreeRoutes
+    routes = core.Routes
 
     def __init__(self, world: World) -> None:
         self.world = world
