@@ -2,26 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from time import monotonic
-from typing import TYPE_CHECKING
 
+from mpigossip import theory
 from mpigossip.network.sampling.samplers import has_probabilities
 from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode
 from mpigossip.problem.problem import Problem
 from mpigossip.support.errors import InputError
 
-if TYPE_CHECKING:
-    from mpigossip.theory import Rate
-
 MOST_EDGES = 200_000
 ALLOWANCE_SECONDS = 15.0
-_PRECISION = 0.02
-# Sampled edges for one estimate: its share of the whole, within these limits.
-_WHOLE_BUDGET, _LEAST_BUDGET, _MOST_BUDGET = 8_000_000, 200_000, 2_000_000
 _CURE = "the `rate` command takes the time"
 
 
 def why_no_rate(problem: Problem, settings: Settings) -> str | None:
+    """Why ρ is not given beside a run with these settings, or None if it is."""
     if settings.drop_length > 1:
         return "ρ does not apply to outages that last"
     if settings.method not in ("rbk", "rnm") or settings.momentum:
@@ -43,15 +38,14 @@ def why_no_rate(problem: Problem, settings: Settings) -> str | None:
 
 def affordable_rates(
     problem: Problem, runs: Sequence[Settings], should_stop: Callable[[], bool] = lambda: False
-) -> "tuple[list[Rate], str | None]":
+) -> "tuple[list[theory.Rate], str | None]":
     """The rates of the first of `runs`, which differ in τ alone, and why any others are missing."""
     if reason := why_no_rate(problem, runs[0]):
         return [], reason
-    from mpigossip.theory import rate
-
-    budget = min(max(_WHOLE_BUDGET // len(runs), _LEAST_BUDGET), _MOST_BUDGET)
+    # The sampled edges for one estimate: its share of the whole, within limits.
+    budget = min(max(8_000_000 // len(runs), 200_000), 2_000_000)
     deadline = monotonic() + ALLOWANCE_SECONDS
-    rates: list[Rate] = []
+    rates: list[theory.Rate] = []
     for run in runs:
         missing = f"ρ is left out from τ = {run.tau:,}" if rates else "ρ is left out"
         if should_stop():
@@ -59,14 +53,14 @@ def affordable_rates(
         if monotonic() > deadline:
             return rates, f"{missing}, after {ALLOWANCE_SECONDS:g} s spent on it; {_CURE}"
         try:
-            found = rate(
+            found = theory.rate(
                 problem.graph,
                 tau=run.tau or None,
                 sampler=run.sampler or "uniform",
                 drop=run.drop,
                 tol=run.tol,
                 seed=run.seed,
-                precision=_PRECISION,
+                precision=0.02,
                 budget=budget,
             )
         except (InputError, ArithmeticError, MemoryError, RuntimeError, ValueError) as error:

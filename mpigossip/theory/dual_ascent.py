@@ -1,28 +1,34 @@
-"""Stochastic Dual Ascent: project c onto the solutions of Ax = b, one sketch at a time."""
+"""Stochastic Dual Ascent, and its rate for any linear system and any distribution of sketches.
 
-from collections.abc import Iterable
+It projects c onto the solutions of Ax = b, one sketch at a time. A sketch is a matrix S that
+combines rows of A. Here a 1-D array of row numbers stands for those columns of the identity.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import combinations, count, islice
+from math import comb
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
+from scipy.linalg import orth
+from scipy.sparse import issparse
 
 from mpigossip.support.arrays import Floats, Matrix
 from mpigossip.support.errors import InputError
-from mpigossip.theory.checks import (
+from mpigossip.support.memory import require_memory
+from mpigossip.theory.systems import (
     as_columns,
+    as_matrix,
     as_system_matrix,
+    equal_rows,
+    least_norm,
+    norm,
     require_fraction,
     require_whole,
+    row_sizes,
 )
-from mpigossip.theory.least_norm import divide_rows, least_norm, norm, row_sizes
-from mpigossip.theory.sketches import Sketch, sketch_stream
-
-# A b that is further than this from the range of A, relatively, is not off by rounding alone.
-_INCONSISTENCY = 1e-9
-_CANCELLED = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,20 +70,22 @@ def sda(
     It stops at the first relative error within `tol`, at `max_iterations`, or when the sketches
     run out. `tol=None` leaves only the last two. `record` keeps every x and y.
     """
-    matrix = as_system_matrix(A)
-    rows, columns = matrix.shape
+    A = as_system_matrix(A)
+    rows, columns = A.shape
     start = as_columns("c", c, columns, "column of A")
-    target = as_columns("b", b, rows, "row of A")
-    if target.shape[1] not in (1, start.shape[1]):
-        raise InputError(f"b has {target.shape[1]} columns and c {start.shape[1]}; make them agree")
+    b = as_columns("b", b, rows, "row of A")
+    if b.shape[1] not in (1, start.shape[1]):
+        raise InputError(f"b has {b.shape[1]} columns and c {start.shape[1]}; make them agree")
     if tol is not None:
         require_fraction("tol", tol)
     require_whole("max_iterations", max_iterations, 0)
-    sketches = islice(sketch_stream(sketch, rows, tau, seed), max_iterations)
+    sketches = islice(_sketches(sketch, rows, tau, seed), max_iterations)
 
     # The state is the advice x − c = Aᵀy, so a large offset in c costs no digits.
-    shortfall = _shortfall(matrix, target, start)
-    best_advice = _project(matrix, target, shortfall)
+    shortfall = b - A @ start
+    if np.all(abs(shortfall) <= 4 * np.spacing(1) * (abs(A) @ abs(start))):
+        shortfall *= 0  # it is all rounding, which no iteration could reduce
+    best_advice = _project(A, b, shortfall)
     distance = norm(best_advice)
     advice, duals = np.zeros_like(start), np.zeros_like(shortfall)
     errors, objectives, xs, ys = [], [], [], []
@@ -90,10 +98,10 @@ def sda(
         converged = tol is not None and errors[-1] <= tol
         if converged or (drawn := next(sketches, None)) is None:
             break
-        _step(matrix, shortfall, drawn, advice, duals)
+        _step(A, shortfall, drawn, advice, duals)
 
     def shaped_like_c(values: ArrayLike) -> Floats:
-        return np.asarray(values)[..., 0] if np.ndim(c) == 1 else np.asarray(values)
+        return np.squeeze(values, -1 if np.ndim(c) == 1 else ())
 
     return SdaResult(
         x=shaped_like_c(start + advice),
@@ -109,46 +117,32 @@ def sda(
     )
 
 
-def _shortfall(matrix: Matrix, target: Floats, start: Floats) -> Floats:
-    """b − Ac, or zero if that is all rounding: no iteration could reduce such noise."""
-    shortfall: Floats = target - matrix @ start
-    rounding = 4 * np.finfo(float).eps * (abs(matrix) @ abs(start))
-    return np.zeros_like(shortfall) if (abs(shortfall) <= rounding).all() else shortfall
-
-
-def _project(matrix: Matrix, target: Floats, shortfall: Floats) -> Floats:
-    """x* − c, after checking that there is an x*."""
-    sizes = row_sizes(matrix)
+def _project(A: Matrix, b: Floats, shortfall: Floats) -> Matrix:
+    """x* − c, from the shortfall b − Ac, after checking that there is an x*."""
+    sizes = row_sizes(A)[:, None]
     if not sizes.all():
         raise InputError(f"row {sizes.argmin()} of A is zero; remove it and its entry of b")
-    # Equal rows keep a small equation from passing for rounding beside a large one.
-    matrix, target = divide_rows(matrix, sizes), target / sizes[:, None]
-    fit = least_norm(matrix, target)
-    misses, terms = abs(matrix @ fit - target), abs(matrix) @ abs(fit)
-    miss = norm(misses)
+    A, b = equal_rows(A), b / sizes
+    fit = least_norm(A, b)
+    misses, terms = abs(A @ fit - b), abs(A) @ abs(fit)
     # Row by row too, or one huge entry of b would hide a contradiction among the others.
-    in_a_row = (misses > _INCONSISTENCY * (abs(target) + terms) + 1e-12 * norm(terms)).any()
-    if in_a_row or miss > _INCONSISTENCY * norm(target) + 1e-14 * norm(terms):
+    misses_a_row = np.any(misses > 1e-9 * (abs(b) + terms) + 1e-12 * norm(terms))
+    if misses_a_row or norm(misses) > 1e-9 * norm(b) + 1e-14 * norm(terms):
         raise InputError(
-            f"Ax = b is inconsistent: the best x misses b by {miss / norm(target):.2g} of its "
+            f"Ax = b is inconsistent: the best x misses b by {norm(misses) / norm(b):.2g} of its "
             "length; correct b, or project it onto the range of A first"
         )
-    return least_norm(matrix, shortfall / sizes[:, None])
+    return least_norm(A, shortfall / sizes)
 
 
-def _step(matrix: Matrix, shortfall: Floats, sketch: Sketch, advice: Floats, duals: Floats) -> None:
-    """Add Sλ to y and AᵀSλ to x, for the least-norm λ that maximises D."""
+def _step(A: Matrix, shortfall: Floats, sketch: Matrix, advice: Floats, duals: Floats) -> None:
+    """Adds Sλ to y and AᵀSλ to x, for the least-norm λ that maximises D."""
+    sketch, block = _sketched(A, sketch)
     picks_rows = sketch.ndim == 1
-    block = matrix[sketch] if picks_rows else sketch.T @ matrix
     residual = (shortfall[sketch] if picks_rows else sketch.T @ shortfall) - block @ advice
-    if not picks_rows and sketch.shape[1]:
-        # A column in A's left null space leaves only rounding, which must not pass for a row.
-        real = row_sizes(block) > _CANCELLED * row_sizes(abs(sketch).T @ abs(matrix))
-        block, residual, sketch = block[real], residual[real], sketch[:, real]
     touched: Any = slice(None)
-    if sparse.issparse(block):
-        block = block.tocsr()
-        touched = np.unique(block.indices)
+    if issparse(block):
+        touched = np.unique(block.tocsr().indices)
         block = block[:, touched]
     # (BBᵀ)† = (Bᵀ)† B†, and two solves with B do not square its condition number.
     move = least_norm(block, residual)
@@ -158,3 +152,136 @@ def _step(matrix: Matrix, shortfall: Floats, sketch: Sketch, advice: Floats, dua
         np.add.at(duals, sketch, multipliers)
     else:
         duals += sketch @ multipliers
+
+
+@dataclass(frozen=True)
+class SdaRate:
+    """E‖x^k − x*‖² ≤ ρ^k ‖c − x*‖², for every b and c.
+
+    Attributes:
+        rho: ρ = 1 − λ⁺min(Aᵀ E[S (SᵀAAᵀS)† Sᵀ] A). It is 1 if the sketches miss a direction.
+        gap: 1 − ρ.
+        exact: Whether every sketch was counted. If not, the mean is that of `samples` draws, which
+            makes ρ a little too high.
+        samples: The sketches drawn, or 0 if exact.
+    """
+
+    rho: float
+    gap: float
+    exact: bool
+    samples: int
+
+
+def sda_rate(
+    A: Matrix,
+    *,
+    sketch: str | Iterable[Any] = "coordinate",
+    tau: int = 1,
+    probabilities: ArrayLike | None = None,
+    samples: int = 20_000,
+    seed: int = 0,
+) -> SdaRate:
+    """The rate of `sda` on the matrix A, by the paper's general theorem. It works densely.
+
+    Args:
+        A: An m×n matrix, dense or sparse, of any rank.
+        sketch: "coordinate", "block" or "gaussian" as for `sda`, or a finite list of the sketches
+            that can be drawn, each some row numbers or an m×q matrix.
+        tau: The width of a block or Gaussian sketch.
+        probabilities: Of the listed sketches, or for "coordinate" of the rows. They are equal by
+            default, and are scaled to a sum of 1.
+        samples: The draws for an estimate, where the sketches are more than this.
+        seed: Fixes those draws.
+
+    Example:
+        ```python
+        from mpigossip.theory import sda_rate
+
+        print(sda_rate([[1, 0], [0, 1]], probabilities=[3, 1]).rho)  # 0.75
+        ```
+    """
+    A = as_system_matrix(A)
+    rows, columns = A.shape
+    require_whole("samples", samples, 1)
+    require_memory(32 * columns * max(rows, columns), "the dense form of A", "use a smaller system")
+    A = A.toarray() if issparse(A) else A
+    stream = _sketches(sketch, rows, tau, seed)
+    name = sketch if isinstance(sketch, str) else None
+    if name == "coordinate" or (name == "block" and comb(rows, tau) <= samples):
+        sketches, exact = [*map(np.array, combinations(range(rows), tau))], True
+    else:
+        sketches = [*islice(stream, samples)]
+        exact = next(stream, None) is None
+    chances = np.ones(len(sketches))
+    if probabilities is not None:
+        if name in ("block", "gaussian"):
+            raise InputError(
+                "probabilities belong to 'coordinate' or to a list of sketches; use one, or "
+                "drop them"
+            )
+        chances = as_columns("probabilities", probabilities, len(sketches), "sketch")[:, 0]
+    if not A.any():
+        return SdaRate(rho=0.0, gap=1.0, exact=True, samples=0)
+    if any(chances < 0) or not any(chances):
+        raise InputError(
+            "there is no sketch to draw; give some, with probabilities that are not negative"
+        )
+    basis, mean = _row_space(A), 0  # the mean of the projections, within that row space
+    for chance, each in zip(chances / chances.sum(), sketches, strict=True):
+        _, block = _sketched(A, each)
+        directions = basis.T @ _row_space(block)
+        mean += chance * directions @ directions.T
+    gap = float(np.linalg.eigvalsh(mean)[0])
+    if not 1e-15 <= gap <= 1 - 1e-12:  # only rounding keeps it from 0 or 1
+        gap = float(round(gap))
+    return SdaRate(1 - gap, gap, exact, samples=0 if exact else samples)
+
+
+def _row_space(matrix: Floats) -> Matrix:
+    """An orthonormal basis, as columns."""
+    sizes = abs(matrix).max(axis=1, keepdims=True)
+    return orth((matrix / np.where(sizes, sizes, 1)).T, 1e-12)
+
+
+def _sketched(A: Matrix, sketch: Matrix) -> tuple[Matrix, Matrix]:
+    """S without its columns in A's left null space, and SᵀA."""
+    if sketch.ndim == 1:
+        return sketch, A[sketch]
+    block = sketch.T @ A
+    # Such a column leaves only rounding, which must not pass for a row.
+    is_real = row_sizes(block) > 1e-12 * row_sizes(abs(sketch).T @ abs(A))
+    return sketch[:, is_real], block[is_real]
+
+
+def _sketches(sketch: Any, rows: int, tau: int, seed: int) -> Iterator[Matrix]:
+    """Draws those that `sketch` names, or checks those that it holds."""
+    name = sketch if isinstance(sketch, str) else None
+    if name not in (None, "coordinate", "block", "gaussian") or not np.iterable(sketch):
+        raise InputError(
+            f"sketch is {sketch!r}; use 'coordinate', 'block', 'gaussian', or an iterable of "
+            "row-number arrays or matrices"
+        )
+    require_whole("tau", tau, 1, max(rows, 1))
+    if tau != 1 and name not in ("block", "gaussian"):
+        raise InputError("tau is the width of a 'block' or 'gaussian' sketch; use one, or drop tau")
+    if name is None:
+        return (_checked(f"sketch {index}", given, rows) for index, given in enumerate(sketch))
+    require_whole("seed", seed, 0, 2**64 - 1)
+    random = np.random.default_rng(seed)
+    if name == "gaussian":
+        return (random.standard_normal((rows, tau)) for _ in count())
+    return (random.choice(rows, tau, replace=False) for _ in count())
+
+
+def _checked(name: str, given: Any, rows: int) -> Matrix:
+    if np.ndim(given) > 1:
+        matrix = as_matrix(name, given)
+        if matrix.shape[0] != rows:
+            raise InputError(f"{name} has shape {matrix.shape}; give it {rows} rows, as A has")
+        return matrix
+    numbers = np.ravel(given)
+    if numbers.size and (numbers.dtype.kind not in "iu" or numbers.min() < 0):
+        raise InputError(f"{name} is not row numbers; use integers from 0, or a {rows}×q matrix")
+    if any(numbers >= rows):
+        raise InputError(f"{name} names row {numbers.max()}; use rows 0 to {rows - 1}")
+    return numbers.astype(int)

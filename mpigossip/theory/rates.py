@@ -1,7 +1,6 @@
 """The convergence rate ρ of block gossip, and what follows from it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -9,26 +8,10 @@ from mpigossip.network.sampling.samplers import choose_tau, has_probabilities, m
 from mpigossip.problem.graph import load_graph
 from mpigossip.problem.weights import load_probabilities
 from mpigossip.support.errors import InputError
-from mpigossip.theory import closed_forms
-from mpigossip.theory.checks import require_fraction, require_seed, require_whole
-from mpigossip.theory.connected_sets import connected_sets_gap
-from mpigossip.theory.enumeration import enumerated_gap
-from mpigossip.theory.gossip import SampledGraph
-from mpigossip.theory.monte_carlo import bracket_gap
-
-# Cheapest first. Each returns the gap, or None if the case is not one that it can do.
-_EXACT_METHODS: dict[str, Callable[[SampledGraph, int], float | None]] = {
-    "one step": closed_forms.whole_graph_gap,
-    "ring formula": closed_forms.ring_gap,
-    "complete-graph formula": closed_forms.complete_gap,
-    "Laplacian eigenvalue": closed_forms.single_edge_gap,
-    "neighbourhood formula": closed_forms.neighbourhood_gap,
-    "connected node sets": connected_sets_gap,
-    "enumeration": enumerated_gap,
-}
-_ROUNDING = 1e-14
-# Below this, the reciprocals in a Rate would overflow.
-_SMALLEST_GAP = 1e-300
+from mpigossip.theory.exact_gaps import EXACT_METHODS
+from mpigossip.theory.monte_carlo import estimate_gap
+from mpigossip.theory.sampled_graph import SampledGraph
+from mpigossip.theory.systems import require_fraction, require_whole
 
 
 @dataclass(frozen=True)
@@ -76,29 +59,32 @@ def rate(
     require_fraction("tol", tol)
     require_fraction("precision", precision)
     require_whole("budget", budget, 1)
-    require_seed(seed)
+    require_whole("seed", seed, 0, 2**64 - 1)
     if tau is not None:
         require_whole("tau", tau, 1)
-    loaded = load_graph(graph, seed=seed)
-    tau = int(choose_tau(loaded, sampler, tau))
+    graph = load_graph(graph, seed=seed)
+    tau = int(choose_tau(graph, sampler, tau))
     drawn = sampler
     if has_probabilities(sampler):
-        drawn = "weighted" if len(loaded.edges) else "uniform"
-        loaded = replace(loaded, weights=load_probabilities(sampler, loaded))
-    make_sampler(loaded, drawn, tau, seed, drop)  # refuses whatever a run would refuse
-    gossip = SampledGraph(loaded, drawn, float(drop))
+        drawn = "weighted" if len(graph.edges) else "uniform"
+        graph = replace(graph, weights=load_probabilities(sampler, graph))
+    make_sampler(graph, drawn, tau, seed, drop)  # refuses whatever a run would refuse
+    gossip = SampledGraph(graph, drawn, float(drop))
 
-    def find_gap(tau: int) -> tuple[float, str, float | None, int]:
-        for method, exact_gap in _EXACT_METHODS.items():
-            if (gap := exact_gap(gossip, tau)) is not None:
-                return 1.0 if gap > 1 - _ROUNDING else gap, method, None, 0
-        bracket = bracket_gap(gossip, tau, precision=precision, budget=int(budget), seed=seed)
-        return bracket.middle, "Monte Carlo", bracket.half_width, bracket.samples
+    def find_gap(tau: int) -> tuple[str, float, float | None, int]:
+        """The method, the gap, its uncertainty and the number of samples."""
+        for method, exact_gap in EXACT_METHODS.items():
+            gap = exact_gap(gossip, tau)
+            if gap is not None:
+                return method, 1.0 if gap > 1 - 1e-14 else gap, None, 0
+        return "Monte Carlo", *estimate_gap(gossip, tau, precision, int(budget), seed)
 
-    at_one = find_gap(1)
-    if at_one[0] < _SMALLEST_GAP:
+    method, gap, uncertainty, samples = find_gap(1)
+    gap_at_one = gap
+    if gap < 1e-300:  # its reciprocals would overflow
         raise InputError("1 − ρ is too small for float64; make the edge weights less extreme")
-    gap, method, uncertainty, samples = find_gap(tau) if tau > 1 else at_one
+    if tau > 1:
+        method, gap, uncertainty, samples = find_gap(tau)
     iterations = 3 * math.log(tol) / math.log1p(-gap) if gap < 1 else 0.0
     return Rate(
         rho=1 - gap,
@@ -109,7 +95,7 @@ def rate(
         samples=samples,
         relaxation_time=1 / gap,
         averaging_time_bound=max(1.0, iterations),
-        speedup=gap / at_one[0],
+        speedup=gap / gap_at_one,
         tau=tau,
         sampler=sampler,
         drop=gossip.drop,

@@ -13,7 +13,6 @@ from mpigossip.problem.graphs import semidefinite, sparse_laplacian
 from mpigossip.problem.graphs.families import generate
 from mpigossip.problem.graphs.mixing import (
     MIXINGS,
-    contraction,
     contraction_gap,
     named_mixing,
     optimal_probabilities,
@@ -45,8 +44,8 @@ def test_reference_contractions(source, name, expected):
     graph = load_graph(source)
     weights = named_mixing(name, graph)
     matrix = dense(graph, weights)
-    assert contraction(graph, weights) == pytest.approx(expected, abs=1e-6)
-    assert contraction(graph, weights) == pytest.approx(norm_off_mean(matrix), abs=1e-14)
+    assert 1 - contraction_gap(graph, weights) == pytest.approx(expected, abs=1e-6)
+    assert 1 - contraction_gap(graph, weights) == pytest.approx(norm_off_mean(matrix), abs=1e-14)
     assert np.array_equal(matrix, matrix.T)
     assert name != "fastest-chain" or matrix.min() >= 0
     others = np.linalg.eigvalsh(matrix)[:-1]
@@ -67,7 +66,7 @@ def test_one_node_needs_no_weights():
     assert optimal_probabilities(graph).shape == (0,)
     for name in MIXINGS:
         weights = named_mixing(name, graph)
-        assert weights.shape == (0, 2) and contraction(graph, weights) == 0
+        assert weights.shape == (0, 2) and contraction_gap(graph, weights) == 1
         assert spectrum_bounds(graph, weights) == (0, 0)
 
 

@@ -5,9 +5,10 @@ import pytest
 from mixing_cases import EIGHT, dense, norm_off_mean
 from scipy import io, sparse
 
+import mpigossip
 from mpigossip.problem.graph import load_graph
 from mpigossip.problem.graphs.families import generate
-from mpigossip.problem.graphs.mixing import contraction, spectrum_bounds
+from mpigossip.problem.graphs.mixing import contraction_gap
 from mpigossip.problem.weights import load_mixing, load_probabilities
 from mpigossip.results.folder import mixing_writer, probabilities_writer
 from mpigossip.support.errors import InputError
@@ -52,9 +53,9 @@ def test_every_form_gives_the_same_matrix(tmp_path):
         notes = []
         weights = load_mixing(source, GRAPH, notes=notes)
         assert abs(dense(GRAPH, weights) - matrix).max() < 1e-14 and not notes, source
-    assert contraction(GRAPH, weights) == pytest.approx(norm_off_mean(matrix), abs=1e-14)
-    with pytest.raises(InputError, match="symmetric"):
-        spectrum_bounds(GRAPH, weights)
+    assert 1 - contraction_gap(GRAPH, weights) == pytest.approx(norm_off_mean(matrix), abs=1e-14)
+    with pytest.raises(InputError, match="needs a symmetric W"):
+        mpigossip.run(GRAPH, method="chebyshev", mixing=matrix)
 
 
 def test_fractions_are_read(tmp_path):

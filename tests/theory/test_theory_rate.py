@@ -13,7 +13,7 @@ import pytest
 from mpigossip.problem.graphs.families import generate
 from mpigossip.problem.graphs.normalise import fold
 from mpigossip.support.errors import InputError
-from mpigossip.theory import gossip, rate, rates
+from mpigossip.theory import rate, rates, sampled_graph
 
 SAMPLERS = ["uniform", "path", "matching", "weighted"]
 KITE = fold("kite", 6, np.array([[0, 1], [0, 2], [1, 2], [1, 3], [2, 3], [3, 4], [4, 5]]))
@@ -77,7 +77,7 @@ def estimate(monkeypatch, graph, **options):
     """`rate`, with the exact methods for τ > 1 taken away."""
     name = "Laplacian eigenvalue"
     with monkeypatch.context() as patch:
-        patch.setattr(rates, "_EXACT_METHODS", {name: rates._EXACT_METHODS[name]})
+        patch.setattr(rates, "EXACT_METHODS", {name: rates.EXACT_METHODS[name]})
         return rate(graph, **options)
 
 
@@ -124,7 +124,7 @@ def test_uniform_subsets_are_listed_when_node_sets_are_too_many(tau, drop):
 def test_node_sets_agree_with_the_complete_graph_formula(monkeypatch):
     # 55 edges: the counts of subsets are past the integers that a float holds.
     formula = [rate("complete:11", tau=tau, drop=0.1).gap for tau in (3, 12, 40)]
-    monkeypatch.delitem(rates._EXACT_METHODS, "complete-graph formula")
+    monkeypatch.delitem(rates.EXACT_METHODS, "complete-graph formula")
     counted = [rate("complete:11", tau=tau, drop=0.1) for tau in (3, 12, 40)]
     assert {found.method for found in counted} == {"connected node sets"}
     assert [found.gap for found in counted] == pytest.approx(formula, rel=1e-12)
@@ -133,8 +133,7 @@ def test_node_sets_agree_with_the_complete_graph_formula(monkeypatch):
 @pytest.mark.parametrize(("sampler", "tau"), [("neighbourhood", 1), ("path", 3), ("matching", 1)])
 def test_the_sparse_eigenvalue_agrees_with_the_dense(monkeypatch, sampler, tau):
     sparse = rate("small-world:520", tau=tau, sampler=sampler, drop=0.1 * (tau == 1))
-    monkeypatch.setattr(gossip, "MOST_DENSE_NODES", 1000)
-    monkeypatch.setattr("mpigossip.problem.graphs.sparse_laplacian.MOST_DENSE_NODES", 1000)
+    monkeypatch.setattr(sampled_graph, "MOST_DENSE_NODES", 1000)
     dense = rate("small-world:520", tau=tau, sampler=sampler, drop=0.1 * (tau == 1))
     assert sparse.exact and sparse.gap == pytest.approx(dense.gap, rel=1e-9)
 

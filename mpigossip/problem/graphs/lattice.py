@@ -1,6 +1,5 @@
-"""Cartesian products of lines and circles, any stretch of whose sorted edges can be computed."""
+"""Products of lines and circles, any stretch of whose sorted edges can be computed on its own."""
 
-import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -20,61 +19,73 @@ class Axis(NamedTuple):
     steps: Sequence[int]  # increasing, each below the length
 
 
+def line(length: int) -> Axis:
+    return Axis(length, [1] if length > 1 else [])
+
+
+def circle(length: int, hops: Sequence[int] = (1,)) -> Axis:
+    # An edge that wraps around is, seen from its smaller end, a long step forward.
+    return Axis(length, sorted({step % length for hop in hops for step in (hop, -hop)} - {0}))
+
+
 class Lattice(Stream):
-    """The m×2 edges of a product of axes, whose nodes are numbered with the last axis fastest."""
+    """The m×2 edges of a product of axes, whose nodes are numbered with the last axis fastest.
+
+    A step along an axis is a *jump* in the nodes' numbers. The nodes repeat their places on that
+    axis with some *period*, and node i has an edge to i + jump if that is in the same period.
+    """
 
     def __init__(self, *axes: Axis) -> None:
-        # Taking the fastest axis first makes each node's jumps increase, so rows come out sorted.
-        self._axes = axes[::-1]
-        self._strides = [math.prod(a.length for a in self._axes[:i]) for i in range(len(axes))]
-        self.nodes = math.prod(axis.length for axis in axes)
+        self.nodes = 1
+        # Taking the fastest axis first makes the jumps increase, so the rows come out sorted.
+        self._jumps: list[tuple[int, int]] = []  # each with its period
+        for length, steps in reversed(axes):
+            self._jumps += [(step * self.nodes, length * self.nodes) for step in steps]
+            self.nodes *= length
         super().__init__((self.edges_before(self.nodes), 2), np.int32, self._rows)
 
     def edges_before(self, node: int) -> int:
         """How many edges have their smaller end below this node."""
-        count = 0
-        for (length, steps), stride in zip(self._axes, self._strides, strict=True):
-            rounds, rest = divmod(node, stride * length)
-            for joined in ((length - step) * stride for step in steps):
-                count += rounds * joined + min(rest, joined)
-        return count
-
-    def _jumps(self) -> list[int]:
-        pairs = zip(self._axes, self._strides, strict=True)
-        return [step * stride for axis, stride in pairs for step in axis.steps]
+        return sum(
+            node // period * (period - jump) + min(node % period, period - jump)
+            for jump, period in self._jumps
+        )
 
     def edges_from(self, start: int, stop: int) -> Iterator[Indices]:
         """In blocks, the edges whose smaller end is one of these nodes."""
-        jumps = np.array(self._jumps(), np.int32)
-        steps = [np.array(axis.steps, np.int32)[:, None] for axis in self._axes]
-        chunk = max(1, _CHUNK // max(1, len(jumps)))
-        for first in range(start, stop if len(jumps) else 0, chunk):
+        if not self._jumps:
+            return
+        jumps, periods = np.array(self._jumps, np.int32).T
+        chunk = _CHUNK // len(jumps) + 1
+        for first in range(start, stop, chunk):
             nodes = np.arange(first, min(first + chunk, stop), dtype=np.int32)
-            joined = [
-                nodes // stride % axis.length < axis.length - step
-                for axis, step, stride in zip(self._axes, steps, self._strides, strict=True)
-            ]
-            node, jump = np.divmod(np.flatnonzero(np.vstack(joined).T), len(jumps))
+            is_edge = nodes % periods[:, None] < (periods - jumps)[:, None]
+            node, jump = divmod(np.flatnonzero(is_edge.T), len(jumps))
             yield np.column_stack((nodes[node], nodes[node] + jumps[jump]))
 
     def _rows(self, start: int, stop: int) -> Indices:
+        """The edges with these numbers."""
         nodes = range(self.nodes + 1)
-        first, last = (bisect_right(nodes, at, key=self.edges_before) for at in (start, stop - 1))
-        rows, at = np.empty((stop - start, 2), np.int32), self.edges_before(first - 1) - start
-        for block in self.edges_from(first - 1, last):
-            rows[max(at, 0) : max(at + len(block), 0)] = block[max(-at, 0) : len(rows) - at]
-            at += len(block)
-        return rows
+        low = bisect_right(nodes, start, key=self.edges_before) - 1
+        high = bisect_right(nodes, stop - 1, key=self.edges_before)
+        # The edges of the nodes from low to high hold them, with a few more at each end.
+        first = self.edges_before(low)
+        rows, filled = np.empty((max(self.edges_before(high) - first, 0), 2), np.int32), 0
+        for block in self.edges_from(low, high):
+            rows[filled : filled + len(block)] = block
+            filled += len(block)
+        return rows[start - first : stop - first]
 
     def edges_into(self, start: int, stop: int) -> tuple[Indices, Indices]:
         """The numbers and ends of the edges that lead from lower nodes to these."""
-        ids, edges, done = [np.empty(0, np.int32)], [np.empty((0, 2), np.int32)], 0
-        for jump in sorted(self._jumps(), reverse=True):
-            low, high = max(done, start - jump), min(start, stop - jump)
-            at, done = self.edges_before(low), max(done, high)
+        numbers, edges = [np.empty(0, np.int32)], [np.empty((0, 2), np.int32)]
+        searched = 0  # the nodes below this one have been looked at
+        for jump, _ in reversed(self._jumps):
+            low, high = max(searched, start - jump), min(start, stop - jump)
+            number, searched = self.edges_before(low), max(searched, high)
             for block in self.edges_from(low, high):
                 rows = np.flatnonzero((start <= block[:, 1]) & (block[:, 1] < stop))
-                ids.append((at + rows).astype(np.int32))
+                numbers.append((number + rows).astype(np.int32))
                 edges.append(block[rows])
-                at += len(block)
-        return np.concatenate(ids), np.concatenate(edges)
+                number += len(block)
+        return np.concatenate(numbers), np.concatenate(edges)

@@ -5,101 +5,83 @@ diagonal of W is whatever makes each of its rows sum to 1.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mpigossip.problem.graphs.graph import Graph
-from mpigossip.problem.graphs.semidefinite import (
-    fastest_chain,
-    fastest_weights,
-    optimal_probabilities,
-)
 from mpigossip.problem.graphs.spectrum import (
     MOST_DENSE_NODES,
     highest_eigenvalue,
     is_connected,
     lowest_eigenvalue,
 )
-from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.arrays import Array, Floats, Matrix
 from mpigossip.support.errors import InputError, option
 
-__all__ = [
-    "MIXINGS",
-    "contraction",
-    "contraction_gap",
-    "diagonal",
-    "is_symmetric",
-    "named_mixing",
-    "optimal_probabilities",
-    "require_contraction",
-    "spectrum_bounds",
-    "sum_rounding",
-]
 
-_SMALLEST_GAP = 1e-13
-# The relative accuracy that the sparse eigenvalue search guarantees.
-_SPARSE_ACCURACY = 1e-6
-
-
-@dataclass(frozen=True)
-class MixingRule:
+class MixingRule(NamedTuple):
     meaning: str
-    edge_weights: Callable[[Graph], Floats]  # one for each edge, as every named W is symmetric
+    # A weight for each edge, or one for all. Every named W is symmetric.
+    edge_weights: Callable[[Graph], Floats | float]
 
 
-def _metropolis(graph: Graph) -> Floats:
-    return np.asarray(1 / (1 + graph.degrees()[graph.edges].max(axis=1)))
-
-
-def _max_degree(graph: Graph) -> Floats:
-    return np.full(len(graph.edges), 1 / graph.degrees().max())
-
-
-def _best_constant(graph: Graph) -> Floats:
+def _best_constant(graph: Graph) -> float:
     laplacian = graph.size, graph.edges, np.ones(len(graph.edges))
-    ends = lowest_eigenvalue(*laplacian) + highest_eigenvalue(*laplacian)
-    return np.full(len(graph.edges), 2 / ends)
+    return 2 / (lowest_eigenvalue(*laplacian) + highest_eigenvalue(*laplacian))
 
+
+def _solved(name: str, graph: Graph) -> Floats:
+    from mpigossip.problem.graphs.semidefinite import solve_program  # it needs scipy
+
+    return np.array(solve_program(name, graph))  # a copy, for the caller to keep
+
+
+# The probability of each edge that minimises ρ of pairwise gossip.
+optimal_probabilities = partial(_solved, "optimal")
 
 MIXINGS = {
-    "metropolis": MixingRule("1 / (1 + the larger degree of the edge's ends)", _metropolis),
-    "max-degree": MixingRule("1 / the graph's largest degree", _max_degree),
+    "metropolis": MixingRule(
+        "1 / (1 + the larger degree of the edge's ends)",
+        lambda graph: 1 / (1 + graph.degrees()[graph.edges].max(axis=1)),
+    ),
+    "max-degree": MixingRule(
+        "1 / the graph's largest degree", lambda graph: 1 / graph.degrees().max()
+    ),
     "best-constant": MixingRule("the best single weight for all edges", _best_constant),
-    "fastest-chain": MixingRule("the best symmetric W with no negative entry", fastest_chain),
-    "fastest": MixingRule("the best symmetric W", fastest_weights),
+    "fastest-chain": MixingRule(
+        "the best symmetric W with no negative entry", partial(_solved, "fastest-chain")
+    ),
+    "fastest": MixingRule("the best symmetric W", partial(_solved, "fastest")),
 }
 
 
 def named_mixing(name: str, graph: Graph) -> Floats:
     """The weights of one of MIXINGS on a connected graph."""
+    weights = np.empty((len(graph.edges), 2))
     if graph.size == 1:
-        return np.empty((0, 2))
-    weights = np.repeat(MIXINGS[name].edge_weights(graph)[:, None], 2, axis=1)
+        return weights
+    weights.T[:] = MIXINGS[name].edge_weights(graph)
     if name == "max-degree":  # the others contract on every connected graph
-        require_contraction(
-            graph, weights, option("mixing", name), f"use {option('mixing', 'metropolis')}"
-        )
+        cure = f"use {option('mixing', 'metropolis')}"
+        require_contraction(graph, weights, option("mixing", name), cure)
     return weights
 
 
-def diagonal(graph: Graph, weights: Floats) -> Floats:
+def diagonal(graph: Graph, weights: Floats) -> Array:
     """The weight that each node gives to its own value."""
-    return np.asarray(1.0 - np.bincount(graph.edges.ravel(), weights.ravel(), graph.size))
+    return 1.0 - np.bincount(graph.edges.ravel(), weights.ravel(), graph.size)
 
 
-def sum_rounding(graph: Graph) -> Floats:
+def sum_rounding(graph: Graph) -> Matrix:
     """For each node, the error that float64 may leave in the sum of its row of W."""
-    return np.asarray(2 * np.finfo(float).eps * (graph.degrees() + 2))
-
-
-def is_symmetric(weights: Floats) -> bool:
-    return bool((weights[:, 0] == weights[:, 1]).all())
+    return 2.0**-51 * (graph.degrees() + 2)
 
 
 def is_nearly_symmetric(weights: Floats) -> bool:
     """To the rounding of a matrix that was computed or written down."""
-    return np.allclose(weights[:, 0], weights[:, 1], rtol=0, atol=1e-12)
+    return bool(np.all(abs(np.diff(weights)) <= 1e-12))
 
 
 def spectrum_bounds(graph: Graph, weights: Floats) -> tuple[float, float]:
@@ -108,34 +90,31 @@ def spectrum_bounds(graph: Graph, weights: Floats) -> tuple[float, float]:
     Above 500 nodes they are close outer bounds. They are equal where W has only one other
     eigenvalue, as on two nodes, and both are 0 for a single node.
     """
-    if not is_symmetric(weights):
-        raise InputError(
-            f"Chebyshev acceleration needs a symmetric W, and the one in {option('mixing')} is "
-            f"not; give (W + Wᵀ)/2, or use {option('method', 'linear')}"
-        )
     if graph.size == 1:
         return 0.0, 0.0
     laplacian = graph.size, graph.edges, weights[:, 0]
     gap = lowest_eigenvalue(*laplacian)
     if graph.size > MOST_DENSE_NODES:
-        gap *= 1 - _SPARSE_ACCURACY
+        gap *= 1 - 1e-6  # the accuracy that the sparse search guarantees
     return 1 - max(gap, highest_eigenvalue(*laplacian)), 1 - gap
 
 
-def contraction(graph: Graph, weights: Floats) -> float:
-    """‖W − 11ᵀ/n‖₂, the most that one iteration leaves of the error. W must keep the mean."""
-    return 1 - contraction_gap(graph, weights)
-
-
 def contraction_gap(graph: Graph, weights: Floats) -> float:
-    """1 − contraction, found directly, so that it keeps its digits on a slow graph."""
+    """1 − ‖W − 11ᵀ/n‖₂, found directly, so that it keeps its digits on a slow graph.
+
+    That norm is the *contraction*: the most that one iteration leaves of the error. W must keep
+    the mean.
+    """
     return min(1.0, lowest_eigenvalue(2 * graph.size, *_double_cover(graph, weights)))
 
 
 def require_contraction(
     graph: Graph, weights: Floats, what: str, cure: str, rounding: Floats | float = 0.0
 ) -> None:
-    """Refuses a W whose contraction is 1 or more. Diagonal entries within `rounding` count as 0."""
+    """Refuses a W whose contraction is 1 or more. Diagonal entries within `rounding` count as 0.
+
+    The message calls the matrix `what`, and ends with the `cure`.
+    """
     edges, entries = _double_cover(graph, weights, rounding)
     if not is_connected(graph.size, graph.edges[weights.any(axis=1)]):
         reason = "the edges that it gives a weight do not connect the graph"
@@ -144,7 +123,7 @@ def require_contraction(
             "the nodes form groups that pass on their values and keep no share of them, so "
             "‖W − 11ᵀ/n‖₂ is not below 1"
         )
-    elif (entries >= 0).all() or (gap := contraction_gap(graph, weights)) > _SMALLEST_GAP:
+    elif (entries >= 0).all() or (gap := contraction_gap(graph, weights)) > 1e-13:
         return
     else:
         reason = f"‖W − 11ᵀ/n‖₂ is at least {1 - gap:.6g}, and must be below 1"

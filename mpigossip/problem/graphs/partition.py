@@ -11,27 +11,30 @@ from mpigossip.problem.graphs.graph import Graph
 from mpigossip.support.arrays import Indices
 
 # METIS takes about 150 bytes and a microsecond an edge. On a large graph it is worth that only
-# if contiguous blocks, which are quicker to sample, would cut more than a few edges.
-LARGE, TOO_LARGE_FOR_METIS, FEW_CUT = 1_000_000, 5_000_000, 0.01
+# if contiguous blocks, which are quicker to sample, would cut over 1% of the edges.
+LARGE, TOO_LARGE_FOR_METIS = 1_000_000, 5_000_000
 
 
 def partition(graph: Graph, ranks: int, how: str) -> tuple[Indices, str]:
-    """Each node's owner, and the name of the way that chose them."""
+    """Each node's owner, and the name of the way that chose them. `how` is --partition."""
     if ranks == 1:
         return np.zeros(graph.size, np.int32), "whole"
     if graph.size <= ranks:
         return np.arange(graph.size, dtype=np.int32), "nodes"
     bounds = np.arange(ranks + 1) * graph.size // ranks
-    blocks = np.repeat(np.arange(ranks, dtype=np.int32), np.diff(bounds))
+    blocks = np.arange(ranks, dtype=np.int32).repeat(np.diff(bounds))
     if how == "blocks" or (how == "auto" and _blocks_will_do(graph, blocks)):
         return blocks, "blocks"
-    return _fill_empty_ranks(_metis(graph, ranks), ranks), "metis"
+    return _metis(graph, ranks), "metis"
 
 
 def _blocks_will_do(graph: Graph, blocks: Indices) -> bool:
-    if not LARGE < len(graph.edges) <= TOO_LARGE_FOR_METIS:
-        return len(graph.edges) > LARGE
-    return bool(np.mean(blocks[graph.edges[:, 0]] != blocks[graph.edges[:, 1]]) < FEW_CUT)
+    if len(graph.edges) <= LARGE:
+        return False
+    if len(graph.edges) > TOO_LARGE_FOR_METIS:
+        return True
+    first, second = blocks[graph.edges.T]
+    return bool(np.mean(first != second) < 0.01)
 
 
 def _metis(graph: Graph, ranks: int) -> Indices:
@@ -39,19 +42,17 @@ def _metis(graph: Graph, ranks: int) -> Indices:
 
     index = pymetis.zero_copy_dtype()
     ends = graph.edges.ravel()
-    neighbours = ends[np.argsort(ends, kind="stable") ^ 1].astype(index)
-    starts = np.concatenate(([0], np.cumsum(graph.degrees()))).astype(index)
+    # The two ends of an edge stand side by side, so ^ 1 leads from either to the other.
+    neighbours = ends[ends.argsort(kind="stable") ^ 1].astype(index)
+    starts = np.append(0, graph.degrees().cumsum()).astype(index)
     # The k-way method leaves parts of a few nodes badly balanced.
     recursive = ranks <= 8 or graph.size < 50 * ranks
     with _c_stdout_silenced():
         parts = pymetis.part_graph(
             ranks, pymetis.CSRAdjacency(starts, neighbours), recursive=recursive
         )
-    return np.asarray(parts.vertex_part, np.int32)
-
-
-def _fill_empty_ranks(owner: Indices, ranks: int) -> Indices:
-    """With few nodes a rank, METIS can leave a rank none. Each takes one from the fullest."""
+    owner = np.array(parts.vertex_part, np.int32)
+    # With few nodes a rank, METIS can leave a rank none. Each such takes one from the fullest.
     sizes = np.bincount(owner, minlength=ranks)
     for rank in np.flatnonzero(sizes == 0):
         fullest = sizes.argmax()

@@ -1,38 +1,33 @@
 """A weighted graph Laplacian of any size: its action, a rough inverse and its extreme modes."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
-from scipy.sparse import csgraph
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
-from mpigossip.problem.graphs.descent import Mode, Operator, descend
-from mpigossip.problem.graphs.spectrum import MOST_DENSE_NODES, dense_slowest_vector
 from mpigossip.support.arrays import Array, Floats, Matrix
 from mpigossip.support.errors import InputError
 from mpigossip.support.memory import require_memory
 
+Operator = Callable[[Floats], Floats]
 # A factorisation ends in a dense block as wide as the graph's separators: seconds at this width.
 _WIDEST_FACTORED = 2500
-_FACTOR_BYTES_PER_EDGE = 1000
-# Nodes and edges visited, over all steps, before an eigenvalue is given up: a few minutes.
-_MOST_WORK = 2 * 10**10
-_MOST_STEPS = 20_000
-# From a random start the descent can rest at λ₃ for a few steps before it finds the way down.
-_FEWEST_STEPS = 24
-# Lanczos steps for the largest eigenvalue: as many as a second or two allow, within this range.
-_LANCZOS_WORK = 3 * 10**8
-_LANCZOS_STEPS = (128, 4096)
-_LANCZOS_RISK = 1e-9
+_MOST_STEPS = 20_000  # of the search for the slowest mode
+_LANCZOS_STEPS = (128, 4096)  # the fewest and the most, for the largest eigenvalue
 
 
 def incidence_matrix(size: int, edges: Array) -> Matrix:
+    """A sparse row for each edge (i, j), which gives x_i − x_j."""
     signs = np.tile([1.0, -1.0], len(edges))
     starts = np.arange(0, edges.size + 1, 2)
-    return sparse.csr_array((signs, edges.flatten(), starts), shape=(len(edges), size))
+    return sparse.csr_array((signs, edges.flatten(), starts), (len(edges), size))
 
 
 class SparseLaplacian:
@@ -40,36 +35,33 @@ class SparseLaplacian:
 
     def __init__(self, size: int, edges: Array, weights: Floats) -> None:
         self.size = size
-        self._edges, self._weights = edges[weights != 0], weights[weights != 0]
-        self._incidence = incidence_matrix(size, self._edges)
+        self.edges, self.weights = edges[weights != 0], weights[weights != 0]
+        self.incidence = incidence_matrix(size, self.edges)
 
-    def apply(self, values: Floats) -> Floats:
+    def apply(self, values: Floats) -> Matrix:
         # Differences first: on smooth values, degree × value − neighbours would cancel.
-        return np.asarray(self._incidence.T @ (self._weights * (self._incidence @ values)))
+        return self.incidence.T @ (self.weights * (self.incidence @ values))
 
     def energy(self, values: Floats) -> float:
-        return float(self._weights @ (self._incidence @ values) ** 2)
-
-    def steepest_edge(self, values: Floats) -> float:
-        return float(np.max((self._incidence @ values) ** 2))
+        return float(self.weights @ (self.incidence @ values) ** 2)
 
     def matrix(self) -> Matrix:
-        return (self._incidence.T @ (sparse.diags_array(self._weights) @ self._incidence)).tocsr()
+        return (self.incidence.T @ (sparse.diags_array(self.weights) @ self.incidence)).tocsr()
 
-    @cached_property
-    def slowest(self) -> Mode:
-        if self.size <= MOST_DENSE_NODES:
-            vector = dense_slowest_vector(self.matrix().toarray())
-        else:
-            vector = self.slowest_vector_of(self.apply)
-        return Mode(self.energy(vector), vector)
-
-    def slowest_vector_of(self, apply: Operator, precondition: Operator | None = None) -> Floats:
-        """To full accuracy, for this Laplacian or for an operator that resembles it."""
-        start = np.random.default_rng(0).standard_normal(self.size)
-        most = min(_MOST_STEPS, _MOST_WORK // (self.size + len(self._weights)))
-        precondition = precondition or self.rough_inverse
-        mode = descend(apply, precondition, start, accuracy=1e-11, steps=(_FEWEST_STEPS, most))
+    def slowest_vector(
+        self, apply: Operator | None = None, precondition: Operator | None = None
+    ) -> Floats:
+        """To full accuracy, for this Laplacian or for an operator `apply` that resembles it."""
+        # That many visits to nodes and edges take a few minutes.
+        most = min(_MOST_STEPS, 2 * 10**10 // (self.size + len(self.edges)))
+        mode = slowest_mode(
+            apply or self.apply,
+            precondition or self.rough_inverse,
+            start=np.random.default_rng(0).standard_normal(self.size),
+            accuracy=1e-11,
+            fewest_steps=24,  # from a random start it can rest at λ₃ for some steps
+            most_steps=most,
+        )
         if mode.slack > 1e-6 * abs(mode.value):
             raise InputError(
                 f"the second eigenvalue of this graph of {self.size:,} nodes did not settle in "
@@ -84,26 +76,27 @@ class SparseLaplacian:
         Woźniakowski (1992), which fails for one start in 10⁹, and is below 1.5%.
         """
         matrix = self.matrix()
-        strengths = abs(self._incidence).T @ np.maximum(self._weights, 0)
-        certain = float(strengths[self._edges].sum(axis=1).max())  # Gershgorin's, over the edges
-        steps = int(np.clip(_LANCZOS_WORK // (matrix.nnz + 4 * self.size), *_LANCZOS_STEPS))
+        strengths = abs(self.incidence).T @ np.maximum(self.weights, 0)
+        certain = float(strengths[self.edges].sum(axis=1).max())  # Gershgorin's, over the edges
+        rounding = 1e-12 * certain
+        # As many steps as a second or two allow.
+        steps = int(np.clip(3 * 10**8 // (matrix.nnz + 4 * self.size), *_LANCZOS_STEPS))
         before, vector = np.zeros(self.size), np.random.default_rng(0).standard_normal(self.size)
-        vector /= np.linalg.norm(vector)
-        diagonal, beside = np.zeros((2, steps + 1))
+        vector /= norm(vector)
+        diagonal, beside = np.zeros((2, steps + 1))  # of the tridiagonal matrix, from entry 1
         for step in range(1, steps + 1):
             image = matrix @ vector - beside[step - 1] * before
             diagonal[step] = vector @ image
             image -= diagonal[step] * vector
-            beside[step] = np.linalg.norm(image)
-            if step % 16 == 0 or step == steps or beside[step] <= 1e-12 * certain:
+            beside[step] = norm(image)
+            if step % 16 == 0 or step == steps or beside[step] <= rounding:
                 (value,), ritz = eigh_tridiagonal(
                     diagonal[1 : step + 1], beside[1:step], select="i", select_range=[step - 1] * 2
                 )
-                residual = beside[step] * abs(ritz[-1, 0])
-                if residual <= 1e-12 * certain:
-                    return min(certain, float(value + 1e-12 * certain))
+                if beside[step] * abs(ritz[-1, 0]) <= rounding:
+                    return min(certain, float(value + rounding))
             before, vector = vector, image / beside[step]
-        margin = (math.log(1.648 * self.size**0.5 / _LANCZOS_RISK) / (2 * steps - 1)) ** 2
+        margin = (math.log(1.648 * self.size**0.5 / 1e-9) / (2 * steps - 1)) ** 2
         return min(certain, float(value / (1 - margin)))
 
     @cached_property
@@ -112,15 +105,18 @@ class SparseLaplacian:
 
         Graphs without narrow separators are expanders or near it, and for them that is enough.
         """
-        if (self._weights < 0).any():
-            return SparseLaplacian(self.size, self._edges, abs(self._weights)).rough_inverse
+        if (self.weights < 0).any():
+            return SparseLaplacian(self.size, self.edges, abs(self.weights)).rough_inverse
         matrix = self.matrix()
         diagonal = matrix.diagonal()
-        independent_cycles = len(self._weights) - self.size + 1
-        if min(independent_cycles, _widest_level(matrix)) > _WIDEST_FACTORED:
+        # The nodes at any one distance from node 0 separate the graph.
+        distances = dijkstra(abs(matrix), indices=0, unweighted=True)
+        widest_level = np.unique_counts(distances).counts.max()
+        independent_cycles = len(self.edges) - self.size + 1
+        if min(independent_cycles, widest_level) > _WIDEST_FACTORED:
             return lambda values: values / diagonal
         require_memory(
-            _FACTOR_BYTES_PER_EDGE * min(len(self._weights), 4 * self.size),
+            1000 * min(len(self.edges), 4 * self.size),
             "the second eigenvalue of this graph",
             "use a smaller graph",
         )
@@ -136,7 +132,51 @@ class SparseLaplacian:
         return lambda values: factors.solve(values - values.mean())
 
 
-def _widest_level(laplacian: Matrix) -> int:
-    """The most nodes at one distance from node 0. Each such level separates the graph."""
-    distances = csgraph.dijkstra(abs(laplacian), indices=0, unweighted=True)
-    return int(np.unique(distances, return_counts=True)[1].max())
+class Mode(NamedTuple):
+    value: float
+    vector: Floats  # of unit length and zero mean
+    slack: float = 0.0  # how far the value fell in the last third of the search's steps
+
+
+def slowest_mode(
+    apply: Operator,
+    precondition: Operator,
+    start: Floats,
+    accuracy: float,
+    fewest_steps: int,
+    most_steps: int,
+) -> Mode:
+    """Minimises xᵀ·apply(x) over unit x of zero mean, until slack ≤ accuracy × value.
+
+    It also ends at a value that is not positive, since the operator is then not positive definite.
+
+    This is LOBPCG with one vector. scipy's stops on an absolute residual, which means nothing for
+    an eigenvalue of unknown size near 1e-12.
+    """
+    # Orthonormal rows: the iterate, the last move and the new direction. And their images.
+    basis, images = np.zeros((2, 3, len(start)))
+    basis[0] = start - start.mean()
+    basis[0] /= norm(basis[0])
+    images[0] = apply(basis[0])
+    values, kept, slack = [float(basis[0] @ images[0])], 1, 0.0
+    for step in range(1, max(fewest_steps, most_steps) + 1):
+        direction = precondition(images[0] - values[-1] * basis[0])
+        for _ in range(2):  # once is not enough when most of the direction cancels
+            direction -= direction.mean() + (basis[:kept] @ direction) @ basis[:kept]
+            length = norm(direction)
+            direction /= length or 1
+        has_only_rounding = length < 0.5
+        if has_only_rounding or (step > 1 and values[-1] <= 0):
+            slack = 0.0
+            break
+        basis[kept], images[kept] = direction, apply(direction)
+        span = slice(kept + 1)
+        best = np.linalg.eigh(basis[span] @ images[span].T).eigenvectors[:, 0]
+        # The best vector of the span, and the move that led to it, are kept.
+        mix = np.linalg.qr(np.column_stack([best, np.r_[0, best[1:]]])).Q.T
+        basis[:2], images[:2], kept = mix @ basis[span], mix @ images[span], 2
+        values.append(float(basis[0] @ images[0]))
+        slack = max(values[2 * step // 3] - values[-1], 0.0)
+        if step >= fewest_steps and slack <= accuracy * values[-1]:
+            break
+    return Mode(values[-1], basis[0].copy(), slack)

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import wraps
 
 import _mpigossip as core
 import numpy as np
@@ -18,11 +17,8 @@ def _found_once(find: _Eigenvalue) -> _Eigenvalue:
     """Remembers the answers by content, as a study meets one graph in many trials."""
     known: dict[tuple[int, bytes], float] = {}
 
-    @wraps(find)
     def recall(size: int, edges: Array, weights: Floats) -> float:
-        digest = hashlib.sha256(np.ascontiguousarray(edges).data)
-        digest.update(np.ascontiguousarray(weights).data)
-        key = size, digest.digest()
+        key = size, hashlib.sha256(edges.tobytes() + weights.tobytes()).digest()
         if key not in known:
             known[key] = find(size, edges, weights)
         return known[key]
@@ -51,10 +47,11 @@ def lowest_eigenvalue(size: int, edges: Array, weights: Floats) -> float:
     if size > MOST_DENSE_NODES:
         from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
 
-        return SparseLaplacian(size, edges, weights).slowest.value
+        laplacian = SparseLaplacian(size, edges, weights)
+        return laplacian.energy(laplacian.slowest_vector())
     vector = dense_slowest_vector(_dense_laplacian(size, edges, weights))
     # A sum of squares keeps the relative accuracy that a small eigenvalue from LAPACK lacks.
-    return float(weights @ (vector[edges[:, 0]] - vector[edges[:, 1]]) ** 2)
+    return float(weights @ np.subtract(*vector[edges.T]) ** 2)
 
 
 @_found_once
@@ -76,6 +73,7 @@ def dense_slowest_vector(laplacian: Floats) -> Floats:
 
 def _dense_laplacian(size: int, edges: Array, weights: Floats) -> Floats:
     laplacian = np.zeros((size, size))
-    laplacian[edges[:, 0], edges[:, 1]] = laplacian[edges[:, 1], edges[:, 0]] = -weights
+    first, second = edges.T
+    laplacian[first, second] = laplacian[second, first] = -weights
     np.fill_diagonal(laplacian, -laplacian.sum(axis=1))
     return laplacian
