@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpigossip.problem.readers.graphs import read_graph
+from mpigossip.problem.graph import open_graph
 from mpigossip.results.text import format_seconds, table
 
 SECONDS_AN_EDGE = 15 / 10**7
@@ -60,7 +60,7 @@ def in_new_process(*arguments):
 
 def measure(path, options, edges, repeats):
     turns = [
-        (*in_new_process(read_graph, path, {}), in_new_process(number_nodes, path, options)[0])
+        (*in_new_process(open_graph, path, {}), in_new_process(number_nodes, path, options)[0])
         for _ in range(repeats)
     ]
     seconds, peak, baseline = map(statistics.median, zip(*turns, strict=True))

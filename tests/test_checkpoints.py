@@ -149,7 +149,7 @@ def test_a_tolerance_met_between_the_rows_of_a_thinned_trace_is_refused(tmp_path
 def test_a_job_killed_in_writing_its_results_writes_them_on_resume(repeat_out, tmp_path):
     out, saved = tmp_path / "out", tmp_path / "saved"
     program = (
-        "import os, sys, mpigossip, mpigossip.problem.readers.values_csv as values\n"
+        "import os, sys, mpigossip, mpigossip.problem.files as values\n"
         "values.write_values = lambda *_: os._exit(9)\n"
         "mpigossip.run(out=sys.argv[1], checkpoint=sys.argv[2], record=True)"
     )

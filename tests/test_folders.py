@@ -18,7 +18,7 @@ from mpigossip.problem.files import claim_folder, json_writer, write_files
 from mpigossip.results.folder import timeline_table, timeline_writer
 
 STUCK_IN_WRITING = (
-    "import sys, time, pathlib, mpigossip.problem.readers.values_csv as values\n"
+    "import sys, time, pathlib, mpigossip.problem.files as values\n"
     "from mpigossip.cli import main\n"
     "values.write_values = lambda *_: (pathlib.Path('stuck').touch(), time.sleep(100))\n"
     "main(['--out', 'out'])"

@@ -6,14 +6,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from mpigossip.cli.parser import listing
+from mpigossip.inputs.formats import FORMATS
+from mpigossip.inputs.values import LAYOUTS
 from mpigossip.methods.registry import METHODS
 from mpigossip.network.sampling.samplers import SAMPLERS
 from mpigossip.options.request import options_of
 from mpigossip.options.rows import Option
 from mpigossip.problem.graphs.families import FAMILIES
 from mpigossip.problem.graphs.mixing import MIXINGS
-from mpigossip.problem.readers.graphs import FORMATS
-from mpigossip.problem.readers.values import LAYOUTS
 from mpigossip.support.errors import flag
 
 

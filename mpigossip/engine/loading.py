@@ -10,15 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mpigossip.inputs.source import is_path, reading
+from mpigossip.inputs.values import Roster, read_values
 from mpigossip.methods.registry import names_where
 from mpigossip.options.rows import FILE, Keywords
 from mpigossip.options.table import AN_OBJECT, INPUTS, OPTIONS, Inputs
 from mpigossip.options.user_code import UserCode, name_or_code
+from mpigossip.problem.goal import counted_nodes, read_target
 from mpigossip.problem.graph import connected_part, open_graph
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.problem import COPIES_OF_VALUES, Problem, default_graph
+from mpigossip.problem.replay import read_samples
 from mpigossip.problem.streaming import Streaming, normal_values
-from mpigossip.support.arrays import Array, Floats, counting
+from mpigossip.support.arrays import Floats, counting
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_memory
 
@@ -38,19 +42,23 @@ def streamed_graph(keywords: Keywords, streaming: Streaming | None) -> Graph | N
 
 def load_problem(inputs: Inputs, seed: int, ranks: int, streamed: Graph | None = None) -> Problem:
     """`ranks` only chooses the default graph. A `streamed` graph stands for that of the inputs."""
-    links = None
-    if inputs.links is not None:
-        from mpigossip.links.description import read_links
-
-        links = read_links(inputs.links, inputs.link_units, inputs.encoding)
-    whole = streamed or _open_graph(inputs, links, seed, ranks)
+    links, inputs = open_links(inputs)
+    whole = streamed or open_graph(
+        default_graph(ranks) if inputs.graph is None else inputs.graph,
+        seed=seed,
+        format=inputs.format,
+        radius=inputs.radius,
+        encoding=inputs.encoding,
+        directed=inputs.directed,
+    )
     graph, kept = (whole, None) if streamed else connected_part(whole, inputs.largest_component)
     notes = list(graph.notes)
 
     def node_table(name: str) -> Floats:
-        table, more = _read_node_table(name, inputs, whole, kept)
-        notes.extend(more)
-        return table
+        given = getattr(inputs, name)
+        with reading(given, name, notes, encoding=inputs.encoding) as source:
+            roster = Roster(whole.node_labels(), kept)
+            return read_values(source, given, roster, inputs.values_layout)
 
     if inputs.objective is None:
         initial = _generated_values(inputs, graph, seed)
@@ -62,57 +70,50 @@ def load_problem(inputs: Inputs, seed: int, ranks: int, streamed: Graph | None =
             )
     else:
         problem = _posed(inputs, graph, seed, notes)
+    found: dict[str, Any] = {"metrics": inputs.metrics or {}}
     if inputs.weights is not None:
-        problem = replace(problem, weights=_checked_weights(node_table("weights"), graph))
+        found["weights"] = _checked_weights(node_table("weights"), graph)
     if inputs.replay is not None:
-        from mpigossip.problem.replay import read_samples
-
-        problem = replace(problem, replay=read_samples(inputs.replay, graph))
+        found["replay"] = read_samples(inputs.replay, graph)
     if links is not None:
         from mpigossip.links.placing import place_nodes
 
-        rest = inputs.access, inputs.compute
-        placed = place_nodes(links, graph, *rest, whole=whole, kept=kept, encoding=inputs.encoding)
-        notes.extend(placed.notes)
-        problem = replace(problem, links=placed)
+        roster = None if kept is None else Roster(whole.node_labels(), kept)
+        found["links"] = place_nodes(
+            links, graph, inputs.access, inputs.compute, roster=roster, encoding=inputs.encoding
+        )
+        notes.extend(found["links"].notes)
     matrix = inputs.mixing_source
     if matrix is not None and (not isinstance(matrix, str) or inputs.encoding):
         problem.mixing(OPTIONS["mixing"].kind.check("mixing", matrix), matrix, inputs.encoding)
-    return _with_goal(problem, inputs)
+    if inputs.target is not None:
+        found["target"] = read_target(inputs.target, problem.dim, inputs.encoding, notes)
+    if inputs.ignore is not None:
+        found["counted"] = counted_nodes(inputs.ignore, graph)
+    return replace(problem, **found)
 
 
-def _open_graph(inputs: Inputs, links: Description | None, seed: int, ranks: int) -> Graph:
-    source = inputs.graph
-    if source is None and links is not None:
-        from mpigossip.links.overlay import overlay_graph
-
-        source = overlay_graph(links, inputs.overlay)
-    elif inputs.overlay is not None:
+def open_links(inputs: Inputs) -> tuple[Description | None, Inputs]:
+    """What `links` describes, and the inputs with the overlay as their graph if they have none."""
+    if inputs.overlay is not None and inputs.graph is not None:
         raise InputError(
             f"{option('overlay')} and {option('graph')} both choose the edges; give one of them"
         )
-    return open_graph(
-        default_graph(ranks) if source is None else source,
-        seed=seed,
-        format=inputs.format,
-        radius=inputs.radius,
-        encoding=inputs.encoding,
-        directed=inputs.directed,
-    )
+    if inputs.links is None:
+        return None, inputs
+    from mpigossip.links.description import read_links
 
+    how: Any = None, None
+    is_file = [is_path(given) and os.path.lexists(given) for given in (inputs.links, inputs.graph)]
+    if is_file == [True, False]:  # then these two options describe the file of links
+        how, inputs = (inputs.format, inputs.radius), replace(inputs, format=None, radius=None)
+    links = read_links(inputs.links, inputs.link_units, inputs.encoding, *how)
+    if inputs.graph is None:
+        from mpigossip.links.overlay import overlay_graph
 
-def _with_goal(problem: Problem, inputs: Inputs) -> Problem:
-    problem = replace(problem, metrics=inputs.metrics or {})
-    if inputs.target is None and inputs.ignore is None:
-        return problem
-    from mpigossip.problem.goal import counted_nodes, read_target
-
-    if inputs.target is not None:
-        target = read_target(inputs.target, problem.dim, inputs.encoding, problem.notes)
-        problem = replace(problem, target=target)
-    if inputs.ignore is not None:
-        problem = replace(problem, counted=counted_nodes(inputs.ignore, problem.graph))
-    return problem
+        graph = overlay_graph(links, inputs.overlay, may_be_apart=inputs.largest_component)
+        inputs = replace(inputs, graph=graph, overlay=None)
+    return links, inputs
 
 
 def open_objective(inputs: Inputs, nodes: int, seed: int) -> tuple[Objective, UserCode | None]:
@@ -154,9 +155,10 @@ def describe_inputs(keywords: Keywords) -> dict[str, str]:
         value = keywords.get(name)
         if value is None or value is False or name == "metrics":
             continue
-        is_path = isinstance(value, str | os.PathLike)
-        described[name] = str(value) if is_path or isinstance(value, int | float) else AN_OBJECT
-        if is_path and OPTIONS[name].kind is FILE and os.path.isfile(value):
+        described[name] = (
+            str(value) if is_path(value) or isinstance(value, int | float) else AN_OBJECT
+        )
+        if is_path(value) and OPTIONS[name].kind is FILE and os.path.isfile(value):
             with contextlib.suppress(OSError):
                 described[f"{name}.sha256"] = file_digest(value)
     return described
@@ -181,19 +183,6 @@ def _generated_values(inputs: Inputs, graph: Graph, seed: int) -> Any:
     what = f"{nodes:,} vectors of {dim:,} values"
     require_memory(COPIES_OF_VALUES * 8 * nodes * dim, what, f"lower {option('dim')}")
     return values[:]
-
-
-def _read_node_table(
-    name: str, inputs: Inputs, whole: Graph, kept: Array | None
-) -> tuple[Floats, tuple[str, ...]]:
-    from mpigossip.problem.readers.values import read_value_object, read_values
-
-    source = getattr(inputs, name)
-    if not isinstance(source, str | os.PathLike):
-        return read_value_object(source, whole, kept=kept, option=name)
-    return read_values(
-        source, whole, kept=kept, layout=inputs.values_layout, encoding=inputs.encoding, option=name
-    )
 
 
 def _checked_weights(table: Floats, graph: Graph) -> Floats:

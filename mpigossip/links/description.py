@@ -7,18 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.links.readers import attributes, matrices, tables
-from mpigossip.links.readers.listing import Listing
-from mpigossip.links.units import GivenUnits, Measure, given_units, quantity
-from mpigossip.problem.graphs.normalise import starts_of_runs
-from mpigossip.problem.readers.formats import gml, graphml
-from mpigossip.problem.readers.graphs import marked_format
-from mpigossip.problem.readers.npy_array import load_npy
-from mpigossip.problem.readers.source import Origin, Source, reading, shown
+from mpigossip.inputs.formats import read_listing
+from mpigossip.inputs.link_figures import MEASURES, GivenUnits, LinkFigures, figure_of, given_units
+from mpigossip.inputs.source import is_path, reading
 from mpigossip.support.arrays import Array, Floats, Indices
 from mpigossip.support.errors import InputError, option
+from mpigossip.support.quantities import Quantity, parse_quantity
 
-_FORMS = "a table of links, a square matrix of latencies, GraphML or GML"
 _NO_BANDWIDTH = "no bandwidth is given, so the links are unlimited"
 
 
@@ -30,7 +25,7 @@ class UniformLinks:
     is_switch: bool
     latency: float
     bandwidth: float
-    notes: tuple[str, ...]
+    notes: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,155 +33,137 @@ class ListedLinks:
     """Places of their own. The links are as in a LinkMap, and each has a link back."""
 
     name: str
-    places: Array
-    labellings: list[Array]  # what a graph may call the places; an overlay uses the first
+    # What a graph may call the places. An overlay uses the first, and a report the last.
+    labellings: list[Array]
     is_unlabelled: bool
     ends: Indices
     latency: Floats
     bandwidth: Floats
+    access: Floats  # P×2: the rates of each place, out and in
     coordinates: Floats | None
-    notes: tuple[str, ...]
+    notes: list[str]
+
+    @property
+    def places(self) -> Array:
+        return self.labellings[-1]
 
 
 Description = UniformLinks | ListedLinks
 
 
-def read_links(links: Any, units: str | None = None, encoding: str | None = None) -> Description:
-    """The description in a spec, a file, a DataFrame, a matrix or a networkx graph."""
+def read_links(
+    links: Any,
+    units: str | None = None,
+    encoding: str | None = None,
+    format: str | None = None,
+    radius: float | None = None,
+) -> Description:
+    """The description in a spec, or in a file or an object of any form that a graph may have."""
     given = given_units(units)
     if isinstance(links, str) and links.startswith(("switch:", "edges:")):
         return _uniform(links, given)
-    with reading("links"):
-        if isinstance(links, str | os.PathLike):
-            return _checked(_from_file(links, given, encoding), given)
-        return _checked(_from_object(links, given), given)
+    if is_path(links) and not os.path.lexists(links):
+        raise InputError(
+            f"{option('links', links)} is no file and no known form; give switch:5ms,100mbit, "
+            "edges:5ms,100mbit, or a file with a table of links, a matrix of latencies or a graph"
+        )
+    with reading(links, "links", [], encoding=encoding, format=format, for_links=True) as source:
+        return _listed(LinkFigures(source, read_listing(source, links, radius), given))
 
 
 def _uniform(spec: str, given: GivenUnits) -> UniformLinks:
     kind, _, rest = spec.partition(":")
-    figures: dict[Measure, float] = {}
-    for position, text in enumerate(rest.split(",")):
-        found = quantity(text.strip())
-        measure: Measure = "bandwidth" if "latency" in figures or position > 1 else "latency"
-        measure = found.unit.measure if found and found.unit else measure
-        size = found.unit.size if found and found.unit else given.sizes.get(measure)
-        if not found or measure in figures or (size is None and 0 < found.number < math.inf):
-            raise InputError(
-                f"{option('links', spec)} needs a latency and a bandwidth, each with its unit, "
-                f"and has {shown(text)}; write it like {kind}:5ms,100mbit"
-            )
-        if found.number < 0:
-            raise InputError(f"{option('links', spec)} has a negative {measure}; correct it")
-        figures[measure] = found.number * (size or 1)
+    figures: dict[str, float] = {}
+    for text in rest.split(","):
+        number, unit = parse_quantity(text) or Quantity(math.nan)
+        in_turn = "bandwidth" if "latency" in figures else "latency"
+        figure = figure_of(unit) if unit else in_turn
+        unit = unit or given.units.get(figure)
+        if figure in figures or not (unit or number in (0, math.inf)):
+            number = math.nan
+        figures[figure] = number * (unit.size_as(MEASURES[figure]) if unit else 1)
     latency, bandwidth = figures.get("latency", math.nan), figures.get("bandwidth", math.inf)
-    if not (latency < math.inf and bandwidth > 0):
+    if not (0 <= latency < math.inf and bandwidth > 0):
         raise InputError(
-            f"{option('links', spec)} needs a finite latency, and a bandwidth above 0; "
-            f"write it like {kind}:5ms,100mbit"
+            f"{option('links', spec)} needs a finite latency that is not negative, and a "
+            f"bandwidth above 0, each with its unit; write it like {kind}:5ms,100mbit"
         )
-    notes = () if "bandwidth" in figures else (f"{spec}: {_NO_BANDWIDTH}",)
+    notes = [] if "bandwidth" in figures else [f"{spec}: {_NO_BANDWIDTH}"]
     latency /= 2 if given.is_round_trip else 1
     return UniformLinks(spec, kind == "switch", latency, bandwidth, notes)
 
 
-def _from_file(path: str | os.PathLike[str], given: GivenUnits, encoding: str | None) -> Listing:
-    if not os.path.lexists(path):
-        raise InputError(
-            f"{option('links', path)} is no file and no known form; give switch:5ms,100mbit, "
-            f"edges:5ms,100mbit, or a file with {_FORMS}"
-        )
-    source = Source(path, encoding)
-    match marked_format(source):
-        case None:
-            return tables.from_text(source, given)
-        case "gml":
-            return attributes.from_file(source, gml.read, given)
-        case "graphml":
-            return attributes.from_file(source, graphml.read, given)
-        case "npy":
-            return matrices.from_cells(source, np.atleast_2d(load_npy(source)))
-    raise source.error(f"links are not read from this format; save them as {_FORMS}")
-
-
-def _from_object(links: Any, given: GivenUnits) -> Listing:
-    if hasattr(links, "is_multigraph"):
-        return attributes.from_network(Origin("networkx graph"), links, given)
-    if hasattr(links, "columns") and hasattr(links, "iloc"):
-        return tables.from_frame(Origin("DataFrame"), links, given)
-    origin = Origin("latency matrix")
-    cells = links.toarray() if hasattr(links, "toarray") else links
-    cells = np.ma.filled(np.ma.array(cells, object), math.nan)
-    if cells.ndim != 2:
-        raise InputError(
-            f"{option('links')} cannot be this {type(links).__name__}; pass a text such as "
-            "'switch:5ms,100mbit', a file, a DataFrame, a square matrix or a networkx graph"
-        )
-    return matrices.from_cells(origin, cells)
-
-
-def _checked(listing: Listing, given: GivenUnits) -> ListedLinks:
-    origin = listing.origin
-    latency = listing.figures("latency", given)
-    is_link = listing.pairs[:, 0] != listing.pairs[:, 1]
+def _listed(figures: LinkFigures) -> ListedLinks:
+    source, listing = figures.source, figures.listing
+    latency, bandwidth, access = figures.latencies(), figures.bandwidths(), figures.access()
+    tails, heads = listing.pairs.T
+    is_link = (tails != heads) & figures.is_kept[tails] & figures.is_kept[heads]
     if listing.form == "matrix":
-        is_link &= np.isfinite(latency) & (latency > 0)
+        if negative := np.count_nonzero(latency < 0):
+            source.note(f"{negative:,} negative cells are read as no measurement")
+        is_link &= (latency > 0) & (latency < math.inf)
         if missing := np.count_nonzero(~is_link):
-            origin.note(f"{missing:,} of {len(is_link):,} pairs have no measurement", harmless=True)
+            source.note(f"{missing:,} of {len(is_link):,} pairs have no measurement", harmless=True)
     if not is_link.any():
-        raise origin.error("it has no link between two places; check that it is the right one")
-    if (bad := is_link & ~np.isfinite(latency)).any():
-        cure = "give its places coordinates, or " * (listing.form == "graph")
-        raise listing.error(int(bad.argmax()), f"has no latency; {cure}give it one, or remove it")
-    bandwidth = _bandwidths(listing, given, is_link)
-
-    links = _without_repeats(listing, np.flatnonzero(is_link), latency, bandwidth)
-    # A pair that is listed one way holds both ways. np.unique keeps the first, as listed.
-    ends = np.concatenate([listing.pairs[links], listing.pairs[links, ::-1]])
-    kept = np.unique(ends @ (len(listing.places), 1), return_index=True)[1]
-    links = np.tile(links, 2)[kept]
-    return ListedLinks(
-        origin.name,
-        listing.places,
-        [*listing.aliases, listing.places],
-        listing.is_unlabelled,
-        ends[kept].astype(np.int32),
-        latency[links],
-        bandwidth[links],
-        listing.coordinates,
-        tuple(origin.notes),
-    )
-
-
-def _bandwidths(listing: Listing, given: GivenUnits, is_link: Array) -> Floats:
-    origin = listing.origin
-    if "bandwidth" not in listing.columns:
-        if "bandwidth" in given.sizes:
-            raise origin.error(
+        raise source.error("it has no link between two places; check that it is the right one")
+    for is_bad, problem in (
+        (latency < 0, "has a negative latency"),
+        (~np.isfinite(latency), "has no latency, and no coordinates to tell it"),
+        (bandwidth <= 0, "has a negative bandwidth, or the bandwidth 0"),
+    ):
+        if (is_bad := is_bad & is_link).any():
+            raise figures.error(is_bad.argmax(), f"{problem}; correct it, or remove it")
+    missing = np.count_nonzero(np.isnan(bandwidth[is_link]))
+    if missing < is_link.sum():
+        if missing:
+            source.note(f"{missing:,} of the links have no bandwidth, so they are unlimited")
+    elif np.isinf(access).all():
+        if "bandwidth" in figures.given.units:
+            raise source.error(
                 f"{option('link_units')} names a rate, but there are no bandwidths; leave that "
                 f"unit out, and limit the nodes with {option('access', 'RATE')} if you like"
             )
-        origin.note(_NO_BANDWIDTH, harmless=True)
-        return np.full(len(is_link), np.inf)
-    bandwidth = listing.figures("bandwidth", given)
-    if (bad := is_link & (bandwidth == 0)).any():
-        raise listing.error(int(bad.argmax()), "has the bandwidth 0; correct it, or remove it")
-    if missing := np.count_nonzero(is_link & np.isnan(bandwidth)):
-        origin.note(f"{missing:,} of the links have no bandwidth, so they are unlimited")
-    return np.where(np.isnan(bandwidth), np.inf, bandwidth)
+        source.note(_NO_BANDWIDTH, harmless=True)
+
+    kept = np.flatnonzero(figures.is_kept)
+    pairs = (np.cumsum(figures.is_kept) - 1)[listing.pairs[is_link]]
+    bandwidth = np.where(np.isnan(bandwidth), math.inf, bandwidth)
+    pairs, latency, bandwidth = _merged(figures, pairs, latency[is_link], bandwidth[is_link])
+    # A pair that is listed one way holds both ways. np.unique keeps the first, as listed.
+    ends = np.concatenate([pairs, pairs[:, ::-1]])
+    first = np.unique(ends @ (len(kept), 1), return_index=True)[1]
+    return ListedLinks(
+        source.name,
+        [labels[kept] for labels in figures.labellings],
+        is_unlabelled=listing.labels is None,
+        ends=ends[first].astype(np.int32),
+        latency=latency[first % len(pairs)],
+        bandwidth=bandwidth[first % len(pairs)],
+        access=access[kept],
+        coordinates=None if np.isnan(figures.degrees[kept]).any() else figures.degrees[kept],
+        notes=source.notes,
+    )
 
 
-def _without_repeats(listing: Listing, links: Array, latency: Floats, bandwidth: Floats) -> Array:
-    """Of parallel edges in a graph, the nearest and then the widest. A table may not differ."""
-    keys = listing.pairs[links] @ (len(listing.places), 1)
-    order = np.lexsort((-bandwidth[links], latency[links], keys))
-    links, is_first = links[order], starts_of_runs(keys[order])
-    differs = ~is_first & (starts_of_runs(latency[links]) | starts_of_runs(bandwidth[links]))
-    if listing.form == "graph" and not is_first.all():
-        listing.origin.note(
-            f"left out {np.count_nonzero(~is_first):,} parallel links; a pair keeps the one of "
-            "least latency, and then of most bandwidth"
-        )
-    elif differs.any():
-        later = links[differs.argmax() - 1 :][:2].max()
-        raise listing.error(int(later), "is listed twice, with different figures; keep one")
-    return np.asarray(links[is_first])
+def _merged(figures: LinkFigures, pairs: Array, latency: Floats, bandwidth: Floats) -> Any:
+    """Each pair once: the best of a graph's parallel edges, or the median of a table's repeats."""
+    keys = pairs @ (1 << 31, 1)
+    if (np.diff(keys) > 0).all():
+        return pairs, latency, bandwidth
+    order = np.lexsort((-bandwidth, latency, keys))
+    _, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
+    best = order[starts]
+    if figures.listing.form == "graph":
+        if parallel := len(keys) - len(best):
+            figures.source.note(
+                f"left out {parallel:,} parallel links; a pair keeps the one of least latency, "
+                "and then of most bandwidth"
+            )
+        return pairs[best], latency[best], bandwidth[best]
+    medians = []
+    for cells in (latency, bandwidth):
+        cells = cells[np.lexsort((cells, keys))]
+        medians.append((cells[starts + (counts - 1) // 2] + cells[starts + counts // 2]) / 2)
+        if (cells[starts] != cells[starts + counts - 1]).any():
+            figures.source.note("some pairs are listed with different figures, and get the median")
+    return pairs[best], *medians

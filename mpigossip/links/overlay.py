@@ -1,7 +1,10 @@
 """Chooses a graph on the places of a description, for a run that is given no graph."""
 
+import heapq
 import re
+from bisect import insort
 from dataclasses import replace
+from itertools import pairwise
 
 import networkx as nx
 import numpy as np
@@ -11,19 +14,24 @@ from mpigossip.links.description import Description, ListedLinks
 from mpigossip.links.placing import require_routes
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.graphs.normalise import fold
-from mpigossip.support.arrays import Array, Floats, Matrix
+from mpigossip.support.arrays import Array, Matrix
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_memory
 
-# scipy takes a latency of 0 for no link, so each gets this much more.
-_INSTANT = 1e-15
+# The ticks in the longest latency. It has many divisors, so that round figures keep their ties.
+_TICKS = 7_207_200_000
 # Christofides' algorithm takes cubic time.
 _MOST_FOR_CHRISTOFIDES = 150
-_BLOCK_CELLS = 1 << 22
+Reach = tuple[float, int]  # a latency, and the place at its end
 
 
-def overlay_graph(description: Description, overlay: str | None = None) -> Graph | None:
-    """None for `switch:` and `edges:`, which have no places of their own."""
+def overlay_graph(
+    description: Description, overlay: str | None = None, *, may_be_apart: bool = False
+) -> Graph | None:
+    """None for `switch:` and `edges:`, which have no places of their own.
+
+    If the places `may_be_apart`, with no route between them, so may the nodes.
+    """
     if not isinstance(description, ListedLinks):
         if overlay is None:
             return None
@@ -32,14 +40,15 @@ def overlay_graph(description: Description, overlay: str | None = None) -> Graph
             f"none; choose the edges with {option('graph')}"
         )
     overlay, size = "links" if overlay is None else overlay, len(description.places)
-    require_routes(description, np.arange(size, dtype=np.int32))
-    halves = (description.latency + _INSTANT) / 2
-    one_way = csr_array((halves, tuple(description.ends.T)), (size, size))
-    links = one_way + one_way.T  # an edge carries both directions, so it has their mean latency
+    if not may_be_apart or overlay == "ring":
+        require_routes(description, np.arange(size, dtype=np.int32))
+    # scipy takes a latency of 0 for no link.
+    one_way = csr_array((description.latency + 1e-300, tuple(description.ends.T)), (size, size))
+    links = one_way + one_way.T  # an edge carries both directions, so it goes by their mean latency
     if overlay == "links":
         pairs = description.ends
     elif overlay == "tree":
-        pairs = _tree(links)
+        pairs = _tree(_in_ticks(links))
     elif overlay == "ring":
         tour = short_tour(links)
         pairs = np.column_stack([tour, np.roll(tour, 1)])
@@ -54,18 +63,20 @@ def overlay_graph(description: Description, overlay: str | None = None) -> Graph
             f"{description.name}; choose a K up to {size - 1:,}"
         )
     else:
-        pairs = _nearest(links, int(nearest[1]))
+        pairs = _nearest(_in_ticks(links), int(nearest[1]))
     name = f"{description.name} ({overlay})"
     return replace(fold(name, size, pairs, description.labellings[0]), notes=())
 
 
-def _latencies(links: Matrix, places: Array) -> Floats:
-    """From these places to all: by the link if there is one, and else by the quickest route."""
-    direct = links[places].toarray()
-    if np.count_nonzero(direct) == direct.size - len(places):
-        return np.asarray(direct)
-    routed: Floats = csgraph.dijkstra(links, indices=places)
-    return np.where(direct > 0, np.asarray(direct), routed)
+def _in_ticks(links: Matrix) -> Matrix:
+    """The latencies as whole numbers above 0, whose sums are exact in any order.
+
+    So equal routes tie, and neither the unit of time nor the last digit of a latency chooses an
+    edge. The threshold of the rounding is one at which no round figure lies.
+    """
+    ticks = csr_array(links, copy=True)
+    ticks.data = np.floor(ticks.data / ticks.data.max(initial=0) * _TICKS + 1 / np.pi) + 1
+    return ticks
 
 
 def _tree(links: Matrix) -> Array:
@@ -75,13 +86,16 @@ def _tree(links: Matrix) -> Array:
 
 
 def _nearest(links: Matrix, count: int) -> Array:
-    size, blocks = links.shape[0], []
-    for places in np.array_split(np.arange(size), min(size, 1 + size**2 // _BLOCK_CELLS)):
-        latencies = _latencies(links, places)
-        latencies[np.arange(len(places)), places] = np.inf
-        nearest = np.argsort(latencies, kind="stable")[:, :count]
-        blocks.append(np.column_stack([places.repeat(count), nearest.ravel()]))
-    pairs, parts = np.concatenate(blocks).tolist(), nx.utils.UnionFind()
+    neighbours = []  # of each place, as (latency, place) from the nearest
+    for start, stop in pairwise(links.indptr):
+        own = zip(links.data[start:stop].tolist(), links.indices[start:stop].tolist(), strict=True)
+        neighbours.append(sorted(own))
+    pairs = [
+        [here, there]
+        for here in range(len(neighbours))
+        for _, there in _nearest_to(here, neighbours, count)
+    ]
+    parts = nx.utils.UnionFind()
     for pair in pairs:
         parts.union(*pair)
     for here, there in _tree(links).tolist():
@@ -91,11 +105,36 @@ def _nearest(links: Matrix, count: int) -> Array:
     return np.array(pairs)
 
 
+def _nearest_to(place: int, neighbours: list[list[Reach]], count: int) -> list[Reach]:
+    """By the link if there is one, and else by the quickest route.
+
+    This is Dijkstra's search, which stops once no route can reach a nearer place.
+    """
+    nearest, linked = neighbours[place][:count], {place, *(there for _, there in neighbours[place])}
+    queue, settled = [(0.0, place)], set()
+    while queue:
+        latency, here = heapq.heappop(queue)
+        if here in settled:
+            continue
+        settled.add(here)
+        if here not in linked:
+            insort(nearest, (latency, here))
+        for step, there in neighbours[here][: count + len(linked)]:
+            if len(nearest) >= count and latency + step > nearest[count - 1][0]:
+                break
+            heapq.heappush(queue, (latency + step, there))
+    return nearest[:count]
+
+
 def short_tour(links: Matrix) -> Array:
     """A first tour, of which stretches are then reversed for as long as that shortens it."""
     size = links.shape[0]
     require_memory(32 * size**2, f"a tour of {size:,} places", f"use {option('overlay', 'tree')}")
-    latencies = _latencies(links, np.arange(size))
+    links = _in_ticks(links)
+    # By the link if there is one, and else by the quickest route.
+    latencies = links.toarray()
+    if np.count_nonzero(latencies) < size * (size - 1):
+        latencies = np.where(latencies > 0, latencies, csgraph.dijkstra(links))
     if 3 < size <= _MOST_FOR_CHRISTOFIDES:
         tour = np.array(nx.approximation.christofides(nx.from_numpy_array(latencies))[:-1])
     else:

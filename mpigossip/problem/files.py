@@ -5,6 +5,7 @@ import fcntl
 import json
 import math
 import os
+import re
 import struct
 import tempfile
 import time
@@ -170,8 +171,6 @@ def csv_writer(columns: Mapping[str, Array | Iterable[object]]) -> Writer:
     """`columns` maps each heading to its cells. None is written as an empty cell."""
 
     def write(path: Path) -> None:
-        from mpigossip.problem.readers.values_csv import spreadsheet_safe
-
         cells = [c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values()]
         with atomic(path) as stream:
             table = csv.writer(stream, lineterminator="\n")
@@ -180,6 +179,32 @@ def csv_writer(columns: Mapping[str, Array | Iterable[object]]) -> Writer:
                 table.writerow(spreadsheet_safe(c) if isinstance(c, str) else c for c in row)
 
     return write
+
+
+def spreadsheet_safe(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from running a cell that starts as a formula does."""
+    return f"'{text}" if re.match(r"\s*[=+\-@＝＋－＠']|[\t\r\n]|\s*$", text) else text
+
+
+def write_values(stream: IO[str], labels: Array, values: Array) -> None:
+    """values.csv: a header and a row for each node. Each number reads back to the same float."""
+    width = math.prod(values.shape[1:])
+    names = ["value"] if width == 1 else [f"value_{column + 1}" for column in range(width)]
+    stream.write(",".join(["node", *names]) + "\n")
+    step = max((1 << 16) // width, 1)  # rows that are formatted at once
+    for start in range(0, len(labels), step):
+        cells = labels[start : start + step].tolist()
+        if labels.dtype.kind not in "iu":
+            cells = [_quoted(str(label)) for label in cells]
+        block = np.empty((len(cells), 1 + width), object)
+        block[:, 0], block[:, 1:] = cells, values[start : start + step].reshape(-1, width)
+        stream.write(("%s" + ",%r" * width + "\n") * len(cells) % tuple(block.ravel()))
+
+
+def _quoted(label: str) -> str:
+    if re.fullmatch(r"\w[\w.\-]*", label):
+        return label
+    return '"' + spreadsheet_safe(label).replace('"', '""') + '"'
 
 
 def npz_writer(arrays: Mapping[str, Array | Stream]) -> Writer:

@@ -7,10 +7,15 @@ from dataclasses import replace
 import _mpigossip as core
 import numpy as np
 
+from mpigossip.inputs.formats import read_listing
+from mpigossip.inputs.listing import Listing
+from mpigossip.inputs.source import Source, reading
 from mpigossip.problem.graphs.families import FAMILIES, generate
 from mpigossip.problem.graphs.graph import Graph
+from mpigossip.problem.graphs.normalise import fold
 from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError, option
+from mpigossip.support.memory import require_graph_fits
 
 _SIZES_SHOWN = 8
 
@@ -29,24 +34,45 @@ def open_graph(
     If `directed`, the graph keeps the direction of its edges in `arcs`. That stays None for a
     family, and for a source that calls itself undirected.
     """
-    if isinstance(source, str | os.PathLike) and not _is_spec(source):
-        from mpigossip.problem.readers.graphs import read_graph
-
-        return read_graph(
-            source, format=format, radius=radius, encoding=encoding, directed=directed
-        )
-    if format is not None or radius is not None:
+    is_file = isinstance(source, str | os.PathLike) and not _is_spec(source)
+    if not is_file and (format, radius) != (None, None):
         raise InputError(
             f"{option('format')} and {option('radius')} describe a graph file; "
             "leave them out, or name one"
         )
     if isinstance(source, Graph):
         return source
-    if isinstance(source, str):
+    if isinstance(source, str) and not is_file:
         return generate(source, seed)
-    from mpigossip.problem.readers.objects import graph_from_object
+    with reading(source, "graph", [], encoding=encoding, format=format) as origin:
+        graph = _folded(origin, read_listing(origin, source, radius), directed)
+    return replace(graph, notes=(*origin.notes, *graph.notes))
 
-    return graph_from_object(source, directed=directed)
+
+def _folded(source: Source, listing: Listing, keep_direction: bool) -> Graph:
+    size, pairs, labels = listing.size, listing.pairs, listing.labels
+    if size == 0:
+        raise source.error("the graph has no nodes; check that it is the right one")
+    require_graph_fits(size, len(pairs), source.name)
+    if labels is None and not source.is_file:
+        labels = np.arange(size)
+    graph = fold(
+        source.name,
+        size,
+        pairs,
+        labels,
+        listing.weights,
+        directed=listing.directed,
+        keep_direction=keep_direction,
+    )
+    # The two halves of a symmetric matrix are no repeats.
+    if listing.form == "matrix":
+        above, below = (np.count_nonzero(side(*pairs.T)) for side in (np.less, np.greater))
+        if above == below == len(graph.edges):
+            if loops := len(pairs) - above - below:
+                source.note(f"dropped {loops:,} self-loop(s) on the diagonal")
+            return replace(graph, notes=())
+    return graph
 
 
 def _is_spec(source: object) -> bool:

@@ -159,10 +159,10 @@ def _plots(result: Result, problem: Problem | None, settings: Settings) -> dict[
 
 
 def _write_values(path: Path, labels: Array, values: Array) -> None:
-    from mpigossip.problem.readers.values_csv import write_values
+    from mpigossip.problem.files import write_values
 
     with atomic(path) as stream:
-        write_values(stream, labels, values)  # type: ignore[arg-type]
+        write_values(stream, labels, values)
 
 
 _EDGES_AT_ONCE = 2**22

@@ -222,7 +222,7 @@ def _outcome(measured: Measurement) -> Outcome:
 
 def _writers(study: Study, tables: dict[str, Any]) -> dict[str, files.Writer]:
     """The JSON comes last, so that it stands for all the others. A metric may have any name."""
-    from mpigossip.problem.readers.values_csv import spreadsheet_safe
+    from mpigossip.problem.files import spreadsheet_safe
 
     writers = {
         name: files.csv_writer({spreadsheet_safe(key): table[key] for key in table})

@@ -1,4 +1,4 @@
-"""Times, sizes, rates and distances as people write them: 25ms, 1 MB, 100 Mbit/s, 400 km.
+"""Times, sizes and rates as people write them: 25ms, 1 MB, 100 Mbit/s.
 
 This is the one parser of units, for options, headers, cells and attributes alike.
 """
@@ -13,7 +13,8 @@ import numpy as np
 
 from mpigossip.support.errors import InputError, option
 
-Measure = Literal["time", "size", "rate", "distance"]
+Measure = Literal["time", "size", "rate"]
+KM_PER_SECOND = 200_000  # of light in glass fibre
 
 _SECONDS = {
     "(n|nano)(s|secs?|seconds?)": 1e-9,
@@ -22,15 +23,14 @@ _SECONDS = {
     "s|secs?|seconds?": 1,
     "mins?|minutes?": 60,
     "h|hrs?|hours?": 3600,
+    "km": 1 / KM_PER_SECOND,  # a length of glass fibre stands for the time that light takes in it
 }
 _DATA = re.compile(
-    r"(?P<prefix>[kmgt]i?|kilo|mega|giga|tera)? ?(?P<of>bits?|bytes?|b)"
-    r"(?P<per>(?: ?/ ?| ?per ?| |p)s(?:ec(?:ond)?)?)?",
+    r"([kmgt]i?|kilo|mega|giga|tera)? ?(bits?|bytes?|b)"
+    r"((?: ?/ ?| ?per ?| |p)s(?:ec(?:ond)?)?)?",
     re.IGNORECASE,
 )
-_ANY_UNIT = re.compile(
-    rf"(?<![^\W\d])(?:{_DATA.pattern}|{'|'.join(_SECONDS)}|km)(?![^\W\d])", re.IGNORECASE
-)
+UNIT = "|".join([_DATA.pattern, *_SECONDS])  # a pattern for any of them
 _QUANTITY = re.compile(
     r"([-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?))\s*(\D*)", re.IGNORECASE
 )
@@ -43,11 +43,12 @@ _EXAMPLES = {
 
 class Unit(NamedTuple):
     measure: Measure
-    size: float  # in seconds, bytes, bytes a second or kilometres
+    size: float  # in seconds, bytes, or bytes a second
 
-    def is_of(self, measure: Measure) -> bool:
-        """Where a rate is asked for, people leave out "per second", as in 100mbit."""
-        return self.measure == measure or (self.measure, measure) == ("size", "rate")
+    def size_as(self, measure: Measure) -> float:
+        """NaN for a unit of another measure. But people write 100mbit for a rate."""
+        is_fit = self.measure == measure or (self.measure, measure) == ("size", "rate")
+        return self.size if is_fit else math.nan
 
 
 class Quantity(NamedTuple):
@@ -61,8 +62,6 @@ def parse_unit(text: str) -> Unit | None:
     for pattern, seconds in _SECONDS.items():
         if re.fullmatch(pattern, text, re.IGNORECASE):
             return Unit("time", seconds)
-    if text.lower() == "km":
-        return Unit("distance", 1)
     # People write mb and mb/s for bits and for bytes, so neither is guessed.
     data = _DATA.fullmatch(text)
     if not data or re.match(r"[mgt]i?b\b", text):
@@ -84,11 +83,12 @@ def unit_in(name: object) -> Unit | None:
 
     Of several, the last counts. A lone b or h is a name, and `min` beside a unit is a minimum.
     """
-    found = [match[0] for match in _ANY_UNIT.finditer(words_of(name))]
-    clear = [text for text in found if text.lower() not in ("b", "h", "min")]
-    if clear:
-        return parse_unit(clear[-1])
-    return parse_unit(found[-1]) if re.search(r"\W(min|h)\W?$", words_of(name)) else None
+    words = words_of(name)
+    clear = re.findall(
+        rf"(?i)(?<![^\W\d])(?<!per )(?!(?:b|h|min)\b(?!/))({UNIT})(?![^\W\d])", words
+    )
+    found = clear or re.findall(r"\W(min|h)(\W?)$", words)
+    return parse_unit(found[-1][0]) if found else None
 
 
 def parse_quantity(value: object) -> Quantity | None:
@@ -105,7 +105,7 @@ def parse_quantity(value: object) -> Quantity | None:
     if not parts:
         return None
     number = float(parts[1].lower().replace(",", ".").replace("d", "e"))
-    unit = parse_unit(parts[2])
+    unit = parse_unit(parts[2]) if parts[2] else None
     return Quantity(number, unit) if unit or not parts[2] else None
 
 
@@ -115,10 +115,11 @@ def option_quantity(name: str, value: object, measure: Measure) -> float:
     A plain number is in those units. As text, a size or a rate needs its unit.
     """
     figure, unit = parse_quantity(value) or Quantity(math.nan)
-    if unit:
-        figure *= unit.size if unit.is_of(measure) else math.nan
-    elif isinstance(value, str) and measure != "time":
+    lacks_unit = not unit and isinstance(value, str) and measure != "time"
+    if lacks_unit or unit == parse_unit("km"):  # a length stands only for a link's latency
         figure = math.nan
+    elif unit:
+        figure *= unit.size_as(measure)
     is_too_small = figure == 0 and measure != "time"
     is_too_large = figure == math.inf and measure != "rate"
     if not figure >= 0 or is_too_small or is_too_large:

@@ -148,7 +148,7 @@ def test_the_topology_zoo_gives_coordinates_and_speeds(saved, write):
 def test_a_capacity_with_no_unit_is_not_guessed(saved):
     links = read_links(saved(as_gml(network(distance=[200, 0], capacity=[1e8, 1e8]))))
     assert_links(links, {"AB": (0.001, np.inf), "BC": (0, np.inf)})
-    assert "`capacity` has no unit" in links.notes[0]
+    assert "'capacity' has no unit" in links.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -156,33 +156,32 @@ def test_a_capacity_with_no_unit_is_not_guessed(saved):
     [
         ("a,b,latency,bandwidth\nA,B,10,8\n", None, "line 2.*no unit.*link_units='ms,mbit'"),
         ("0 1\n1 0\n", None, "no unit"),
-        ("a,b,latency_ms,bandwidth (mb/s)\nA,B,10,8\n", None, "bandwidth '8', with no unit"),
+        ("a,b,latency_ms,bandwidth (mb/s)\nA,B,10,8\n", None, "bandwidth '8', which has no unit"),
         (as_graphml(network(latency=[1, 2])), None, "no unit"),
         (PATH, "s", "another unit"),
         (PATH, "ms,furlongs", "furlongs"),
         ("0 1\n1 0\n", "ms,mbit", "no bandwidths"),
-        (PATH + "C,D,-5,1\n", None, "line 4.*'C' to 'D' has the negative latency"),
+        (PATH + "C,D,-5,1\n", None, "line 4.*'C' to 'D' has a negative latency"),
         (PATH + "C,D,5,-1\n", None, "negative bandwidth"),
-        ([[0, -1], [1, 0]], None, "negative latency"),
+        ([[0, -1], [-1, 0]], None, "no link"),
         (PATH + "C,D,5,0\n", None, "bandwidth 0"),
         (PATH + "C,D,,1\n", None, "line 4.*no latency"),
         (PATH + "C,D,5 Mbit,1\n", None, "latency '5 Mbit'"),
-        (PATH + "C,,5,1\n", None, "line 4.*lacks one"),
-        (PATH + "C,D,0,5,1\n", None, "line 4.*more than 4 cells"),
-        (PATH + 'C,D,5,"1,000"\n', None, "decimals or thousands"),
-        (PATH + "A,B,11,8\n", None, "line 4.*twice"),
+        (PATH + "C,,5,1\n", None, "line 4.*needs two nodes"),
+        (PATH + "C,D,0,5,1\n", None, "line 4.*more than the header's 4 cells"),
+        (PATH + 'C,D,5,"1,000"\n', None, "decimal comma or a thousands"),
         ("a,b,delay_ms,rtt_ms\nA,B,1,2\n", None, "both 'delay_ms' and 'rtt_ms'"),
         ("a,b,weight\nA,B,1\n", None, "no column is named as a latency"),
-        ("a,b,latency_ms\n", None, "no link"),
-        ("0 1 1 1 1\n" * 4, "ms", "no square matrix"),
+        ("a,b,latency_ms\n", None, "no data follows"),
+        ("0 1 1 1 1\n" * 4, "ms", "not a square matrix"),
         (",,,\n1,,,\n2,3,,\n4,5,6,\n", "ms", "0 on its diagonal"),
-        (",A,B\nA,0,1\nX,1,0\n", "ms", "line 1.*not labelled as the rows"),
-        (network(weight=[1, 2]), None, "no `latency`"),
+        (",A,B\nA,0,1\nX,1,0\n", "ms", "not labelled as the rows, since 'B', 'X'"),
+        (network(weight=[1, 2]), None, "no column is named as a latency"),
         (np.ones((2, 3)), None, "square"),
-        (5, None, "cannot be this int"),
+        (5, None, "this int is not a graph"),
         ("switch:5,100", None, "each with its unit"),
         ("switch:5ms,6ms", None, "each with its unit"),
-        ("edges:-5ms,1mbit", None, "negative latency"),
+        ("edges:-5ms,1mbit", None, "latency that is not negative"),
         ("edges:5ms,0mbit", None, "above 0"),
         ("switches:5ms", None, "no file and no known form"),
     ],

@@ -54,13 +54,13 @@ def test_each_form_gives_the_same_samples(tmp_path, content, label):
     [
         ("a,b,c\n1,2,0\n3,4,1\n", {}, "no label is named.*a, b, c"),
         ("a,b,c\n1,2,0\n3,4,1\n", {"label": "d"}, "no columns are called 'd'"),
-        ("a,b,y\n1,2,0\n3,NA,1\n5,6,1\n", {}, "line 3: 'NA' is not a finite number"),
-        ("a,b,y\n1,2,\n3,4,1\n5,6,0\n", {}, "line 2.*3 cells"),
-        ("a,b,c,y\n1,red,2,0\n3,blue,4,1\n", {}, "the column 'b' does not hold numbers"),
+        ("a,b,y\n1,2,0\n3,NA,1\n5,6,1\n", {}, "line 3: 'NA' means that a value is missing"),
+        ("a,b,y\n1,2,\n3,4,1\n5,6,0\n", {}, "line 2: an empty cell"),
+        ("a,b,c,y\n1,red,2,0\n3,blue,4,1\n", {}, "'b' hold words"),
         ("1 2:1 1:3\n", {}, "cannot be read as LIBSVM"),
         ({"X": X}, {}, "holds the arrays X"),
         ({"X": X, "y": Y.astype(object)}, {}, "never loaded"),
-        (PARTS | {"y": Y, "indices": CSR.indices + 5}, {}, "not a valid sparse matrix"),
+        (PARTS | {"y": Y, "indices": CSR.indices + 5}, {}, "indices must be < 2"),
         ({"X": X, "y": Y}, {"dim": 3}, "dim sizes a synthetic problem"),
     ],
 )

@@ -7,7 +7,7 @@ from pathlib import Path
 import networkx as nx
 import pytest
 
-from mpigossip.problem.readers.graphs import read_graph
+from mpigossip.problem.graph import open_graph
 from mpigossip.support.errors import Caution, InputError
 
 INPUTS = Path(__file__).parent / "inputs"
@@ -41,7 +41,7 @@ EDGES = {
     "case-twin.csv": [("ASH", "Box"), ("Box", "Elm"), ("Elm", "Fir"), ("Fir", "Ash")],
 }
 REFUSALS = {
-    "stations.csv": "table of nodes.*pass radius=R$",
+    "stations.csv": "table of nodes.*pass radius=R",
     "case4.m": "MATPOWER.*writematrix",
     "routers.cch": "Rocketfuel",
     "ring.brite": "BRITE",
@@ -56,7 +56,7 @@ def test_every_file_has_a_reading():
 
 @pytest.mark.parametrize("name", EDGES)
 def test_edges(name):
-    graph = read_graph(INPUTS / name)
+    graph = open_graph(INPUTS / name)
     labels = graph.node_labels()
     assert set(map(frozenset, labels[graph.edges].tolist())) == set(map(frozenset, EDGES[name]))
     assert set(labels.tolist()) == {node for edge in EDGES[name] for node in edge}
@@ -65,18 +65,18 @@ def test_edges(name):
 @pytest.mark.parametrize("name", REFUSALS)
 def test_refusal(name):
     with pytest.raises(InputError, match=REFUSALS[name]) as refusal:
-        read_graph(INPUTS / name)
+        open_graph(INPUTS / name)
     assert "edgelist" not in str(refusal.value)
 
 
 def test_the_advice_for_a_table_of_nodes_works():
-    graph = read_graph(INPUTS / "stations.csv", radius=0.45)
+    graph = open_graph(INPUTS / "stations.csv", radius=0.45)
     assert graph.labels[graph.edges].tolist() == [[101, 102], [102, 104]]
 
 
 def read_text(text, folder, **options):
     (folder / "graph.txt").write_text(text)
-    return read_graph(folder / "graph.txt", **options)
+    return open_graph(folder / "graph.txt", **options)
 
 
 def routers_as_lists(lines):
@@ -147,8 +147,8 @@ def test_a_distance_is_the_weight_unless_there_are_weights(lines, tmp_path):
 
 
 def test_a_default_weight_is_used():
-    assert read_graph(INPUTS / "default.gexf").weights.tolist() == [2, 5]
-    assert read_graph(INPUTS / "distance.gml").weights.tolist() == [120.5, 80]
+    assert open_graph(INPUTS / "default.gexf").weights.tolist() == [2, 5]
+    assert open_graph(INPUTS / "distance.gml").weights.tolist() == [120.5, 80]
 
 
 @pytest.mark.parametrize(
@@ -166,4 +166,4 @@ def test_a_default_weight_is_used():
     ],
 )
 def test_a_guess_is_a_caution(name, words):
-    assert {type(note) for note in read_graph(INPUTS / name).notes if words in note} == {Caution}
+    assert {type(note) for note in open_graph(INPUTS / name).notes if words in note} == {Caution}

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from mpigossip.problem.graph import open_graph
 from mpigossip.problem.graphs.normalise import fold
-from mpigossip.problem.readers.objects import graph_from_object
 from mpigossip.support.errors import InputError
 
 
@@ -29,7 +29,7 @@ def test_networkx_keeps_order_labels_and_weights():
     network = nx.MultiDiGraph()
     network.add_nodes_from([(0, 1), "b", 7])
     network.add_edges_from([("b", (0, 1), {"weight": 2}), ((0, 1), "b", {"weight": 4}), (7, "b")])
-    graph = graph_from_object(network)
+    graph = open_graph(network)
     assert graph.labels.tolist() == ["(0, 1)", "b", "7"]
     assert (graph.edges.tolist(), graph.weights.tolist()) == ([[0, 1], [1, 2]], [3, 1])
 
@@ -44,7 +44,7 @@ def test_networkx_keeps_order_labels_and_weights():
     ],
 )
 def test_positions_are_labels(given):
-    graph = graph_from_object(given)
+    graph = open_graph(given)
     assert (graph.labels.tolist(), graph.edges.tolist()) == ([0, 1, 2, 3], [[0, 1], [1, 3]])
 
 
@@ -65,13 +65,13 @@ def test_positions_are_labels(given):
 )
 def test_refusal(given, message):
     with pytest.raises(InputError, match=message):
-        graph_from_object(given)
+        open_graph(given)
 
 
-def test_heavy_libraries_load_only_on_use():
+def test_a_run_that_reads_no_file_loads_no_heavy_library():
     code = (
-        "import sys, mpigossip.problem.readers.objects, mpigossip.problem.readers.values, "
-        "mpigossip.problem.readers.unmarked; print({'scipy', 'networkx'} & set(sys.modules))"
+        "import sys, mpigossip; mpigossip.run(graph=[(0, 1), (1, 2)], values=[1, 2, 3]); "
+        "print({'scipy', 'networkx', 'pandas'} & set(sys.modules))"
     )
     output = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60)
     assert output == "set()\n"

@@ -10,7 +10,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from mpigossip.problem.readers.graphs import FORMATS, read_graph
+from mpigossip.inputs.formats import FORMATS
+from mpigossip.problem.graph import open_graph
 from mpigossip.support.errors import InputError
 
 PATH = [[0, 1], [1, 2]]
@@ -175,7 +176,7 @@ def contents(graph):
 def read(tmp_path):
     def write_and_read(data, name="graph", **options):
         (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
-        return read_graph(tmp_path / name, **options)
+        return open_graph(tmp_path / name, **options)
 
     return write_and_read
 
@@ -246,14 +247,14 @@ def test_positions(read, text, labels):
 
 def test_a_line_of_points_keeps_its_first_coordinate(read, tmp_path):
     np.save(tmp_path / "line.npy", [[0.0, 0, 0], [1, 0, 0], [2, 0, 0]])
-    assert read_graph(tmp_path / "line.npy", radius=1.2).edges.tolist() == PATH
+    assert open_graph(tmp_path / "line.npy", radius=1.2).edges.tolist() == PATH
     with pytest.raises(InputError, match="node ids or a coordinate"):
         read("0 0 0\n1 0 0\n2 0 0\n", radius=1.2)
 
 
 def test_an_array_of_positions_may_start_with_ids(tmp_path):
     np.save(tmp_path / "motes.npy", [[1, 0, 0], [2, 1, 0], [3, 2, 0.5]])
-    assert contents(read_graph(tmp_path / "motes.npy", radius=1.2)) == (NUMBERS, PATH, None)
+    assert contents(open_graph(tmp_path / "motes.npy", radius=1.2)) == (NUMBERS, PATH, None)
 
 
 @pytest.mark.parametrize(
@@ -282,7 +283,7 @@ def test_an_array_of_positions_may_start_with_ids(tmp_path):
 )
 def test_files_that_libraries_write(tmp_path, name, save):
     save(tmp_path / name)
-    assert contents(read_graph(tmp_path / name)) == (NUMBERS, PATH, WEIGHTS)
+    assert contents(open_graph(tmp_path / name)) == (NUMBERS, PATH, WEIGHTS)
 
 
 def test_every_format_is_documented(request):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import scipy.io
 
-from mpigossip.problem.readers import source
-from mpigossip.problem.readers.graphs import read_graph
+from mpigossip.inputs import source
+from mpigossip.problem.graph import open_graph
 from mpigossip.support.errors import InputError, naming_flags
 
 TRILLION = 10**12
@@ -24,7 +24,7 @@ def saved(save, *arguments, **options):
 REFUSALS = {
     "empty": ("", "is empty"),
     "comments": ("# nothing\n", "only comments"),
-    "header-only": ("source,target\n", "no edges follow"),
+    "header-only": ("source,target\n", "no data follows"),
     "short-line": ("1 2\n3\n2 3\n", "line 2.*needs two nodes"),
     "word-among-ids": ("1 2\n2 3\n3 x\n", "line 3: 'x' is not a whole number"),
     "damaged-first-line": ("1 x\n2 3\n3 1\n", "line 1: 'x'"),
@@ -55,7 +55,7 @@ REFUSALS = {
     "web-page": ("<!DOCTYPE html>\n<html></html>\n", "HTML"),
     "dot": ("graph G {\na -- b\n}\n", "DOT"),
     "cut.gz": (gzip.compress(b"1 2\n" * 99)[:-9], "cut short"),
-    "cut.mtx": (BANNER + "3 3 2\n1 2\n", "line 2.*promises 2"),
+    "cut.mtx": (BANNER + "3 3 2\n1 2\n", "line 2.*declares 2"),
     "range.mtx": (BANNER + "3 3 1\n0 2\n", "line 3: '0' is not a node number"),
     "oblong.mtx": (BANNER + "2 3 1\n1 2\n", "2×3"),
     "cut.graph": ("5 5\n2 5\n1 3\n2 4\n", "declares 5 nodes"),
@@ -63,10 +63,10 @@ REFUSALS = {
     "one-sided.graph": ("3 2\n2 3\n1 3\n2\n", "line 2.*in turn"),
     "cut.col": ("p edge 3 3\ne 1 2\n", "declares 3 edges"),
     "range.net": ("*Vertices 2\n*Edges\n1 3\n", "line 3: '3'"),
-    "cut.gml": ("graph [\nnode [ id 1 ]\n", "never closed"),
-    "unknown.gml": ("graph [\nnode [ id 1 ]\nedge [ source 1 target 2 ] ]", "line 3.*not declared"),
-    "cut.graphml": ("<graphml>\n<graph>\n<node", "line 3.*well-formed"),
-    "cut.json": ('{"nodes": [],\n"links": [', "line 2.*not valid JSON"),
+    "cut.gml": ("graph [\nnode [ id 1 ]\n", "expected ']', found EOF"),
+    "unknown.gml": ("graph [\nnode [ id 1 ]\nedge [ source 1 target 2 ] ]", "undefined target '2'"),
+    "cut.graphml": ("<graphml>\n<graph>\n<node", "well-formed.*line 3"),
+    "cut.json": ('{"nodes": [],\n"links": [', "line 2.*cannot be read as JSON"),
     "deep.json": ("[" * 100_000, "JSON"),
     "huge.mtx": (f"{BANNER}{TRILLION} {TRILLION} 1\n1 2\n", "memory"),
     "huge.graph": (f"{TRILLION} 1\n2\n1\n", "memory"),
@@ -90,7 +90,7 @@ def test_refusal(tmp_path, name):
     data, message = REFUSALS[name]
     (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
     with naming_flags(), pytest.raises(InputError, match=f"{name}.*{message}"):
-        read_graph(tmp_path / name)
+        open_graph(tmp_path / name)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_expansion_limit(tmp_path, monkeypatch, data):
     monkeypatch.setattr(source, "EXPANDED_BYTES", 1_000_000)
     (tmp_path / "packed").write_bytes(data)
     with pytest.raises(InputError, match="expands past the limit of 1 MB"):
-        read_graph(tmp_path / "packed")
+        open_graph(tmp_path / "packed")
 
 
 @pytest.mark.parametrize(
@@ -122,10 +122,10 @@ def test_expansion_limit(tmp_path, monkeypatch, data):
 def test_bad_option(tmp_path, options, message):
     (tmp_path / "graph").write_text("1 2\n")
     with pytest.raises(InputError, match=message):
-        read_graph(tmp_path / "graph", **options)
+        open_graph(tmp_path / "graph", **options)
 
 
 @pytest.mark.parametrize("name", ["absent", "."])
 def test_unreadable_path(tmp_path, name):
     with pytest.raises(InputError, match="cannot be read"):
-        read_graph(tmp_path / name)
+        open_graph(tmp_path / name)

@@ -1,16 +1,23 @@
 """Values reach the right nodes from files and objects, or are refused."""
 
+import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 
-from mpigossip.problem.graphs.normalise import fold
-from mpigossip.problem.readers.values import read_value_object, read_values
+import mpigossip
 from mpigossip.support.errors import InputError, naming_flags
+
+pytestmark = pytest.mark.filterwarnings("ignore::mpigossip.InputWarning")
 
 
 def nodes(labels=None, size=3):
-    size = size if labels is None else len(labels)
-    return fold("g", size, np.empty((0, 2), int), None if labels is None else np.array(labels))
+    return nx.path_graph(labels or range(1, size + 1))
+
+
+def start(graph, values, **options):
+    """A run that leaves its values as they were read."""
+    return mpigossip.run(graph=graph, values=values, iterations=0, **options)
 
 
 NUMBERED, NAMED = nodes(), nodes(["a", "b b", "c"])
@@ -20,11 +27,11 @@ VECTORS = [[1.5, 7], [20, 8], [-3, 9]]
 
 @pytest.fixture
 def read(tmp_path):
-    def write_and_read(text, graph=NUMBERED, **options):
+    def write_and_read(text, graph=NUMBERED, layout=None, **options):
         (tmp_path / "values").write_text(text, encoding="utf-8")
-        values, _ = read_values(tmp_path / "values", graph, **options)
+        values = start(graph, tmp_path / "values", values_layout=layout, **options).values
         assert values.flags.c_contiguous and values.dtype == np.float64
-        return values.tolist()
+        return values.reshape(len(values), -1).tolist()
 
     return write_and_read
 
@@ -91,7 +98,7 @@ def test_row_numbers_that_could_be_nodes_do_not_outrank_a_column_of_ids(read, he
 
 def test_a_later_column_of_every_node_needs_a_layout(read):
     text = "temp,mote\n-3,3\n1.5,1\n20,2\n"
-    with pytest.raises(InputError, match="nodes in column 'mote', or a vector"):
+    with pytest.raises(InputError, match="column 2 could be nodes or values"):
         read(text)
     assert read(text, layout="labelled") == SCALARS
     assert read(text, layout="rows") == [[-3, 3], [1.5, 1], [20, 2]]
@@ -133,7 +140,7 @@ def test_layout_settles_a_doubt(read, text, layout, expected):
         ("1\n1e999\n3\n", NUMBERED, "line 2"),
         ("1\n#N/A\n2\n3\n", NUMBERED, "line 2"),
         ("1\n1_0\n3\n", NUMBERED, "line 2"),
-        ("1,5\n2,6\n9,7\n", NUMBERED, r"unknown node '9' \(line 3\); no value for node '3'"),
+        ("1,5\n2,6\n9,7\n", NUMBERED, "unknown node '9'.*; no value for node '3'"),
         ("0,5\n1,6\n2,7\n", NUMBERED, "unknown node '0'"),
         ("1,5\n1,6\n2,7\n", NUMBERED, "repeated node '1'"),
         ("node,value\n1,2,5\n2,3,5\n3,1,5\n", NUMBERED, "line 2.*comma in a number"),
@@ -141,8 +148,8 @@ def test_layout_settles_a_doubt(read, text, layout, expected):
         ("1,5\n2,\n3,7\n", NUMBERED, "line 2.*empty cell"),
         ("1,\n2,\n3,\n", NUMBERED, "empty cell"),
         ("a,1\nb b,2\nc,3\nTotal,6\n", NAMED, "unknown node 'Total'"),
-        ("C,A,B\n1,2,3\n", NAMED, "unknown nodes 'C'"),
-        ("a;1.234\nb b;2,5\nc;3\n", NAMED, "other numbers have a point"),
+        ("C,A,B\n1,2,3\n", NAMED, "unknown node 'C', 'A', 'B'"),
+        ("a;1.234\nb b;2,5\nc;3\n", NAMED, "line 2: '2,5' may have a decimal comma"),
         ('a,"1,234"\nb b,2\nc,3\n', NAMED, "thousands comma"),
         ('{"a": 1, "a": 2}', NAMED, "repeated"),
         ("[1, null, 3]", NUMBERED, "gaps"),
@@ -158,24 +165,26 @@ def test_refusal(read, text, graph, message):
     "text", ["1.5\n20\n-3\n", "1.5\n-3\n", "c,-3\na,1.5\n", "c,-3\nb b,0\na,1.5\n"]
 )
 def test_values_cover_the_graph_or_its_kept_part(read, text):
-    assert read(text, NAMED, kept=np.array([0, 2])) == [[1.5], [-3]]
+    graph = nx.empty_graph(NAMED)
+    graph.add_edge("a", "c")
+    assert read(text, graph, largest_component=True) == [[1.5], [-3]]
 
 
 @pytest.mark.parametrize("array", [np.array(VECTORS), np.array(VECTORS, np.float32).T])
 def test_npy(tmp_path, array):
     np.save(tmp_path / "values.npy", array)
-    assert read_values(tmp_path / "values.npy", NUMBERED)[0].tolist() == VECTORS
+    assert start(NUMBERED, tmp_path / "values.npy").values.tolist() == VECTORS
 
 
 def test_object_is_copied():
     given = np.array(VECTORS)
-    values = read_value_object(given, NUMBERED)[0]
+    values = start(NUMBERED, given).values
     assert values.tolist() == VECTORS and not np.shares_memory(values, given)
 
 
 def test_mapping_with_tuple_keys():
-    graph = nodes(["(0, 0)", "(0, 1)"])
-    assert read_value_object({(0, np.int64(1)): 2, (0, 0): 1}, graph)[0].tolist() == [[1], [2]]
+    graph = nodes([(0, 0), (0, 1)])
+    assert start(graph, {(0, np.int64(1)): 2, (0, 0): 1}).values.ravel().tolist() == [1, 2]
 
 
 @pytest.mark.parametrize(
@@ -188,22 +197,21 @@ def test_mapping_with_tuple_keys():
         np.ma.array([1, 2, 3], mask=[0, 1, 0]),
         {1: 1, 2: 2},
         {},
-        None,
+        object(),
     ],
 )
 def test_bad_object(given):
     with pytest.raises(InputError, match=r"^weights: "):
-        read_value_object(given, NUMBERED, option="weights")[0]
+        start(NUMBERED, "index", weights=given)
 
 
 def test_an_index_that_could_count_or_name_gets_both_ways_to_say_which():
-    pandas = pytest.importorskip("pandas")
     graph = nodes([2, 0, 1])
-    table = pandas.Series([10.0, 11.0, 12.0], pandas.RangeIndex(3))  # as pandas 3 makes of a dict
+    table = pd.Series([10.0, 11.0, 12.0], pd.RangeIndex(3))  # as pandas 3 makes of a dict
 
     def read(given):
-        values, notes = read_value_object(given, graph)
-        return values.ravel().tolist(), notes
+        result = start(graph, given)
+        return result.values.ravel().tolist(), tuple(result.notes)
 
     values, (note,) = read(table)
     assert values == [10, 11, 12] and "by position" in note and "differ" in note

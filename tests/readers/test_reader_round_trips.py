@@ -11,10 +11,10 @@ import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpigossip.problem.graphs.normalise import fold
-from mpigossip.problem.readers.graphs import read_graph
-from mpigossip.problem.readers.values import read_values
-from mpigossip.problem.readers.values_csv import write_values
+from mpigossip.engine.loading import load_problem
+from mpigossip.options.table import Inputs
+from mpigossip.problem.files import write_values
+from mpigossip.problem.graph import open_graph
 from mpigossip.support.errors import InputError
 
 seeded = settings(derandomize=True, max_examples=25, deadline=None, database=None)
@@ -71,7 +71,7 @@ WRITERS = [
 @given(network=networks())
 def test_graph_round_trip(path, write, network):
     write(network, path)
-    graph = read_graph(path)
+    graph = open_graph(path)
     assert graph.node_labels().tolist() == list(network)
     expected = sorted([min(u, v), max(u, v), w] for u, v, w in network.edges(data="weight"))
     assert np.column_stack([graph.edges + 1, graph.weights]).tolist() == expected
@@ -86,7 +86,7 @@ def test_edge_list_round_trip(path, edges, separator):
     with path.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, delimiter=separator, quoting=csv.QUOTE_ALL)
         writer.writerows([("source", "target"), *edges])
-    graph = read_graph(path)
+    graph = open_graph(path)
     assert graph.labels.tolist() == list(dict.fromkeys(name for edge in edges for name in edge))
     found = {frozenset(edge) for edge in graph.labels[graph.edges].tolist()}
     assert found == {frozenset(edge) for edge in edges if edge[0] != edge[1]}
@@ -95,7 +95,7 @@ def test_edge_list_round_trip(path, edges, separator):
 def test_many_names_stay_apart(path):
     names = [f"n{number}" for number in range(150_000)]
     path.write_text("\n".join(map(",".join, zip(names, names[1:] + names[:1], strict=True))))
-    assert read_graph(path).labels.tolist() == names
+    assert open_graph(path).labels.tolist() == names
 
 
 LABELS = st.one_of(
@@ -109,10 +109,10 @@ LABELS = st.one_of(
 def test_values_round_trip(path, labels, width, data):
     row = st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=width, max_size=width)
     values = np.array([data.draw(row) for _ in labels])
-    graph = fold("g", len(labels), np.empty((0, 2), int), np.array(labels))
     with path.open("w", newline="", encoding="utf-8") as stream:
-        write_values(stream, graph.labels, values)
-    assert read_values(path, graph)[0].tobytes() == values.tobytes()
+        write_values(stream, np.array(labels), values)
+    problem = load_problem(Inputs(graph=nx.path_graph(labels), values=path), seed=0, ranks=1)
+    assert problem.initial.tobytes() == values.tobytes()
 
 
 def test_formula_stays_text():
@@ -133,7 +133,7 @@ def test_damage_gives_a_graph_or_a_message(path, write, place, cut, noise):
     place %= len(text)
     path.write_text(text[:place] + noise + text[place + cut :])
     try:
-        graph = read_graph(path)
+        graph = open_graph(path)
     except InputError as error:
         assert str(path) in str(error)
     else:
@@ -145,12 +145,12 @@ def test_decimals_are_rounded_as_python_does(tmp_path, decimals):
     texts = [f"{x:.{decimals}f}" for x in np.random.default_rng(decimals).uniform(0, 999, 2000)]
     texts += [".5", "5.", "007"]
     (tmp_path / "path").write_text("".join(f"{i} {i + 1} {t}\n" for i, t in enumerate(texts)))
-    assert read_graph(tmp_path / "path").weights.tolist() == [float(text) for text in texts]
+    assert open_graph(tmp_path / "path").weights.tolist() == [float(text) for text in texts]
 
 
 def test_a_list_longer_than_the_blocks_it_is_read_in(tmp_path):
     count = 70_000
     (tmp_path / "path").write_text("".join(f'"n{i}","n{i + 1}",{i}.5\n' for i in range(count)))
-    graph = read_graph(tmp_path / "path")
+    graph = open_graph(tmp_path / "path")
     assert graph.labels.tolist() == [f"n{i}" for i in range(count + 1)]
     assert graph.weights.tolist() == [i + 0.5 for i in range(count)]

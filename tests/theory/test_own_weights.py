@@ -122,7 +122,10 @@ def test_a_large_matrix_that_expands_is_refused():
         (b"1 0 0 0\n0 1 0 0\n0 0 one 0\n0 0 0 1\n", "line 3.*not a number"),
         (b"1 0\n0 1\n", "4 nodes"),
         (b"a b c d\n" + b"1 0 0 0\n" * 4, "labels are not those nodes"),
-        (b"%%MatrixMarket matrix coordinate real general\n4 4 2\n1 1 1\n", "Matrix Market"),
+        (
+            b"%%MatrixMarket matrix coordinate real general\n4 4 2\n1 1 1\n",
+            "declares 2 .* but has 1",
+        ),
         (b"PK\x03\x04 and no more", "zip archive"),
     ],
 )

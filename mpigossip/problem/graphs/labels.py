@@ -1,20 +1,12 @@
-"""Arrays of text labels whose memory follows the text's real size, and their stored form."""
+"""The stored form of the labels of nodes."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
+from mpigossip.inputs.cells import widest_label
 from mpigossip.support.arrays import Array
-
-# Padding labels to the longest one is always allowed up to this many characters in all.
-_FREE_CHARACTERS = 4_000_000
-_MOST_PADDING = 8
-
-
-def text_labels(texts: Sequence[str]) -> Array:
-    """A plain string array, or an array of Python strings if a few are far longer than the rest."""
-    return np.array(texts, str if max(map(len, texts), default=0) <= _widest(texts) else object)
 
 
 def pack_labels(name: str, labels: Array | None) -> dict[str, Array]:
@@ -26,7 +18,7 @@ def pack_labels(name: str, labels: Array | None) -> dict[str, Array]:
     if labels is None or labels.dtype != object:
         return {} if labels is None else {name: labels}
     texts = labels.tolist()
-    width = _widest(texts)
+    width = widest_label(texts)
     long = {position: text for position, text in enumerate(texts) if len(text) > width}
     for position, text in long.items():
         texts[position] = text[: width - 1] + "…"
@@ -41,8 +33,3 @@ def unpack_labels(name: str, arrays: Mapping[str, Array]) -> Array | None:
     for position, text in json.loads(str(arrays[f"{name}_long"])).items():
         labels[int(position)] = text
     return labels
-
-
-def _widest(texts: Sequence[str]) -> int:
-    allowed = max(_FREE_CHARACTERS, _MOST_PADDING * sum(map(len, texts)))
-    return max(allowed // max(len(texts), 1), 1)

@@ -4,10 +4,11 @@ import os
 
 import numpy as np
 
+from mpigossip.inputs.source import reading
 from mpigossip.options.table import Inputs
-from mpigossip.problem.objectives.data_files import Dataset, read_dataset, read_split
 from mpigossip.problem.objectives.objective import Objective
 from mpigossip.problem.objectives.regression import REGRESSIONS, Logistic
+from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option, users_code
 from mpigossip.support.memory import require_memory
 
@@ -25,18 +26,25 @@ def load_objective(options: Inputs, nodes: int, seed: int) -> Objective:
             f"{option('objective')} cannot be {name!r}; choose from {', '.join(REGRESSIONS)}, or "
             "give your own as FILE.py:NAME"
         )
-    kind = REGRESSIONS[name]
+    kind, notes = REGRESSIONS[name], list[str]()
     if options.data is None:
         _refuse(options, "label", f"names a column of {option('data')}, and there is none")
-        dataset = _synthetic(kind is Logistic, nodes, options.dim or _UNKNOWNS, seed)
+        features, labels = _synthetic(kind is Logistic, nodes, options.dim or _UNKNOWNS, seed)
     else:
+        from mpigossip.inputs.samples import read_samples
+
         _refuse(options, "dim", f"sizes a synthetic problem, and {option('data')} gives a real one")
-        dataset = read_dataset(options.data, options.label, options.encoding, kind is Logistic)
+        with reading(options.data, "data", notes, encoding=options.encoding) as source:
+            label = None if options.label is None else str(options.label)
+            features, labels = read_samples(source, label, has_classes=kind is Logistic)
     split = "even" if options.split is None else options.split
     if isinstance(split, os.PathLike) or (isinstance(split, str) and _names_file(split)):
-        split = read_split(split, options.encoding)
-    objective = kind(dataset.features, dataset.labels, options.l2 or 0, split, options.intercept)
-    objective.notes = dataset.notes
+        from mpigossip.inputs.samples import read_split
+
+        with reading(split, "split", notes, encoding=options.encoding) as source:
+            split = read_split(source)
+    objective = kind(features, labels, options.l2 or 0, split, options.intercept)
+    objective.notes = notes
     sizes = np.ones(1) if objective.is_sparse else np.linalg.norm(objective.features, axis=0)
     if sizes.max() > 100 * sizes[sizes > 0].min(initial=np.inf):
         note = (
@@ -74,7 +82,7 @@ def _given_objective(options: Inputs) -> Objective:
     return objective
 
 
-def _synthetic(has_classes: bool, nodes: int, dim: int, seed: int) -> Dataset:
+def _synthetic(has_classes: bool, nodes: int, dim: int, seed: int) -> tuple[Floats, Array]:
     """Normal features, and noisy labels from a random linear model."""
     samples = max(_SAMPLES_PER_NODE * nodes, _FEWEST_SAMPLES)
     what = f"{samples:,} synthetic samples of {dim:,} features"
@@ -85,5 +93,5 @@ def _synthetic(has_classes: bool, nodes: int, dim: int, seed: int) -> Dataset:
     # einsum sums in one order, where BLAS's depends on its threads.
     predictions = np.einsum("ij,j->i", features, truth)
     if has_classes:
-        return Dataset(features, predictions + random.logistic(size=samples) > 0, [])
-    return Dataset(features, predictions + 0.1 * random.standard_normal(samples), [])
+        return features, predictions + random.logistic(size=samples) > 0
+    return features, predictions + 0.1 * random.standard_normal(samples)

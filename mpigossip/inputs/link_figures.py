@@ -1,0 +1,245 @@
+"""Finds the latency and the bandwidth of each listed link, and the rates of the places."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpigossip.inputs.cells import is_blank, to_figures, to_numbers
+from mpigossip.inputs.columns import NO_FIGURE, ROUND_TRIP, figure_named, fits
+from mpigossip.inputs.geography import complete, coordinates_of, great_circle
+from mpigossip.inputs.listing import Column, Listing
+from mpigossip.inputs.source import Source, shown
+from mpigossip.support.arrays import Floats
+from mpigossip.support.errors import InputError, option
+from mpigossip.support.quantities import (
+    KM_PER_SECOND,
+    Measure,
+    Unit,
+    parse_quantity,
+    parse_unit,
+    unit_in,
+    words_of,
+)
+
+MEASURES: dict[str, Measure] = {"latency": "time", "bandwidth": "rate"}
+_TYPICAL = r"(?i)avg|average|mean|median|p50"
+_COUNT = r"(?i)sent|received|total|transferred|lost|dropped|\b[rt]x\b|bytes?\b|(?-i:B)\b"
+_HINTS = r"(?i)rate\b|\b([kmg]?(bits?|bytes?|b)|capacity|bw|speed)\b"  # of a bandwidth
+# What holds no figure, and the Topology Zoo's own attributes, which are read by their names.
+_OTHERS = (
+    rf"{NO_FIGURE}|^((?-i:Link (Speed|Label|Note|Type).*)|source|target|from|to|id|key|label)$"
+)
+# In Mbit/s. SONET's OC-n and SDH's STM-n are n times the first.
+_CARRIERS = {"OC": 51.84, "STM": 155.52, "T1": 1.544, "T3": 44.736, "E1": 2.048, "E3": 34.368}
+
+
+class GivenUnits(NamedTuple):
+    """What the option `link_units` says. The units are by figure, in its order."""
+
+    units: dict[str, Unit]
+    is_round_trip: bool
+
+
+def given_units(text: str | None) -> GivenUnits:
+    units = {}
+    for word in text.split(",") if text is not None else []:
+        unit = parse_unit(re.sub(ROUND_TRIP, "", word))
+        if unit is None or figure_of(unit) in units:
+            raise InputError(
+                f"{option('link_units', text)} is not understood at {shown(word)}; give a unit of "
+                "time, a unit of rate, or one of each, such as ms, rtt_s or ms,mbit"
+            )
+        units[figure_of(unit)] = unit
+    return GivenUnits(units, bool(re.search(ROUND_TRIP, text or "")))
+
+
+def figure_of(unit: Unit) -> str:
+    return "latency" if unit.measure == "time" else "bandwidth"
+
+
+def _header_unit(column: Column) -> Unit | None:
+    return unit_in(re.sub(r"(?i)\bmin\b", "", words_of(column.name)))  # a minimum, not minutes
+
+
+def _figure_by_header(column: Column) -> str | None:
+    """Bytes with no "per second" are a count, and so are bits that were sent."""
+    unit = _header_unit(column)
+    is_count = unit and unit.measure == "size" and re.search(_COUNT, words_of(column.name))
+    return figure_of(unit) if unit and not is_count else None
+
+
+def _figure_by_cells(column: Column) -> str | None:
+    found = map(parse_quantity, column.cells[~is_blank(column.cells)][:20])
+    return next((figure_of(each.unit) for each in found if each and each.unit), None)
+
+
+class LinkFigures:
+    """Chooses the columns of a listing that hold the latency and the bandwidth, and reads them."""
+
+    def __init__(self, source: Source, listing: Listing, given: GivenUnits) -> None:
+        self.source, self.listing, self.given = source, listing, given
+        # As for graphs, a file counts its places from 1, and Python from 0.
+        numbers = np.arange(listing.size) + source.is_file
+        self.labellings = [numbers if listing.labels is None else listing.labels, *listing.aliases]
+        self.degrees = coordinates_of(source, listing)
+        self.is_kept = np.ones(listing.size, bool)
+        self._no_cells = np.full(len(listing.pairs), np.nan)
+        columns = listing.edge_columns
+        if not columns and listing.weights is not None:
+            columns = [Column("", listing.weights)]
+        self.unread = [
+            column for column in columns if not re.search(_OTHERS, words_of(column.name))
+        ]
+        self.chosen: dict[str, Column] = {}
+        if listing.form == "matrix" and columns:  # its corner may name the unit, or anything
+            corner, cells = columns[0]
+            self.chosen["latency"], self.unread = Column(corner if corner[1:] else "", cells), []
+        for rule in (self._figure_by_name, _figure_by_header, _figure_by_cells):
+            self._choose_by(rule)
+        self._choose_by_order(has_names=any(column.name for column in columns))
+
+    def _figure_by_name(self, column: Column) -> str | None:
+        # `capacity` is seldom in bytes a second, and Mininet's `bw` is in Mbit/s.
+        is_vague = self.listing.form == "graph" and column.name.lower() in ("capacity", "bw")
+        is_unread = is_vague and "bandwidth" not in self.given.units
+        return None if is_unread else figure_named(column.name)
+
+    def _choose_by(self, rule: Callable[[Column], str | None]) -> None:
+        for figure in [figure for figure in MEASURES if figure not in self.chosen]:
+            fitting = [column for column in self.unread if rule(column) == figure]
+            fitting = [column for column in fitting if re.search(_TYPICAL, column.name)] or fitting
+            if len(fitting) > 1:
+                names = " and ".join(shown(column.name) for column in fitting[:2])
+                raise self.source.error(f"both {names} could be the {figure}; keep only one")
+            if fitting:
+                self.chosen[figure] = fitting[0]
+                self.unread = [column for column in self.unread if column is not fitting[0]]
+
+    def _choose_by_order(self, has_names: bool) -> None:
+        """Columns with no names, or just as many as `link_units` has units left for."""
+        order = self.given.units if has_names or len(self.given.units) > 1 else MEASURES
+        missing = [figure for figure in order if figure not in self.chosen]
+        spare = [column for column in self.unread if not is_blank(column.cells).all()]
+        if self.listing.form == "graph":
+            missing = [figure for figure in missing if figure == "latency"]
+            spare = [column for column in spare if fits(column.name, "weight|value")]
+        if not has_names or len(spare) == len(missing):
+            self.chosen.update(zip(missing, spare, strict=False))
+
+    def _cells(self, name: str) -> Any:
+        """Of the column whose whole name fits this pattern, or else empty ones."""
+        columns = self.listing.edge_columns
+        found = (cells for own, cells in columns if re.fullmatch(name, own, re.IGNORECASE))
+        return next(found, self._no_cells)
+
+    def error(self, link: int, problem: str) -> InputError:
+        tail, head = map(shown, self.labellings[-1][self.listing.pairs[link]])
+        line = None if self.listing.lines is None else self.listing.lines[link]
+        return self.source.error(f"the link from {tail} to {head} {problem}", line)
+
+    def _read(self, figure: str, column: Column, unit: Unit | None) -> Floats:
+        def refuse(link: int, problem: str) -> InputError:
+            return self.error(
+                link, f"has the {figure} {shown(column.cells[link])}, which {problem}"
+            )
+
+        return to_figures(self.source, column.cells, MEASURES[figure], unit, refuse)
+
+    def _read_chosen(self, figure: str) -> Floats:
+        """In seconds, or in bytes a second. NaN for a link that has none."""
+        column = self.chosen.get(figure, Column("", self._no_cells))
+        # The unit may be an attribute of its own, as `delay_unit`.
+        stated = self._cells(f"({re.escape(column.name)}|{MEASURES[figure]})_units?")
+        stated = set(map(str, stated[~is_blank(stated)]))
+        named = [_header_unit(column), *map(parse_unit, stated), self.given.units.get(figure)]
+        units = [unit for unit in named if unit]
+        if any(unit.size_as(MEASURES[figure]) != units[0].size for unit in units):
+            raise self.source.error(
+                f"{shown(column.name)} names another unit than a {figure} has, or than "
+                f"{option('link_units')} does; rename it, or leave that unit out of the option"
+            )
+        # In Python, plain numbers are seconds and bytes a second.
+        plain = None if self.source.is_file else Unit(MEASURES[figure], 1)
+        return self._read(figure, column, units[0] if units else plain)
+
+    def latencies(self) -> Floats:
+        """One way. A link of a graph that has none takes it from its length, or from its places."""
+        pairs, latency = self.listing.pairs, self._read_chosen("latency")
+        name = self.chosen["latency"].name if "latency" in self.chosen else None
+        if self.given.is_round_trip or re.search(ROUND_TRIP, words_of(name)):
+            latency /= 2
+        if self.listing.form == "graph":
+            lengths = Column("distance", self._cells("dist(ance)?"))
+            latency = _or_else(latency, self._read("latency", lengths, parse_unit("km")))
+        is_timed = ~np.isnan(latency)
+        has_places = not np.isnan(self.degrees).all()
+        if name is None and ("latency" in self.given.units or not (is_timed.any() or has_places)):
+            raise self.source.error(
+                "no column is named as a latency, a delay or an rtt; add one such as `latency_ms`, "
+                "or give a graph's edges a `distance`, or its nodes a `Latitude` and `Longitude`, "
+                f"and then no unit of time in {option('link_units')}"
+            )
+        if not has_places or is_timed.all():
+            return latency
+        self.is_kept = complete(self.source, self.degrees, pairs, is_timed, self.labellings[-1])
+        return _or_else(latency, great_circle(*self.degrees[pairs.T]) / KM_PER_SECOND)
+
+    def bandwidths(self) -> Floats:
+        """The Topology Zoo has bit/s in LinkSpeedRaw, and for some links only a LinkLabel."""
+        rates = _or_else(
+            self._read_chosen("bandwidth"), to_numbers(self._cells("LinkSpeedRaw")) / 8
+        )
+        labels = self._cells("LinkLabel")
+        if labels.dtype == object:
+            rates = _or_else(rates, [_rate_in(str(label)) for label in labels])
+        unread = [shown(name) for name, _ in self.unread if re.search(_HINTS, words_of(name))]
+        if unread and np.isnan(rates).all():
+            self._note_unread(", ".join(unread))
+        return rates
+
+    def _note_unread(self, names: str) -> None:
+        self.source.note(
+            f"{names} has no unit of rate, or is not clearly a bandwidth, so it is not read; if it "
+            f"is one, name its unit, as in `bandwidth_mbit` or {option('link_units', 'mbit')}"
+        )
+
+    def access(self) -> Floats:
+        """P×2: each place's rate out and in, from attributes such as `host_bandwidth_up`."""
+
+        def refuse(place: int, problem: str) -> InputError:
+            return self.source.error(f"the rate of {shown(self.labellings[-1][place])} {problem}")
+
+        rates = np.full((self.listing.size, 2), np.inf)
+        for column in self.listing.node_columns:
+            way = re.search(r"(?i)(up|out|tx)|down|in\b|rx", words_of(column.name))
+            if not way or figure_named(column.name) != "bandwidth":
+                continue
+            unit = _header_unit(column) or self.given.units.get("bandwidth")
+            if not (unit or _figure_by_cells(column)):
+                self._note_unread(shown(column.name))
+                continue
+            found = to_figures(self.source, column.cells, "rate", unit, refuse)
+            rates[:, 0 if way[1] else 1] = _or_else(found, np.inf)
+        if rates.min() <= 0:
+            raise refuse(rates.min(axis=1).argmin(), "is not above 0; correct it")
+        return rates
+
+
+def _or_else(figures: Floats, others: Any) -> Floats:
+    return np.where(np.isnan(figures), others, figures)
+
+
+def _rate_in(label: str) -> float:
+    """In bytes a second, of a label such as `OC-192c` or `2x155 Mbps`. NaN for a range or bound."""
+    rate = r"(\d+\.?\d*) ?([kMG]?)(?:b(?:ps|it/s|/s)|b?E\b)|\b(OC|STM)-?(\d+)|\b([TE][13])\b"
+    found = re.search(rf"(?i)(?:(\d+) ?[x*] ?)?(?:{rate})(?:x(\d+))?", label)
+    if not found or re.search(r"(?i)[<>]| \+ |\d[MG]?[-/]\d|less|below|more|N\*|s[,/] ?\d", label):
+        return np.nan
+    before, number, prefix, carrier, multiple, line, after = found.groups()
+    if number:
+        bits = float(number) * 1000 ** " kmg".index(prefix.lower() or " ")
+    else:
+        bits = _CARRIERS[(carrier or line).upper()] * 1e6 * int(multiple or 1)
+    return float(bits * int(before or after or 1) / 8)

@@ -1,0 +1,204 @@
+"""One input while it is read: a file's bytes and text, and the notes and errors about it."""
+
+import bz2
+import gzip
+import io
+import json
+import lzma
+import os
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpigossip.inputs import foreign
+from mpigossip.support.errors import Caution, InputError, option
+from mpigossip.support.memory import format_bytes, memory_limit, require_memory
+from mpigossip.support.quantities import Measure
+
+# A packed file may expand to the larger of these. Real edge lists expand about fourfold.
+EXPANDED_BYTES = 256_000_000
+EXPANSION_RATIO = 100
+_PARSING_FACTOR = 8  # the peak of memory, for each byte of a file
+_UNPACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ\0": lzma}
+JSON_START = rb'\A(?:\s|(?://|```).*\n)*(?:\{\s*["}]|\[\s*(?:[-\d\[{"\]]|NaN|Inf|null))'
+
+
+@dataclass
+class Source:
+    """A file or a Python object, and what the options say of it."""
+
+    name: str
+    notes: list[str]
+    is_file: bool
+    encoding: str | None = None
+    format: str | None = None
+    for_links: bool = False  # a graph is read for the figures of its edges
+    measure: Measure | None = None  # of the values, if they are times or rates
+    # `read_table` sets these two: the mark between the cells, and the lines above the header.
+    separator: str = ", "
+    titles: tuple[str, ...] = ()
+
+    def error(self, problem: str, line: int | None = None) -> InputError:
+        where = f", line {line}" if line and self.is_file else ""
+        return InputError(f"{self.name}{where}: {problem}")
+
+    def note(self, remark: str, *, harmless: bool = False) -> None:
+        """A note is a Caution, unless it is `harmless`: it cannot change the answer."""
+        if (note := f"{self.name}: {remark}") not in self.notes:
+            self.notes.append(note if harmless else Caution(note))
+
+    @contextmanager
+    def parsing_as(self, kind: str, line: int | None = None) -> Iterator[None]:
+        """Libraries raise every sort of exception on a damaged file."""
+        try:
+            yield
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            raise self.error(
+                f"cannot be read as {kind} ({error}); it may be damaged or cut short, so correct "
+                "it, or save or fetch it again",
+                getattr(error, "lineno", line),
+            ) from None
+
+    def has_suffix(self, suffixes: str) -> bool:
+        """`suffixes` is a pattern such as "g6|s6". That of a compression may follow."""
+        return bool(re.search(rf"(?i)\.({suffixes})(\.gz|\.bz2|\.xz)?$", self.name))
+
+    def search(self, pattern: bytes) -> re.Match[bytes] | None:
+        """Looks near the top of the text, in any case. `^` and `$` are the ends of a line."""
+        return re.search(b"(?im)" + pattern, self.text[: 1 << 16])
+
+    @cached_property
+    def data(self) -> bytes:
+        """The file's bytes, unpacked."""
+        room = memory_limit() // _PARSING_FACTOR + 1
+        try:
+            with open(self.name, "rb") as stream:
+                data = stream.read(min(os.path.getsize(self.name) or room, room))  # 0 for a pipe
+        except (OSError, ValueError) as error:
+            raise self.error(f"cannot be read ({error}); check the path") from None
+        self.most_bytes = max(EXPANDED_BYTES, EXPANSION_RATIO * len(data))
+        for magic, library in _UNPACKERS.items():
+            if re.match(magic, data):
+                with self.parsing_as("a compressed file"):
+                    data = library.open(io.BytesIO(data)).read(min(room, self.most_bytes + 1))
+        self.require_modest_expansion(len(data))
+        require_memory(len(data) * _PARSING_FACTOR, f"reading {self.name}", "use a smaller file")
+        self.refuse_foreign(foreign.FILES, data)
+        return data
+
+    @cached_property
+    def text(self) -> bytes:
+        """The content as UTF-8, with \\n for every line end."""
+        text = self.data
+        if self.encoding or not text.isascii() or b"\0" in text:
+            text = tidy(self._decoded()).encode(errors="replace")
+        if b"\r" in text:
+            text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if (nul := text.find(b"\0")) >= 0:
+            problem = "the control byte NUL has no place in text; remove it, or check the format"
+            raise self.error(problem, text.count(b"\n", 0, nul) + 1)
+        if not text or text.isspace():
+            raise self.error("the file is empty; save or export it again")
+        return text.removesuffix(b"\x1a")
+
+    def _decoded(self) -> str:
+        """UTF-8 or the given encoding. Failing that, a library tells UTF-16, UTF-32 or cp1252."""
+        data, line = self.data, None
+        # A byte-order mark outranks the option, which may be meant for another file of the run.
+        is_wide = re.match(rb"(?s)\xff\xfe|\xfe\xff|\0\0\xfe|(.?\0{1,3}[^\0]){2}\0", data)
+        given = "utf-8" if data.startswith(b"\xef\xbb\xbf") else self.encoding
+        try:
+            if not is_wide:
+                return data.decode(given or "utf-8")
+        except UnicodeDecodeError as error:
+            line = data.count(b"\n", 0, error.start) + 1
+        except (LookupError, ValueError):
+            cure = option("encoding", "cp1252")
+            raise self.error(
+                f"{given!r} is not a known text encoding; pass {cure} or the like"
+            ) from None
+        from charset_normalizer import from_bytes
+
+        # Given more code pages, it takes a short Western text for one of those.
+        pages = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"] if is_wide else ["cp1252"]
+        guess = from_bytes(data, cp_isolation=pages).best()
+        # Runs of high bytes mean another script, and UTF-8's pairs mean a mix of encodings.
+        if not guess or (
+            line and (given or re.search(rb"[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]", data))
+        ):
+            raise self.error(
+                f"this is not {given or 'UTF-8'} text; save the file as UTF-8, or name its "
+                f"encoding, as in {option('encoding', 'cp1251')}",
+                line,
+            )
+        if line:
+            self.note(f"read as Windows-1252; if labels look wrong, pass {option('encoding')}")
+        return str(guess)
+
+    def is_numpy(self) -> bool:
+        """Whether it is an .npy file, or a zip archive such as an .npz."""
+        return self.data.startswith((b"\x93NUMPY", b"PK\x03\x04"))
+
+    def json(self) -> Any:
+        def without_repeats(items: list[tuple[str, object]]) -> dict[str, object]:
+            self.require_distinct([key for key, _ in items], "is repeated as a key; keep one")
+            return dict(items)
+
+        with self.parsing_as("JSON"):
+            text = re.sub(rb"(?m)^[ \t]*(//|```).*", b"", self.text)
+            return json.loads(text, object_pairs_hook=without_repeats)
+
+    def require_distinct(self, keys: list[Any], problem: str) -> None:
+        if len(set(keys)) < len(keys):
+            raise self.error(f"{shown(Counter(keys).most_common()[0][0])} {problem}")
+
+    def refuse_foreign(self, kinds: dict[bytes, str], content: bytes) -> None:
+        for pattern, what in kinds.items():
+            if re.search(b"(?im)" + pattern, content[:4096]):
+                raise self.error(f"this file is {what}")
+
+    def require_modest_expansion(self, expanded: int) -> None:
+        if expanded > self.most_bytes:
+            raise self.error(
+                f"it expands past the limit of {format_bytes(EXPANDED_BYTES)} or "
+                f"{EXPANSION_RATIO} times its size; if you trust it, pass it uncompressed"
+            )
+
+
+@contextmanager
+def reading(given: Any, name: str, notes: list[str], **options: Any) -> Iterator[Source]:
+    """The Source of a path or of an object, which is then called `name`. Notes go to `notes`."""
+    is_file = is_path(given)
+    source = Source(os.fspath(given) if is_file else name, notes, is_file, **options)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield source
+    except (MemoryError, RecursionError):
+        raise source.error("it is too large or too deeply nested to read; shrink it") from None
+    if titles := source.titles:
+        source.note(f"skipped {len(titles)} title line(s), from {shown(titles[0])}")
+
+
+def is_path(given: object) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def tidy(text: str) -> str:
+    """One spelling for texts that look the same. Between digits, a no-break space stays."""
+    text = unicodedata.normalize("NFC", text.replace("\ufeff", ""))
+    return re.sub(r"[\u00a0\u202f](?:(?<!\d.)|(?!\d))", " ", text)
+
+
+def shown(value: object) -> str:
+    """A piece of input, short enough for a message."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -1,1 +1,0 @@
-"""Read the links that a file or a Python object lists."""

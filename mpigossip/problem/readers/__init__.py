@@ -1,1 +1,0 @@
-"""Graphs and values, from files as people save them and from Python objects."""

@@ -1,1 +1,0 @@
-"""One module for each graph format, each with `read(source) -> Graph`."""
