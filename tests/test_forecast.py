@@ -10,10 +10,10 @@ from scipy.linalg import expm
 
 import mpigossip
 from mpigossip import InputError, run
+from mpigossip.cli.predict import summarise
 from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
-from mpigossip.results.reports.forecast import summarise_prediction
 from mpigossip.studies.forecast import iterations, prediction
-from mpigossip.studies.forecast.diffusion import Diffusion
+from mpigossip.studies.forecast.iterations import Diffusion
 
 NETWORK = {"latency": 1e-3, "bandwidth": 1e6}
 
@@ -120,11 +120,20 @@ def test_the_gossip_takes_the_seconds_that_a_run_has_in_the_model(options):
     assert found["seconds"] == pytest.approx(sum(parts))
 
 
-@pytest.mark.parametrize("ranks", [2, 8, 2**11])
-def test_the_monitor_and_the_schedule_take_a_latency_for_each_doubling(ranks):
-    found = predict(graph="path:2", ranks=ranks, iterations=40, window=10, bandwidth=1e15)
-    each = 4 * np.log2(ranks) * 1e-3
-    assert (found["monitor_seconds"], found["planning_seconds"]) == pytest.approx((each, each))
+@pytest.mark.parametrize(
+    ("mpi", "ranks", "monitor", "schedule"),
+    [
+        ("mpich", 2, 2, 1),  # it halves and doubles, if the row has a number for each rank
+        ("mpich", 8, 6, 3),
+        ("mpich", 2**11, 11, 11),
+        ("openmpi", 2, 1, 1),
+        ("openmpi", 8, 3, 3),
+    ],
+)
+def test_the_monitor_and_the_schedule_take_the_librarys_rounds(mpi, ranks, monitor, schedule):
+    found = predict(graph="path:2", ranks=ranks, iterations=40, window=10, bandwidth=1e15, mpi=mpi)
+    assert found["monitor_seconds"] == pytest.approx(4 * monitor * 1e-3)
+    assert found["planning_seconds"] == pytest.approx(4 * schedule * 1e-3)
 
 
 def test_the_ranks_of_a_host_share_its_link():
@@ -140,7 +149,7 @@ def test_a_larger_graph_is_shared_out_among_the_places():
     nx.set_edge_attributes(line, {("A", "B"): 0.01, ("B", "C"): 0.05, ("C", "D"): 0.02}, "latency")
     every, two = (mpigossip.predict(links=line, ranks=n, **options).to_dict() for n in (None, 2))
     assert (every["ranks"], every["gossip_seconds"], two["gossip_seconds"]) == (4, 0.05, 0.01)
-    assert "in their order" in every["notes"][-1]
+    assert any("in their order" in note for note in every["notes"])
     for bad, phrase in (({"ranks": 5}, "4 places"), ({"latency": 1}, "give one of them")):
         with pytest.raises(InputError, match=phrase):
             mpigossip.predict(links=line, **options | bad)
@@ -151,11 +160,11 @@ def test_rows_name_their_exchange_and_schedule():
     found = mpigossip.predict("ring:6", links="edges:5ms,1mbit", methods=methods).to_dict()
     ways = {(row["exchange"], row["schedule"]) for row in found["rows"]}
     assert ways == {("subcomm", "coordinator"), ("p2p", "seeded"), ("p2p", None)}
-    assert "subcomm, coordinator" in summarise_prediction(found)
+    assert "subcomm, coordinator" in summarise(found)
 
 
 def test_masks_that_were_not_followed_to_the_end_are_not_called_exact(monkeypatch):
-    monkeypatch.setattr(prediction, "_SERIAL_BUDGET", 0.001)
+    monkeypatch.setattr(prediction, "SERIAL_BUDGET", 0.001)
     found = predict(graph="grid:5x5", method=Triggered, iterations=90)
     assert not found["exact_counts"] and "calls vary" in found["doubts"]
 
@@ -179,7 +188,7 @@ def test_messages_inside_collectives_are_shown_as_a_lower_bound():
     # Three edges of a ring are a forest, so its allreduces send at least two messages for each.
     found = predict(graph="ring:8", tau="3", iterations=50)
     assert (found["messages"], found["wire_messages"]) == (None, 50 * 3 * 2)
-    assert "≥ 300 " in summarise_prediction(found)
+    assert "≥ 300 " in summarise(found)
 
 
 def test_long_vectors_take_the_time_of_their_bytes():
@@ -190,8 +199,8 @@ def test_long_vectors_take_the_time_of_their_bytes():
 def test_a_run_too_long_to_follow_is_extrapolated_and_says_so(monkeypatch):
     options = {"graph": "ring:100", "tau": "10", "exchange": "p2p"}
     exact = predict(**options)
-    monkeypatch.setattr(prediction, "_SERIAL_BUDGET", 0.0005)
-    monkeypatch.setattr(prediction, "_FOLLOWING_BUDGET", 100_000)
+    monkeypatch.setattr(prediction, "SERIAL_BUDGET", 0.0005)
+    monkeypatch.setattr(prediction, "TRAFFIC_BUDGET", 100_000)
     rough = predict(**options)
     assert (exact["seconds_from"], rough["seconds_from"]) == ("all", "sample")
     assert (exact["exact_counts"], rough["exact_counts"]) == (True, False)
@@ -201,8 +210,8 @@ def test_a_run_too_long_to_follow_is_extrapolated_and_says_so(monkeypatch):
 
 def test_rough_values_are_extrapolated_though_no_mode_dominates(monkeypatch):
     options = {"graph": "grid:100x100", "values": "random", "tol": 0.02}
-    monkeypatch.setattr(prediction, "_SERIAL_BUDGET", 0.01)
-    monkeypatch.setattr(prediction, "_FOLLOWING_BUDGET", 10_000)
+    monkeypatch.setattr(prediction, "SERIAL_BUDGET", 0.01)
+    monkeypatch.setattr(prediction, "TRAFFIC_BUDGET", 10_000)
     found = predict(tau="100", ranks=4, **options)
     assert found["iterations_from"] == "diffusion"
     assert found["iterations"] == pytest.approx(run(tau=100, **options).iterations, rel=0.1)
@@ -227,13 +236,13 @@ def test_iterations_over_a_spread_of_problems(seed, monkeypatch):
     }
     options |= {"tau": int(rng.choice([1, 10, 35]))} if method == "rbk" else {}
     real = run(**options)
-    each = iterations.Counter._seconds_each
+    affordable = iterations.Counter.affordable
     monkeypatch.setattr(
         iterations.Counter,
-        "_seconds_each",
-        lambda self, run, dim: 1 if dim > 24 else each(self, run, dim),
+        "affordable",
+        lambda self, run, width: 8 if width > 24 else affordable(self, run, width),
     )
-    monkeypatch.setattr(prediction, "_SERIAL_BUDGET", 3)
+    monkeypatch.setattr(prediction, "SERIAL_BUDGET", 3)
     found = predict(ranks=4, **options)
     assert found["iterations_from"] == "sketch"
     assert found["iterations"] == pytest.approx(real.iterations, rel=0.15)
@@ -241,9 +250,9 @@ def test_iterations_over_a_spread_of_problems(seed, monkeypatch):
 
 
 def test_a_far_extrapolation_says_that_it_cannot_be_trusted(monkeypatch):
-    monkeypatch.setattr(prediction, "_SERIAL_BUDGET", 0.002)
+    monkeypatch.setattr(prediction, "SERIAL_BUDGET", 0.002)
     found = predict(graph="ring:200", method="accelerated")
-    assert not found["trusted"] and "Not to be trusted" in summarise_prediction(found)
+    assert not found["trusted"] and "Not to be trusted" in summarise(found)
 
 
 def test_methods_are_ranked_for_the_network():
@@ -258,7 +267,7 @@ def test_diffusion_agrees_with_the_dense_exponential(error):
     graph = nx.lollipop_graph(6, 30)
     values = np.random.default_rng(0).normal(size=(36, 2))
     laplacian = SparseLaplacian(36, np.array(graph.edges), np.ones(graph.size()))
-    time = Diffusion(laplacian, values).time_to(error) / (2 * graph.degree[5])
+    time = Diffusion(laplacian.matrix(), values).time_to(error) / (2 * graph.degree[5])
     values -= values.mean(axis=0)
     left = expm(-time * nx.laplacian_matrix(graph).toarray()) @ values
     assert np.linalg.norm(left) / np.linalg.norm(values) == pytest.approx(error, rel=0.01)
@@ -269,13 +278,13 @@ def test_a_tau_whose_dual_solves_are_unknown_is_marked_and_not_the_best():
     marks = [(row["exact_counts"], row["lower_bound"]) for row in found["rows"]]
     assert marks == [(True, False), (False, True)]
     assert found["best_tau"] == found["fewest_bytes_tau"] == 3
-    assert summarise_prediction(found).count(" >") == 4  # three cells, and the remark
+    assert summarise(found).count(" >") == 4  # three cells, and the remark
 
 
 def test_a_stored_calibration_gives_a_table_that_says_it_is_a_model():
     done = cli("predict", "--calibration", TESTS / "stored" / "format-1", "--ranks-per-host", 4)
     assert done.returncode == 0, done.stderr
-    assert "is a model" in done.stdout and "The best τ is" in done.stdout
+    assert "is a model" in done.stdout and "The best is" in done.stdout
 
 
 @pytest.mark.parametrize(
@@ -312,9 +321,9 @@ def test_calibrate_saves_what_predict_reads(tmp_path):
 @pytest.mark.slow
 def test_a_sample_of_a_long_run_does_not_take_its_first_communicators_for_the_rule(monkeypatch):
     options = {"graph": "grid:40x40", "tau": "30", "iterations": 40_000}
-    monkeypatch.setattr(prediction, "_FOLLOWING_BUDGET", 10**9)
+    monkeypatch.setattr(prediction, "TRAFFIC_BUDGET", 10**9)
     whole = predict(**options)
-    monkeypatch.setattr(prediction, "_FOLLOWING_BUDGET", 400_000)
+    monkeypatch.setattr(prediction, "TRAFFIC_BUDGET", 400_000)
     sample = predict(**options)
     assert (whole["seconds_from"], sample["seconds_from"]) == ("all", "sample")
     assert sample["seconds"] == pytest.approx(whole["seconds"], rel=0.15)

@@ -1,16 +1,20 @@
 """The `calibrate` command."""
 
-from typing import TYPE_CHECKING, Any
+from argparse import ArgumentParser
+from typing import Any
 
 from mpigossip.cli.entry import DONE
 from mpigossip.exchange.environment import OVERSUBSCRIBED
 from mpigossip.exchange.world import World
 from mpigossip.problem.files import claim_folder, json_writer, strict_json, write_files
-from mpigossip.studies.forecast.network import NAME, calibrate, calibration_path
+from mpigossip.studies.forecast.calibration import (
+    FILE_NAME,
+    LINK_NAMES,
+    calibrate,
+    calibration_path,
+    describe_link,
+)
 from mpigossip.support.errors import InputError, tell
-
-if TYPE_CHECKING:
-    from argparse import ArgumentParser
 
 EXAMPLES = (
     "mpiexec -n 2 python -m mpigossip calibrate",
@@ -18,10 +22,10 @@ EXAMPLES = (
 )
 
 
-def describe(parser: "ArgumentParser") -> None:
+def describe(parser: ArgumentParser) -> None:
     from mpigossip.cli.options import add_options, option
 
-    out = option("FILE.json|DIR", f"where to save it (default: {NAME})")
+    out = option("FILE.json|DIR", f"where to save it (default: {FILE_NAME})")
     add_options(parser, "calibrate", EXAMPLES).add_argument("--out", **out)
 
 
@@ -31,17 +35,16 @@ def main(options: dict[str, Any], world: World) -> int:
             "calibrate times messages between ranks, and there is only one; launch it as "
             "`mpiexec -n 2 python -m mpigossip calibrate`, or with two ranks on each of two hosts"
         )
-    path = calibration_path(options.get("out", NAME))
+    path = calibration_path(options.get("out", FILE_NAME))
     cure = "give --out another name, "
     world.on_root(lambda: claim_folder(path.parent, [path.name], "the folder", cure))
     calibration = calibrate(world)
 
     def report() -> None:
-        from mpigossip.results.reports.forecast import summarise_calibration
-
         if calibration["environment"]["oversubscribed"]:
             tell(f"note: {OVERSUBSCRIBED.partition(';')[0]}")
-        print(strict_json(calibration) if "json" in options else summarise_calibration(calibration))
+        lines = [describe_link(name, calibration[name]) for name in LINK_NAMES]
+        print(strict_json(calibration) if "json" in options else "\n".join(lines))
         write_files(path.parent, {path.name: json_writer(calibration)})
         tell(f"saved {path}; give it to `predict --calibration`")
 

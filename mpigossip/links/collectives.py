@@ -1,9 +1,12 @@
-"""The textbook algorithms of an allreduce, as steps of messages.
+"""The textbook algorithms of an allreduce and of a broadcast, as steps of messages.
 
 An algorithm cuts the row into equal parts. Each message carries a run of those parts, which its
-receiver adds to its own, or keeps if they are complete.
+receiver adds to its own, or keeps if they are complete. A broadcast begins at the first node.
+
+The link model takes the quickest of these, and a forecast the one that the MPI library would.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +32,9 @@ class Algorithm(NamedTuple):
         table = np.hstack((np.zeros_like(sizes), messages[:, :3], sizes))
         travels = (sizes[:, 0] > 0) & (messages[:, 1] != messages[:, 2])
         return table.compress(travels, axis=0)
+
+
+Builder = Callable[[Offsets], Algorithm]  # it takes the nodes, in their order
 
 
 def numbers_in(size: int) -> int:
@@ -127,3 +133,50 @@ def tree(parents: Offsets, depths: Offsets, pieces: int = 1, overlap: bool = Fal
     up = _messages(height - depths[children] + piece, children, parents[children], piece)
     down = _messages(first_down + depths[children] - 1 + piece, parents[children], children, piece)
     return Algorithm(pieces, np.concatenate((up, down)))
+
+
+def reduce_and_broadcast(nodes: Offsets, up: Builder, down: Builder | None = None) -> Algorithm:
+    """The sum goes backwards through the broadcast `up`, and is then broadcast by it, or `down`."""
+    reduction = up(nodes).messages[:, [0, 2, 1, 3, 4]]
+    reduction[:, 0] = -1 - reduction[:, 0]
+    return Algorithm(1, np.concatenate((reduction, (down or up)(nodes).messages)))
+
+
+def tree_broadcast(nodes: Offsets, fan_out: int = 2) -> Algorithm:
+    """Each node sends the row to its `fan_out` children at once. With one each, it is a chain."""
+    parents = np.arange(len(nodes) - 1) // fan_out
+    return Algorithm(1, _messages(parents, nodes[parents], nodes[1:], 0))
+
+
+def binomial_broadcast(nodes: Offsets, radix: int = 2) -> Algorithm:
+    """Each step multiplies the nodes that have the row by `radix`. The farthest get it first."""
+    places, steps, stride = np.arange(len(nodes)), [], 1
+    while stride < len(nodes):
+        parents = places - places % (stride * radix)
+        is_child = (places % stride == 0) & (places != parents)
+        steps.append(_messages(len(nodes) - stride, nodes[parents], nodes, 0)[is_child])
+        stride *= radix
+    return Algorithm(1, np.concatenate(steps))
+
+
+def _scatter(nodes: Offsets) -> Offsets:
+    """Leaves part i at the i-th node, by a binomial tree. Its steps come before step 0."""
+    children = np.arange(1, len(nodes))
+    strides = children & -children  # the lowest bit
+    counts = np.minimum(strides, len(nodes) - children)
+    return _messages(-strides, nodes[children - strides], nodes[children], children, counts)
+
+
+def scatter_and_ring(nodes: Offsets) -> Algorithm:
+    """A broadcast in which each node is sent one part, and the parts then go round a ring."""
+    count = len(nodes)
+    steps = np.arange(count - 1)[:, None]
+    round_trip = _messages(steps, nodes, np.roll(nodes, -1), (np.arange(count) - steps) % count)
+    return Algorithm(count, np.concatenate((_scatter(nodes), round_trip)))
+
+
+def scatter_and_doubling(nodes: Offsets) -> Algorithm:
+    """A broadcast in which each node is sent one part, and each step doubles the parts it has."""
+    messages = circular_halving(nodes).messages
+    second_half = messages[len(messages) // 2 :]
+    return Algorithm(len(nodes), np.concatenate((_scatter(nodes), second_half)))

@@ -47,9 +47,9 @@ class RankPlan:
             listener.allreduces(COMMUNICATORS, created, members)
             listener.allreduces(AVERAGE, sums, members)
         else:
-            listener.feed(AVERAGE, core.tree_messages(routes, *span))
+            listener.send(AVERAGE, core.tree_messages(routes, *span))
         if self._whole.with_duals:
-            listener.feed(DUAL, core.tree_messages(routes, *span, of_duals=True))
+            listener.send(DUAL, core.tree_messages(routes, *span, of_duals=True))
             listener.lacks_solves |= core.has_cycle_across_ranks(routes)
 
     def _plan(self, listener: RankListener) -> None:
@@ -58,10 +58,10 @@ class RankPlan:
         if schedule == "scatter":
             splitter = core.SampleSplitter(listener.owner[self._whole.layout.ends], ranks)
             sizes = [len(message) for message in splitter.split(ids, offsets)[1:]]
-            listener.feed(SCHEDULE, one_step(-1, 0, np.arange(1, ranks), sizes), is_trade=True)
+            listener.send(SCHEDULE, one_step(-1, 0, np.arange(1, ranks), sizes), is_trade=True)
         elif schedule != "seeded":
             for array in (ids,) if self._samples.fixed_size else (offsets[1:], ids):
                 if array.nbytes:
                     listener.broadcast(SCHEDULE, array.nbytes)
         self._planner.plan(ids, offsets)
-        listener.feed(COMMUNICATORS, self._courier.take_messages(), is_trade=True)
+        listener.send(COMMUNICATORS, self._courier.take_messages(), is_trade=True)

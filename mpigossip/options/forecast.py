@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mpigossip.options.rows import FILE, POSITIVE, group, whole
+from mpigossip.options.rows import FILE, POSITIVE, choice, group, whole
 
 MOST_RANKS = 10_000_000
 _cluster = group("the cluster", ("predict",))
@@ -20,3 +20,8 @@ class ClusterOptions:
     calibration: Any = _cluster(FILE, "FILE", "the network, as `calibrate` saved it")
     latency: float | None = _cluster(POSITIVE, "SECONDS", "one way, between hosts")
     bandwidth: float | None = _cluster(POSITIVE, "BYTES_PER_SECOND", "of a host's link")
+    mpi: str | None = _cluster(
+        choice(("mpich", "openmpi")),
+        "NAME",
+        "mpich or openmpi, whose collectives to assume (default: the calibration's, or this one)",
+    )

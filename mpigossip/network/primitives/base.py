@@ -28,29 +28,37 @@ class Call(NamedTuple):
     primitive: type[Primitive]
     row_bytes: int
     hop: int = 0
-    where: bytes | None = None  # a mask of the arcs, with a bit for each
+    where: bytes | None = None  # a mask, with a bit for each arc, or for a gradient each node
 
 
 class RankListener(Protocol):
-    """Takes what imagined ranks would send, by the meter's phases, for a forecast.
+    """Is told what the ranks of a forecast would do. A `phase` is one of the meter's.
 
-    Within an iteration it comes in order. What plans a window has the iteration −1.
+    It hears of an iteration's calls in their order. What plans a window has the iteration −1.
     """
 
     owner: Indices  # the rank of each node
     ranks: int
     lacks_solves: bool  # set if a dual step's messages depend on the values, and are left out
 
-    def feed(self, phase: int, table: Offsets, is_trade: bool = False) -> None:
-        """In a trade, the receivers do not know the lengths beforehand."""
+    def send(self, phase: int, table: Offsets, is_trade: bool = False) -> None:
+        """Takes a table of messages. In a trade, the receivers must first learn the lengths."""
 
-    def broadcast(self, phase: int, size: int) -> None: ...
+    def broadcast(self, phase: int, size: int) -> None:
+        """Rank 0 sends `size` bytes to all, before the window."""
 
     def allreduces(self, phase: int, sums: Offsets, members: Array) -> None:
-        """A row has the iteration, a start and a count in `members`, the bytes, and the calls."""
+        """Takes sums over some of the ranks.
+
+        A row of `sums` has the iteration, where its ranks start in `members`, how many they are,
+        the bytes, and the MPI calls of each rank.
+        """
 
     def totals(self, iterations: range, size: int) -> None:
-        """One sum over all the ranks in each iteration."""
+        """In each iteration, all the ranks sum `size` bytes."""
+
+    def gradients(self, iterations: range, nodes: Offsets) -> None:
+        """In each iteration, each of these nodes takes a gradient."""
 
 
 class Primitive:
@@ -95,7 +103,7 @@ class Primitive:
         return False
 
     def listing_effort(self, call: Call) -> int:
-        """Of one iteration's messages, counted in the time that one sampled message takes."""
+        """The time to list one iteration's messages, in units of one sampled message."""
         return self.most_messages() // 8 if self.repeats(call) else 500 + self.most_messages()
 
     def between_nodes(self, call: Call, iterations: range) -> Offsets:
@@ -144,7 +152,7 @@ class Primitive:
     def tell_ranks(self, listener: RankListener, call: Call, iterations: range) -> None:
         """As `tell`, with all that the meter would charge."""
         for span in spans(iterations, TABLE_ROWS // max(1, self.most_messages())):
-            listener.feed(AVERAGE, self.between_ranks(call, span, listener.owner))
+            listener.send(AVERAGE, self.between_ranks(call, span, listener.owner))
 
     def require_undirected(self) -> None:
         if "edge_directions" in self.topology.tables:

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mpigossip.network.primitives.base import Primitive
+from mpigossip.network.primitives.base import Call, Primitive, RankListener
+from mpigossip.network.primitives.send import unpack_mask
 from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option
 
@@ -46,3 +47,10 @@ class Gradient(Primitive):
                 earlier[~where] = -1
         topology.gradient_masks.append(None if where is None else where.copy())
         return self._gradients(x, 0 if topology.starting else topology.iteration + 1, earlier)
+
+    def listing_effort(self, call: Call) -> int:
+        return 0
+
+    def tell_ranks(self, listener: RankListener, call: Call, iterations: range) -> None:
+        assert call.where is not None
+        listener.gradients(iterations, np.flatnonzero(unpack_mask(call.where, self.layout.nodes)))

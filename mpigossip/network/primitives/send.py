@@ -84,7 +84,7 @@ class Send(NeighbourPrimitive):
         if call.where is not None:
             masks = self.between_ranks(Call(Send, 1), iterations, listener.owner)
             masks[:, SIZE] = (masks[:, SIZE] + 7) // 8
-            listener.feed(SCHEDULE, masks, is_trade=True)
+            listener.send(SCHEDULE, masks, is_trade=True)
         super().tell_ranks(listener, call, iterations)
 
     def repeats(self, call: Call) -> bool:

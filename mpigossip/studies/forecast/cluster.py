@@ -1,144 +1,188 @@
-"""The ranks that a forecast imagines: their shards, and the network that they are on."""
+"""The ranks that a forecast imagines: their shards, and the time of messages between them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpigossip.links.clock import Clock
+from mpigossip.links.clock import Clock, ModelTiming
 from mpigossip.links.description import Description, ListedLinks
-from mpigossip.links.messages import ITERATION, RECEIVER, SENDER, SIZE
+from mpigossip.links.libraries import Kind, Library, collective
+from mpigossip.links.messages import RECEIVER, SENDER, one_step
 from mpigossip.links.placing import place_nodes
 from mpigossip.options.forecast import ClusterOptions
-from mpigossip.options.table import Inputs
+from mpigossip.options.request import Request
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.graphs.normalise import fold
 from mpigossip.problem.graphs.partition import partition
 from mpigossip.problem.link_map import LinkMap
-from mpigossip.studies.forecast.network import LINKS, Link
-from mpigossip.support.arrays import Array, Indices, Offsets
+from mpigossip.problem.problem import Problem
+from mpigossip.results.links import described_links
+from mpigossip.studies.forecast.calibration import LINK_NAMES, Link
+from mpigossip.support.arrays import Array, Offsets
 from mpigossip.support.errors import InputError, option
 
-EVERYONE = -1  # as a sender: the row stands for the quickest allreduce over all the ranks
+# As its sender, these mark a row of a table that is no message. One is the quickest allreduce over
+# all the ranks. In the other, the ranks that its size picks from a list each take a gradient.
+TOTAL, GRADIENTS = -1, -2
 
 
-@dataclass(frozen=True)
-class Hosts:
+class Hosts(NamedTuple):
     """Equal hosts on one switch. A host's ranks share its link to that."""
 
     ranks_each: int
-    near: Link
-    far: Link
-
-    @classmethod
-    def of(cls, options: ClusterOptions, measured: dict[str, Link], ranks: int) -> "Hosts":
-        links = _completed(options, measured)
-        each = min(ranks, options.ranks_per_host or (1 if "between_hosts" in links else ranks))
-        for name, needed in zip(LINKS, (each > 1, each < ranks), strict=True):
-            if needed and name not in links:
-                raise InputError(
-                    f"{option('ranks_per_host', each)} needs the {name} link, and the "
-                    "calibration has none; calibrate with two ranks on each of two hosts"
-                )
-        spare = next(iter(links.values()))
-        return cls(each, *(links.get(name, spare) for name in LINKS))
+    near: Link  # within a host
+    far: Link  # between hosts
 
     def link_map(self, ranks: Array) -> LinkMap:
-        """A tree, whose places are these ranks, their hosts if they share any, and the switch."""
-        near, far, count = self.near, self.far, len(ranks)
-        above, latency = np.empty(0, int), far.latency
-        if self.ranks_each > 1:
-            above = count + np.unique(ranks // self.ranks_each, return_inverse=True)[1]
-            latency = max(0, far.latency - near.latency)
-        switch = above.max(initial=count - 1) + 1
-        up = np.column_stack((np.arange(switch), np.full(switch, switch)))
-        up[: len(above), 1] = above
-        is_near = np.tile(np.arange(switch) < len(above), 2)
+        """A tree of these ranks, of the hosts that they share, and of the switch, in this order.
+
+        A message goes up to the middle and down again, so a link has half the latency.
+        """
+        count, (ranks_each, near, far) = len(ranks), self
+        parents = np.full(count, count)
+        if ranks_each > 1:
+            host_of = np.unique(ranks // ranks_each, return_inverse=True)[1]
+            hosts = host_of[-1] + 1
+            parents = count + np.append(host_of, np.full(hosts, hosts))
+        up = np.column_stack((np.arange(len(parents)), parents))
+        at_rank = np.tile(up[:, 0] < count, 2)
         return LinkMap(
-            "hosts",
-            np.arange(switch + 1),
-            np.concatenate((up, up[:, ::-1])).astype(np.int32),
-            np.where(is_near, near.latency, latency) / 2,
-            np.where(is_near, near.bandwidth, far.bandwidth),
-            np.arange(count, dtype=np.int32),
-            np.full((count, 2), np.inf),
-            np.zeros(count),
+            name="hosts",
+            places=np.arange(len(up) + 1),
+            ends=np.vstack((up, up[:, ::-1])).astype(np.int32),
+            latency=np.where(at_rank, near.latency, max(0, far.latency - near.latency)) / 2,
+            bandwidth=np.where(at_rank, near.bandwidth, far.bandwidth),
+            place_of=np.arange(count, dtype=np.int32),
+            access=np.full((count, 2), np.inf),
+            compute=np.zeros(count),
         )
 
 
-def _completed(options: ClusterOptions, links: dict[str, Link]) -> dict[str, Link]:
-    """The calibration's links, with the latency and the bandwidth that the options give."""
-    given = {name: value for name in ("latency", "bandwidth") if (value := getattr(options, name))}
-    both = f"both {option('latency', 'SECONDS')} and {option('bandwidth', 'BYTES_PER_SECOND')}"
-    if given and "between_hosts" in links:
-        return links | {"between_hosts": replace(links["between_hosts"], **given)}
-    if len(given) == 2:
-        return dict.fromkeys(LINKS, Link(**given)) | links
-    if given and links:
+def choose_hosts(asked: ClusterOptions, measured: dict[str, Link], ranks: int) -> Hosts:
+    """From the links of a calibration, and any latency and bandwidth that the options give."""
+    given = {name: value for name in ("latency", "bandwidth") if (value := getattr(asked, name))}
+    near, far = map(measured.get, LINK_NAMES)
+    if far:
+        far = far._replace(**given)
+    elif len(given) == 2:
+        far = Link(**given)
+        near = near or far
+    elif given or not near:
         raise InputError(
-            f"the calibration has no link between hosts to complete; give {both}, or neither"
+            f"predict needs a link between hosts: give both {option('latency', 'SECONDS')} and "
+            f"{option('bandwidth', 'BYTES_PER_SECOND')}, or {option('calibration', 'FILE')} as "
+            f"`calibrate` saves it on two hosts, or {option('links', 'SPEC|FILE')}"
         )
-    if not links:
+    each = min(ranks, asked.ranks_per_host or (1 if far else ranks))
+    near, far = near if each > 1 else far, far if each < ranks else near
+    if not (near and far):
         raise InputError(
-            f"predict needs a network: give {option('links', 'SPEC|FILE')}, or "
-            f"{option('calibration', 'FILE')} as `calibrate` saves it, or {both}"
+            f"{option('ranks_per_host', each)} needs the within_host or between_hosts link that "
+            "the calibration lacks; calibrate with two ranks on each of two hosts"
         )
-    return links
+    return Hosts(each, near, far)
 
 
 class Cluster:
-    """The graph is cut as a run would cut it."""
+    """The graph is cut into shards as a run would cut it. The `shard_` sizes are the largest."""
+
+    network: Hosts | LinkMap
 
     def __init__(
-        self, graph: Graph, how: str, ranks: int, network: Hosts | Description, inputs: Inputs
+        self,
+        problem: Problem,
+        request: Request,
+        ranks: int,
+        network: Hosts | Description,
+        library: Library,
     ) -> None:
-        self.ranks = ranks
-        self.owner, self.partition = partition(graph, ranks, how)
+        graph, inputs = problem.graph, request.inputs
+        self.ranks, self.library = ranks, library
+        self.times_gradients = problem.objective is not None and inputs.compute is not None
+        self.effort = 0.0  # of its clocks
+        self.seconds_of = cache(self._seconds_of)
+        self.owner, self.partition = partition(graph, ranks, request.settings.partition)
         first, second = self.owner[graph.edges].T
-        is_cut = first != second
-        edges = np.bincount(np.concatenate((first, second[is_cut])), minlength=ranks)
+        edges = np.bincount(np.append(first, second[first != second]), minlength=ranks)
         nodes = np.bincount(self.owner, minlength=ranks)
-        self.cut_edges, self.shard_edges = int(is_cut.sum()), int(edges.max())
-        self.shard_nodes, self.shard_rows = int(nodes.max()), int((edges + nodes).max())
-        self.network: Hosts | LinkMap
-        self.allreduce_rounds = 1.0
+        self.cut_edges = int((first != second).sum())
+        self.shard_edges, self.shard_nodes = int(edges.max()), int(nodes.max())
+        self.shard_rows = int((edges + nodes).max())
         if isinstance(network, Hosts):
-            self.network = network
-            self.allreduce_rounds = network.far.allreduce if network.ranks_each < ranks else 1
+            self.network, self.ranks_per_host = network, network.ranks_each
             return
         if ranks != graph.size:
-            graph = _rank_graph(network, graph, self.owner, ranks)
-        limits = inputs.access, inputs.compute
-        self.network = place_nodes(network, graph, *limits, encoding=inputs.encoding)
-        self._without_computing = replace(self.network, compute=np.zeros(ranks))
+            graph = self._graph_of_ranks(problem, network)
+        self.network = place_nodes(
+            network, graph, inputs.access, inputs.compute, encoding=inputs.encoding
+        )
+        self.ranks_per_host = 1
+        problem.notes.extend(self.network.notes)
 
-    def clock_after(self, table: Offsets, computing: bool) -> Clock:
-        """A new clock that has been given these messages. Only iterations have `computing`."""
-        if isinstance(self.network, LinkMap):
-            links = self.network if computing else self._without_computing
-        else:  # making a clock takes time for each rank, so it gets only those that take part
-            table, takes_part = table.copy(), np.zeros(self.ranks, bool)
+    def _graph_of_ranks(self, problem: Problem, links: Description) -> Graph:
+        """Ranks that share a cut edge are neighbours. Rank r is named as the r-th place."""
+        ranks, graph = self.ranks, problem.graph
+        if isinstance(links, ListedLinks):
+            labels = links.labellings[0]
+            problem.notes.append(
+                f"the {ranks:,} ranks take the places of {links.name} in their order, and share "
+                f"out the {graph.size:,} nodes"
+            )
+        else:
+            labels = np.arange(ranks if links.is_switch else graph.size)
+        if ranks > (most := len(labels)):
+            raise InputError(
+                f"{links.name} has {most:,} places, and each holds one rank; give "
+                f"{option('ranks', most)} or fewer"
+            )
+        return fold("the ranks", ranks, self.owner[graph.edges], labels[:ranks])
+
+    def time(self, table: Offsets, workers: Sequence[Array] | None = None) -> ModelTiming:
+        """Runs the table on an idle network. The ranks compute only if `workers` is given."""
+        links = self.network
+        if isinstance(links, Hosts):  # a clock takes time for each rank, so it gets only the busy
+            table = table.copy()
             ends = table[:, SENDER : RECEIVER + 1]
-            takes_part[ends] = takes_part[0] = True
-            ranks = np.flatnonzero(takes_part)
-            links, ends[:] = self.network.link_map(ranks), ranks.searchsorted(ends)
-        clock, first = Clock(links), 0
-        for row in np.flatnonzero(table[:, SENDER] == EVERYONE).tolist():
+            busy = np.flatnonzero(np.bincount(np.append(ends, 0)))
+            links, ends[:] = links.link_map(busy), busy.searchsorted(ends)
+        clock, first = Clock(links, per_gradient=self.times_gradients or workers is None), 0
+        for row in np.flatnonzero(table[:, SENDER] < 0).tolist():
             clock.feed(table[first:row])
-            clock.allreduce(table[row, ITERATION], table[row, SIZE])
+            iteration, _, mark, _, size = table[row].tolist()
+            if mark == TOTAL:
+                clock.allreduce(iteration, size)
+            elif workers:
+                clock.work(iteration, workers[size])
             first = row + 1
         clock.feed(table[first:])
-        return clock
+        timing = clock.finish()
+        self.effort += clock.effort
+        return timing
 
+    def _seconds_of(self, kind: Kind, size: int) -> float:
+        """Of a collective of all the ranks, on an idle network."""
+        is_leader = np.zeros(self.ranks, bool)
+        is_leader[:: self.ranks_per_host] = True
+        tables, _, rounds = collective(self.library, kind, is_leader.tobytes(), size)
+        hop = self.time(one_step(0, 0, self.ranks_per_host, 0)).seconds if rounds else 0
+        return sum(self.time(table).seconds for table in tables) + rounds * hop
 
-def _rank_graph(links: Description, graph: Graph, owner: Indices, ranks: int) -> Graph:
-    """Ranks that share a cut edge are neighbours. Rank r is named as the r-th place."""
-    if isinstance(links, ListedLinks):
-        labels = links.labellings[0]
-    else:
-        labels = np.arange(ranks if links.is_switch else graph.size)
-    if ranks > (most := len(labels)):
-        raise InputError(
-            f"{links.name} has {most:,} places, and each holds one rank; give "
-            f"{option('ranks', most)} or fewer"
-        )
-    return fold("the ranks", ranks, owner[graph.edges], labels[:ranks])
+    def summary(self) -> dict[str, Any]:
+        """Its keys of the forecast's JSON."""
+        summary = {
+            "ranks": self.ranks,
+            "ranks_per_host": self.ranks_per_host,
+            "mpi": self.library.name,
+            "partition": {"method": self.partition, "cut_edges": self.cut_edges},
+        }
+        if isinstance(self.network, LinkMap):
+            links = described_links(self.network)
+            return summary | {"network": dict.fromkeys(LINK_NAMES), "links": links}
+        each, near, far = self.network
+        links = {
+            "within_host": near._asdict() if each > 1 else None,
+            "between_hosts": far._asdict() if each < self.ranks else None,
+        }
+        return summary | {"network": links}

@@ -1,0 +1,145 @@
+"""Measures a real network and a rank's computing, and reads the saved figures back."""
+
+import json
+import statistics
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpigossip.engine.loading import load_problem
+from mpigossip.exchange.environment import survey
+from mpigossip.exchange.pieces import piece_bytes
+from mpigossip.exchange.ping import allreduce_seconds, one_way_seconds
+from mpigossip.exchange.world import World
+from mpigossip.options.table import Inputs, Settings
+from mpigossip.results.text import format_seconds
+from mpigossip.support.errors import InputError
+from mpigossip.support.memory import format_bytes
+
+FORMAT = 1
+FILE_NAME = "calibration.json"
+LINK_NAMES = ("within_host", "between_hosts")
+_CURE = "make it with `mpiexec -n 2 python -m mpigossip calibrate`"
+
+
+class Link(NamedTuple):
+    latency: float  # seconds, one way
+    bandwidth: float  # bytes a second
+    allreduce: float = 1.0  # the latencies of a small one, for each doubling of the hosts
+
+
+class Speed(NamedTuple):
+    """The seconds that a rank computes for."""
+
+    window: float  # to begin and end one
+    edge: float  # to draw, plan and average one sampled edge
+    value: float  # to update one number
+
+
+class Calibration(NamedTuple):
+    links: dict[str, Link]  # those that were measured, by name
+    speed: Speed | None = None
+    mpi: str | None = None  # the library's name and version
+    piece_bytes: int | None = None  # at which the exchange cut a message to another host
+
+
+def describe_link(name: str, link: dict[str, float] | None) -> str:
+    where = "within a host" if name == "within_host" else "between hosts"
+    if link is None:
+        return f"no two ranks to measure {where}"
+    return f"{format_seconds(link['latency'])} and {format_bytes(link['bandwidth'])}/s {where}"
+
+
+def calibration_path(name: str) -> Path:
+    """A name that ends in .json is the file itself, and any other is its folder."""
+    path = Path(name)
+    return path if path.suffix == ".json" or path.is_file() else path / FILE_NAME
+
+
+def calibrate(world: World) -> dict[str, Any]:
+    """Collective. The object to save. A link that no two of the job's ranks have is None."""
+    environment = survey(world)
+    hosts = world.share(environment.host_of_rank)
+    leaders = [hosts.index(host) for host in hosts]  # the first rank on each rank's host
+    near = [(leader, rank) for rank, leader in enumerate(leaders) if leader < rank]
+    far = [(0, leader) for leader in leaders if leader]
+    within, between = (_measure_link(world, *pairs[0]) if pairs else None for pairs in (near, far))
+    if between and (count := len(set(hosts))) > 2:
+        doublings = count.bit_length() - 1
+        between["allreduce"] = allreduce_seconds(world) / between["latency"] / doublings
+    return {
+        "format": FORMAT,
+        "within_host": within,
+        "between_hosts": between,
+        "compute": world.from_root(lambda: _measure_speed(world.of_this_rank())._asdict()),
+        "piece_bytes": piece_bytes(),
+        "ranks": world.size,
+        "environment": environment.description,
+    }
+
+
+def _measure_link(world: World, first: int, second: int) -> dict[str, float]:
+    latency = one_way_seconds(world, first, second, seconds=0.5)
+    longer = one_way_seconds(world, first, second, 2**14)
+    for size in (2**power for power in range(16, 25, 2)):
+        shorter, longer = longer, one_way_seconds(world, first, second, size)
+        if longer > max(0.05, 20 * latency):
+            break
+    # The slope from a quarter of the size leaves out the handshake that both sizes pay. Noise can
+    # bring their times too close for that.
+    bandwidth = size / longer if longer < 1.5 * shorter else 0.75 * size / (longer - shorter)
+    return Link(latency, bandwidth)._asdict()
+
+
+def _measure_speed(alone: World) -> Speed:
+    from mpigossip.studies.forecast.serial import Serial  # which needs scipy
+
+    def seconds_per_iteration(graph: str, dim: int = 1, **options: Any) -> float:
+        serial = Serial(alone, load_problem(Inputs(graph, values="random", dim=dim), 0, 1), {})
+        run = serial.resolve(Settings(iterations=40, **options))
+        return statistics.median(serial.solve(run).seconds for _ in range(3)) / 40
+
+    return Speed(
+        window=seconds_per_iteration("ring:8", window=1),
+        edge=seconds_per_iteration("grid:100x100", tau=5000) / 5000,
+        value=seconds_per_iteration("path:2", dim=2**16) / 2**17,
+    )
+
+
+def read_calibration(name: str) -> Calibration:
+    path = calibration_path(name)
+    try:
+        stored = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read the calibration {path}: {error.strerror}; {_CURE}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the calibration {path} is not valid JSON ({error}); {_CURE}") from None
+    items = stored.items() if isinstance(stored, dict) else ()
+    parts = {key: part for key, part in items if isinstance(part, dict)}
+    if parts.keys().isdisjoint(LINK_NAMES):
+        raise InputError(
+            f"{path} is not a calibration: it has no within_host or between_hosts; {_CURE}"
+        )
+    if stored.get("format") != FORMAT:
+        raise InputError(
+            f"the calibration {path} has format {stored.get('format')!r}, and this mpigossip "
+            f"reads format {FORMAT}; upgrade mpigossip, or {_CURE}"
+        )
+
+    def checked(name: str, value: object) -> float:
+        if isinstance(value, int | float) and 0 < value < 1e300:
+            return value
+        raise InputError(
+            f"in {path}, the {name} {value!r} is out of range: it must be above 0; {_CURE}"
+        )
+
+    def figures(part: str, kind: Any) -> Any:
+        given = kind._field_defaults | parts[part]
+        return kind(*(checked(f"{part} {key}", given.get(key)) for key in kind._fields))
+
+    piece = stored.get("piece_bytes")
+    return Calibration(
+        links={name: figures(name, Link) for name in LINK_NAMES if name in parts},
+        speed=figures("compute", Speed) if "compute" in parts else None,
+        mpi=parts.get("environment", {}).get("mpi"),
+        piece_bytes=int(checked("piece_bytes", piece)) if piece else None,
+    )
