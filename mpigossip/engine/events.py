@@ -4,6 +4,7 @@ After each death, the survivors regroup and go on to their own mean.
 """
 
 import copy
+from collections import Counter
 from dataclasses import replace
 
 import _mpigossip as core
@@ -96,34 +97,39 @@ class Events(Driver):
         if error > reference.rounding * reference.initial_error:
             theirs.initial_error = error
             theirs.rounding *= reference.initial_error / error
-        self._parts = world.share(_join_parts(world.collect(self._local_parts())))
+        self._parts = world.share(self._connected_parts(world))
 
-    def _local_parts(self) -> tuple[int, Array, Array, Array]:
-        """This rank, its components' lowest nodes and sizes, and (cut edge, component) pairs."""
-        shard, ids = self._member.shard, self._layout.node_ids
-        roots = core.component_roots(len(shard.x), np.ascontiguousarray(shard.ends[shard.inner]))
-        borders = [rows for link in shard.links.values() for rows in (link.owned, link.foreign)]
-        cut = np.concatenate([np.empty(0, int), *borders])
-        names = ids[roots[shard.ends[cut].max(axis=1, initial=0)]]
-        lowest, sizes = np.unique(roots, return_counts=True)
-        cut_ends = np.column_stack((self._layout.edge_ids[cut], names))
-        return self._member.rank, ids[lowest], sizes, cut_ends
+    def _connected_parts(self, world: World) -> list[Summary] | None:
+        """Collective. On the root, the survivors' components: a node, the size and the ranks."""
+        shard = self._member.shard
+        of_nodes = self._gather_nodes(world, np.full(len(shard.x), self._member.rank))
+        of_edges = self._gather_edges(world)
+        if not world.is_root:
+            return None
+        (nodes, ranks), (edges, _) = of_nodes, of_edges
+        roots = core.component_roots(len(nodes), np.searchsorted(nodes, edges).astype(np.int32))
+        return [
+            {"node": int(nodes[root]), "nodes": size, "ranks": np.unique(ranks[roots == root]).tolist()}
+            for root, size in sorted(Counter(roots.tolist()).items())
+        ]
+
+    def _gather_nodes(self, world: World, *tables: Array) -> list[Array]:
+        """Collective. On the root, the surviving nodes, and their rows of each table."""
+        return _gather_sorted(world, self._layout.node_ids[: len(self._member.shard.x)], *tables)
+
+    def _gather_edges(self, world: World) -> list[Array]:
+        """Collective. On the root, the two ends of each edge between survivors, and its flow."""
+        shard = self._member.shard
+        owned = np.concatenate([shard.inner, *(border.owned for border in shard.borders.values())])
+        ids = self._layout.edge_ids[owned]
+        return _gather_sorted(world, ids, self._edges[owned], shard.flows[owned])[1:]
 
     def gather(self, world: World) -> dict[str, Array]:
-        shard, layout = self._member.shard, self._layout
-        owned = np.concatenate([shard.inner, *(link.owned for link in shard.links.values())])
-
-        def in_order(ids: Array, *tables: Array) -> list[Array]:
-            counts = np.array(world.collect_everywhere(len(ids)))
-            found = [world.gather_rows(rows, counts) for rows in (ids, *tables)]
-            whole = [rows for rows in found if rows is not None]
-            return [rows[np.argsort(whole[0])] for rows in whole]
-
-        of_nodes = in_order(layout.node_ids[: len(shard.x)], shard.initial, shard.x)
-        of_edges = in_order(layout.edge_ids[owned], self._edges[owned], shard.flows[owned])
+        of_nodes = self._gather_nodes(world, self._member.shard.initial, self._member.shard.x)
+        of_edges = self._gather_edges(world)
         if not world.is_root:
             return {}
-        (nodes, initial, x), (_, edges, duals) = of_nodes, of_edges
+        (nodes, initial, x), (edges, duals) = of_nodes, of_edges
         self._describe_survivors(nodes, edges, initial)
         return {"x": x, "duals": duals}
 
@@ -149,21 +155,9 @@ class Events(Driver):
         run.summary["parts"] = [part | {"node": label} for part, label in named]
 
 
-def _join_parts(shards: list[tuple[int, Array, Array, Array]]) -> list[Summary]:
-    """The survivors' connected parts: the lowest `node` of each, its size and its ranks."""
-    if not shards:
-        return []
-    ranks = np.concatenate([np.full(len(shard[1]), shard[0]) for shard in shards])
-    lowest, sizes, ends = (np.concatenate(column) for column in list(zip(*shards, strict=True))[1:])
-    order = np.argsort(lowest)
-    ranks, lowest, sizes = ranks[order], lowest[order], sizes[order]
-    pairs = np.searchsorted(lowest, ends[np.argsort(ends[:, 0]), 1]).reshape(-1, 2)
-    roots = core.component_roots(len(lowest), pairs.astype(np.int32))
-    return [
-        {
-            "node": int(lowest[root]),
-            "nodes": int(sizes[roots == root].sum()),
-            "ranks": np.unique(ranks[roots == root]).tolist(),
-        }
-        for root in np.unique(roots)
-    ]
+def _gather_sorted(world: World, ids: Array, *tables: Array) -> list[Array]:
+    """Collective. On the root, all the ranks' `ids` and rows of the tables, sorted by id."""
+    counts = np.array(world.collect_everywhere(len(ids)))
+    found = [world.gather_rows(rows, counts) for rows in (ids, *tables)]
+    whole = [rows for rows in found if rows is not None]
+    return [rows[np.argsort(whole[0])] for rows in whole]

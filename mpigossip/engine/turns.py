@@ -120,15 +120,15 @@ class Turns:
         self._random = np.random.default_rng([settings.seed, member.rank, 1])
         self._mailbox = mailbox = Mailbox(world, member.rank, run.meter)
         shard = member.shard
-        for peer, link in shard.links.items():
+        for peer, border in shard.borders.items():
             mailbox.listen(peer, _GOSSIP, shard.message_length(peer))
-            if len(link.foreign):
-                mailbox.listen(peer, _FLOWS, shard.flows[link.foreign].size)
+            if len(border.foreign):
+                mailbox.listen(peer, _FLOWS, shard.flows[border.foreign].size)
         mailbox.listen(members[0], _ORDER, 6)
         for rank in members if leader else ():
             mailbox.listen(rank, _REPORT, 7)
-        self._owners = sum(len(link.foreign) > 0 for link in shard.links.values())
-        self._due = dict.fromkeys(shard.links, 0.0)  # when each peer is next sent a message
+        self._owners = sum(len(border.foreign) > 0 for border in shard.borders.values())
+        self._due = dict.fromkeys(shard.borders, 0.0)  # when each peer is next sent a message
         self._snapshot: _Snapshot | None = None
         self._their_flows: dict[int, Floats] = {}
         self._counted = shard.updates - shard.dropped
@@ -216,9 +216,9 @@ class Turns:
         self._end_window()
         self._snapshot = _Snapshot(shard.flows.copy(), shard.updates, self._exchange.mark())
         self._exchange.meter.start_window()
-        for peer, link in shard.links.items():
-            if len(link.owned):
-                self._mailbox.send(MONITOR, peer, _FLOWS, shard.flows[link.owned].ravel())
+        for peer, border in shard.borders.items():
+            if len(border.owned):
+                self._mailbox.send(MONITOR, peer, _FLOWS, shard.flows[border.owned].ravel())
 
     def _report(self) -> None:
         snapshot, member = self._snapshot, self._member
@@ -226,7 +226,7 @@ class Turns:
             return
         shard, meter = member.shard, snapshot.mark[0]
         for peer, flows in self._their_flows.items():
-            snapshot.flows[shard.links[peer].foreign] = flows.reshape(-1, shard.x.shape[1])
+            snapshot.flows[shard.borders[peer].foreign] = flows.reshape(-1, shard.x.shape[1])
         snapshot.reported, self._their_flows = True, {}
         report = (
             self._run.reference.squared_error(shard.estimates(snapshot.flows)),

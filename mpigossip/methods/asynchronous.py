@@ -55,13 +55,13 @@ class DualShard:
         self._random = np.random.default_rng(seed)
         cut = np.flatnonzero((ends < 0).any(axis=1))
         peers = -1 - ends[cut].min(axis=1, initial=0)
-        self.links: dict[int, Border] = {}
+        self.borders: dict[int, Border] = {}
         for peer in np.unique(peers).tolist():
             rows = cut[peers == peer]
             owned, foreign = rows[ends[rows, 0] >= 0], rows[ends[rows, 0] < 0]
             # All its neighbours may draw on one stale offer of a node. Steps of a half would
             # overshoot, while these together take less than the whole.
-            self.links[peer] = Border(owned, foreign, 1 / (1.0 + far_degrees[owned]))
+            self.borders[peer] = Border(owned, foreign, 1 / (1.0 + far_degrees[owned]))
 
     def step_inside(self, drop: float = 0) -> None:
         """Tries as many uniformly drawn inner edges as there are."""
@@ -74,40 +74,40 @@ class DualShard:
             self.updates += count
 
     def message_length(self, peer: int) -> int:
-        link = self.links[peer]
-        return 1 + (len(link.owned) + len(link.foreign)) * int(self.x.shape[1])
+        border = self.borders[peer]
+        return 1 + (len(border.owned) + len(border.foreign)) * int(self.x.shape[1])
 
     def message_for(self, peer: int) -> Floats:
         """A sequence number, the totals of the owned flows, and an offer for each other edge.
 
         An offer is the estimate plus the flow that it includes, so that the owner can correct it.
         """
-        link = self.links[peer]
-        link.sent += 1
-        offers = self.x[self.ends[link.foreign, 1]] + self.flows[link.foreign]
-        return np.concatenate(((link.sent,), self.flows[link.owned].ravel(), offers.ravel()))
+        border = self.borders[peer]
+        border.sent += 1
+        offers = self.x[self.ends[border.foreign, 1]] + self.flows[border.foreign]
+        return np.concatenate(((border.sent,), self.flows[border.owned].ravel(), offers.ravel()))
 
     def receive(self, peer: int, message: Floats) -> bool:
         """Returns False for a message that is late, repeated or from a dead peer."""
-        link = self.links.get(peer)
-        if link is None or message[0] <= link.heard:
+        border = self.borders.get(peer)
+        if border is None or message[0] <= border.heard:
             return False
-        link.heard = int(message[0])
-        rows, totals = message[1:].reshape(-1, self.x.shape[1]), len(link.foreign)
+        border.heard = int(message[0])
+        rows, totals = message[1:].reshape(-1, self.x.shape[1]), len(border.foreign)
         if totals:
-            core.take_flows(self.ends, link.foreign, self.x, self.flows, rows[:totals])
-        if len(link.owned):
+            core.take_flows(self.ends, border.foreign, self.x, self.flows, rows[:totals])
+        if len(border.owned):
             core.step_cut_edges(
-                self.ends, link.owned, self.x, self.flows, rows[totals:], link.steps
+                self.ends, border.owned, self.x, self.flows, rows[totals:], border.steps
             )
-            self.updates += len(link.owned)
+            self.updates += len(border.owned)
         return True
 
     def keep_only(self, peers: Collection[int]) -> None:
         """Takes back all that flowed to or from the other peers."""
-        for peer in self.links.keys() - set(peers):
-            link = self.links.pop(peer)
-            self.flows[link.owned] = self.flows[link.foreign] = 0
+        for peer in self.borders.keys() - set(peers):
+            border = self.borders.pop(peer)
+            self.flows[border.owned] = self.flows[border.foreign] = 0
         self.x = self.estimates(self.flows)
 
     def estimates(self, flows: Floats) -> Floats:

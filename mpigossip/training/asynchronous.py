@@ -50,11 +50,11 @@ class _FlowStepper(Stepper):
         self._shard = DualShard(self._seen[None], schedule.ends, schedule.far_degrees, 0)
         self.state = {"flows": self._shard.flows}
         self._mailbox = Mailbox(world, world.rank, schedule.exchange.meter)
-        links = self._shard.links if width else {}
+        links = self._shard.borders if width else {}
         for peer in links:
             self._mailbox.listen(peer, tag, self._shard.message_length(peer))
         # An edge's owner answers each offer with the new flow, and its other end keeps offering.
-        self._to_answer = {peer for peer, link in links.items() if len(link.owned)}
+        self._to_answer = {peer for peer, border in links.items() if len(border.owned)}
         self._to_offer = links.keys() - self._to_answer
         self._unanswered: set[int] = set()
         self._has_news = False
