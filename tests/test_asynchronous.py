@@ -58,7 +58,7 @@ def test_lost_repeated_and_late_messages_lose_no_mass(edges, ranks, dies):
                 shard.keep_only(shards)
         rank = int(rng.choice(list(shards)))
         shards[rank].step_inside()
-        for peer in shards[rank].links:
+        for peer in shards[rank].borders:
             on_the_way += [(rank, peer, shards[rank].message_for(peer))] * rng.choice(
                 3, p=[0.3, 0.5, 0.2]
             )

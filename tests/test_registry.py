@@ -7,9 +7,8 @@ import pytest
 from launching import ROOT, on_ranks
 
 import mpigossip
-from mpigossip.methods.base import BuiltIn
+from mpigossip.methods.base import BuiltIn, Spec
 from mpigossip.methods.registry import METHODS
-from mpigossip.methods.spec import Spec
 from mpigossip.network.primitives.average import Average
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mpigossip import InputError
-from mpigossip.network.sampling.samplers import SAMPLERS, make_sampler
+from mpigossip.network.samplers import SAMPLERS, make_sampler
 from mpigossip.problem.graph import load_graph
 
 

@@ -9,7 +9,7 @@ from mpigossip.cli.parser import listing
 from mpigossip.inputs.formats import FORMATS
 from mpigossip.inputs.values import LAYOUTS
 from mpigossip.methods.registry import METHODS
-from mpigossip.network.sampling.samplers import SAMPLERS
+from mpigossip.network.samplers import SAMPLERS
 from mpigossip.options.request import options_of
 from mpigossip.options.rows import Option
 from mpigossip.problem.graphs.families import FAMILIES

@@ -8,11 +8,11 @@ import numpy as np
 
 from mpigossip.engine.loading import describe_inputs, load_problem, streamed_graph
 from mpigossip.engine.units import Units
+from mpigossip.methods.base import Spec
 from mpigossip.methods.registry import built_in, names_where, spec_for
-from mpigossip.methods.spec import Spec
 from mpigossip.network.primitives.average import Average
 from mpigossip.network.primitives.mix import Mix
-from mpigossip.network.sampling.samplers import choose_tau, run_sampler
+from mpigossip.network.samplers import choose_tau, run_sampler
 from mpigossip.options.request import Request
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import DEFAULT_MIXING, OPTIONS, Settings

@@ -109,7 +109,11 @@ class Events(Driver):
         (nodes, ranks), (edges, _) = of_nodes, of_edges
         roots = core.component_roots(len(nodes), np.searchsorted(nodes, edges).astype(np.int32))
         return [
-            {"node": int(nodes[root]), "nodes": size, "ranks": np.unique(ranks[roots == root]).tolist()}
+            {
+                "node": int(nodes[root]),
+                "nodes": size,
+                "ranks": np.unique(ranks[roots == root]).tolist(),
+            }
             for root, size in sorted(Counter(roots.tolist()).items())
         ]
 

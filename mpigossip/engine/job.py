@@ -15,7 +15,7 @@ from mpigossip.methods.registry import built_in, spec_for
 from mpigossip.network.layout import Layout
 from mpigossip.network.primitives.average import Average
 from mpigossip.network.primitives.mix import Mix
-from mpigossip.network.sampling.own import OwnSampler
+from mpigossip.network.python_samplers import OwnSampler
 from mpigossip.network.topology import Topology
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import DEFAULT_MIXING, Settings
@@ -109,7 +109,7 @@ class Job:
             return partial(OwnSampler, name, function, edges, settings, world.rank)
 
         def find() -> Callable[[], Any] | None:
-            from mpigossip.network.sampling.samplers import run_sampler
+            from mpigossip.network.samplers import run_sampler
 
             return run_sampler(self.problem, settings)
 

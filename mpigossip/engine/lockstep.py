@@ -16,8 +16,8 @@ from mpigossip.engine.run import Copy, Driver, Run, Window
 from mpigossip.engine.windows import Tally, Windows, monitored_numbers
 from mpigossip.exchange.meter import BYTES, LOOP, MONITOR, Meter
 from mpigossip.exchange.world import World, raise_on_every_rank
-from mpigossip.network.primitives.base import Call, spans
-from mpigossip.network.primitives.total import Total
+from mpigossip.network.primitives.any_graph import Total
+from mpigossip.network.primitives.base import spans
 from mpigossip.options.table import OPTIONS
 from mpigossip.options.user_code import UserCode
 from mpigossip.support.arrays import Array, mapped
@@ -158,7 +158,7 @@ class Lockstep(Driver):
         exchange.meter.start_window()
         topology.begin_window(iterations.start, len(iterations))
         if path and topology.log is not None:
-            topology.log.append((Call(self.run.spec.primitives[0], path.row_bytes), iterations))
+            topology.log.append((self.run.state.compiled_call(), iterations))
         if path:
             path.prepare()
         if mark is None:

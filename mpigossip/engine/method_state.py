@@ -13,6 +13,7 @@ from mpigossip.exchange.world import raised_on_every_rank
 from mpigossip.methods.base import BuiltIn, FastPath, Method, State
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.interface import Network
+from mpigossip.network.primitives.base import Call
 from mpigossip.network.topology import Topology
 from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, users_code
@@ -93,6 +94,12 @@ class MethodState:
         self.tracker = core.Tracker(self.arrays["x"], origins, targets)
         self.tracker.measure()
         return self.method.fast_path(self.arrays, self.topology, self.tracker)
+
+    def compiled_call(self) -> Call:
+        """The call of a primitive that an iteration of the fast path stands for."""
+        spec = spec_for(self.topology.settings)
+        rows = self.arrays[spec.conserved]
+        return Call(spec.primitives[0], rows.itemsize * rows.shape[1])
 
     def _call(self, function: Callable[[State, Network], object], checking: bool) -> None:
         topology = self.topology

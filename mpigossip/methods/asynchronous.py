@@ -12,8 +12,7 @@ from typing import Any
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.methods.base import BuiltIn
-from mpigossip.methods.spec import Spec
+from mpigossip.methods.base import BuiltIn, Spec
 from mpigossip.support.arrays import Array, Floats, Indices, Offsets
 
 

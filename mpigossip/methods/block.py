@@ -1,29 +1,25 @@
 """Methods in which the connected components of the sampled edges take their averages."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import _mpigossip as core
 
-from mpigossip.methods.base import BuiltIn, FastPath, State, width_in_bytes
-from mpigossip.methods.spec import Spec
+from mpigossip.methods.base import BuiltIn, FastPath, Spec, State
+from mpigossip.network.interface import Network
 from mpigossip.network.primitives.average import Average
 from mpigossip.network.primitives.base import OUTAGES
+from mpigossip.network.topology import Topology
+from mpigossip.options.table import Settings
+from mpigossip.problem.problem import Problem
 from mpigossip.support.errors import InputError, option
-
-if TYPE_CHECKING:
-    from mpigossip.network.interface import Network
-    from mpigossip.network.topology import Topology
-    from mpigossip.options.table import Settings
-    from mpigossip.problem.problem import Problem
 
 _WIDEST_WEIGHTS = 1e8
 
 
 class Block(BuiltIn):
+    """The paper's method. Every connected component of the sampled edges takes its mean."""
+
     spec = Spec(
         "randomized block Kaczmarz: each sampled component averages",
         "only averages the sampled components",
@@ -43,19 +39,20 @@ class Block(BuiltIn):
         state["x"] = network.average(state["x"])
 
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
-        average, size = topology[Average], width_in_bytes(state["x"])
+        average = topology[Average]
         plan, schedule = average.plan, average.plan.schedule
         pairwise = (schedule.max_edges, schedule.fixed_size, state["x"].shape[1]) == (1, True, 1)
         extras = self.spec.dual or topology.node_weights is not None or topology.is_slow
         if not pairwise or not topology.world.alone or extras:
             kernel = core.BlockKernel(tracker, plan.averaging, state.get("duals"))
-            return FastPath(kernel, size, average.planned, plan.components.touched)
+            return FastPath(kernel, average.planned, plan.components.touched)
+        # One pair of scalars at a time, in one process, needs no plan of components.
         pairs = core.PairKernel(tracker, topology.exchange.transport, topology.layout.ends)
 
         def load() -> None:
             pairs.load(schedule.samples(topology.window.start, len(topology.window))[0])
 
-        return FastPath(pairs, size, load, pairs.touched)
+        return FastPath(pairs, load, pairs.touched)
 
     def chunk_step(self, topology: Topology) -> core.ChunkStep:
         return core.ChunkAveraging(topology[Average].plan.averaging)
@@ -91,6 +88,8 @@ class Newton(Block):
 
 
 class Momentum(BuiltIn):
+    """x⁺ = average(x) + β(x − x⁻), where x⁻ is the iterate before."""
+
     spec = Spec(
         "rbk with a heavy ball",
         Block.spec.reason,
@@ -100,12 +99,8 @@ class Momentum(BuiltIn):
         may_diverge=True,
     )
 
-    def __init__(self, beta: float) -> None:
-        self.beta = beta
-
-    @classmethod
-    def make(cls, settings: Settings) -> Momentum:
-        return cls(settings.momentum)
+    def __init__(self, momentum: float) -> None:
+        self.beta = momentum
 
     def start(self, state: State, network: Network) -> None:
         state["previous"] = state["x"].copy()
@@ -117,10 +112,12 @@ class Momentum(BuiltIn):
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
         average, previous = topology[Average], state["previous"]
         kernel = core.MomentumKernel(tracker, average.plan.averaging, previous, mu=self.beta)
-        return FastPath(kernel, width_in_bytes(state["x"]), average.planned)
+        return FastPath(kernel, average.planned)
 
 
 class Accelerated(BuiltIn):
+    """Accelerated randomized Kaczmarz on the edges. Its steps follow from the graph's λ₂."""
+
     spec = Spec(
         "pairwise gossip with Nesterov's acceleration",
         "has step sizes made for plain averages of one uniformly sampled pair at a time",
@@ -162,4 +159,4 @@ class Accelerated(BuiltIn):
         average = topology[Average]
         steps = {"alpha": self.alpha, "beta": self.beta, "gamma": self.gamma}
         kernel = core.MomentumKernel(tracker, average.plan.averaging, state["v"], **steps)
-        return FastPath(kernel, width_in_bytes(state["x"]), average.planned)
+        return FastPath(kernel, average.planned)

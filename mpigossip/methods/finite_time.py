@@ -1,19 +1,11 @@
 """Methods that ignore the graph, choose their own partners, and are exact in a few iterations."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import _mpigossip as core
 
-from mpigossip.methods.base import BuiltIn, FastPath, State, width_in_bytes
-from mpigossip.methods.spec import Spec
-from mpigossip.network.primitives.shift import Shift
-from mpigossip.network.primitives.total import Total
-
-if TYPE_CHECKING:
-    from mpigossip.network.interface import Network
-    from mpigossip.network.topology import Topology
+from mpigossip.methods.base import BuiltIn, FastPath, Spec, State
+from mpigossip.network.interface import Network
+from mpigossip.network.primitives.any_graph import Shift, Total
+from mpigossip.network.topology import Topology
 
 _CHOOSES_PARTNERS = "chooses its own partners, and samples nothing"
 
@@ -82,7 +74,7 @@ class Allreduce(BuiltIn):
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
         nodes = topology.layout.overview.nodes
         kernel = core.AllreduceKernel(tracker, topology[Total].summing, nodes)
-        return FastPath(kernel, width_in_bytes(state["x"]))
+        return FastPath(kernel)
 
     def chunk_step(self, topology: Topology) -> core.ChunkStep:
         return core.ChunkAllreduce(topology.exchange.transport)

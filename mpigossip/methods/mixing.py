@@ -1,29 +1,35 @@
 """Methods in which every node hears from all its neighbours in every iteration."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import _mpigossip as core
-import numpy as np
 
-from mpigossip.methods.base import BuiltIn, FastPath, State, width_in_bytes
-from mpigossip.methods.compression import Compressor, parse_compressor
-from mpigossip.methods.spec import Spec
+from mpigossip.methods.base import BuiltIn, FastPath, Spec, State
+from mpigossip.network.interface import Network
 from mpigossip.network.primitives.base import OUTAGES
 from mpigossip.network.primitives.mix import Mix
+from mpigossip.network.topology import Topology
+from mpigossip.options.table import Settings
+from mpigossip.problem.problem import Problem
 from mpigossip.support.errors import InputError, option
 
-if TYPE_CHECKING:
-    from mpigossip.network.interface import Network
-    from mpigossip.network.topology import Topology
-    from mpigossip.options.table import Settings
-    from mpigossip.problem.problem import Problem
+
+def require_symmetry(settings: Settings, problem: Problem, instead: str) -> None:
+    """Refuses a mixing matrix that is not symmetric, and suggests the method `instead`."""
+    from mpigossip.problem.graphs.mixing import is_nearly_symmetric
+
+    if not is_nearly_symmetric(problem.mixing(settings.mixing)):
+        raise InputError(
+            f"{option('method', settings.method)} needs a symmetric W, and "
+            f"{option('mixing', settings.mixing)} is not; give (W + Wᵀ)/2, or use "
+            f"{option('method', instead)}"
+        )
 
 
 class Linear(BuiltIn):
+    """x⁺ = Wx. The mixing matrix W has an entry for each direction of each edge."""
+
     spec = Spec(
         "x ← Wx, with the matrix W of --mixing",
         "sends along every edge in every iteration, and samples nothing",
@@ -36,7 +42,7 @@ class Linear(BuiltIn):
 
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
         kernel = core.LinearKernel(tracker, topology[Mix].mixing)
-        return FastPath(kernel, width_in_bytes(state["x"]))
+        return FastPath(kernel)
 
     def chunk_step(self, topology: Topology) -> core.ChunkStep:
         return core.ChunkMixing(topology[Mix].mixing)
@@ -82,15 +88,10 @@ class Chebyshev(BuiltIn):
 
     @classmethod
     def complete(cls, settings: Settings, problem: Problem) -> Settings:
-        from mpigossip.problem.graphs.mixing import is_nearly_symmetric, spectrum_bounds
+        from mpigossip.problem.graphs.mixing import spectrum_bounds
 
+        require_symmetry(settings, problem, instead="linear")
         weights, given = problem.mixing(settings.mixing), settings.params or {}
-        if not is_nearly_symmetric(weights):
-            raise InputError(
-                "Chebyshev acceleration needs a symmetric W, and "
-                f"{option('mixing', settings.mixing)} is not; give (W + Wᵀ)/2, or use "
-                f"{option('method', 'linear')}"
-            )
         if not given.keys() >= {"lowest", "highest"}:
             lowest, highest = map(float, spectrum_bounds(problem.graph, weights))
             given = {"lowest": min(lowest, highest), "highest": highest} | given
@@ -116,52 +117,3 @@ class Chebyshev(BuiltIn):
     def decay(self, gap: float, tol: float) -> tuple[float, float]:
         # The error is at most 1 / cosh(k · fall).
         return -math.log(self.factor) if self.factor else math.inf, math.acosh(1 / tol)
-
-
-class Choco(BuiltIn):
-    """CHOCO-Gossip: x̂ += Q(x − x̂); x += γ(W − I)x̂. Only the packed Q(x − x̂) travels."""
-
-    spec = Spec(
-        "CHOCO-Gossip: neighbours trade compressed differences, as --compress says",
-        "needs every neighbour to hear every message, and samples nothing",
-        (Mix,),
-        options=("compress",),
-        refuses=OUTAGES,
-        parameters=("gamma",),
-        copies=13,
-        affine=False,
-        may_diverge=True,
-        may_not_converge=True,
-    )
-
-    def __init__(self, compressor: Compressor, gamma: float) -> None:
-        self.compressor, self.gamma = compressor, gamma
-
-    @classmethod
-    def complete(cls, settings: Settings, problem: Problem) -> Settings:
-        compress = settings.compress or "quantize:8"
-        params = {"gamma": parse_compressor(compress).safe_step(problem.dim)} | (
-            settings.params or {}
-        )
-        if not (isinstance(params["gamma"], int | float) and params["gamma"] > 0):
-            raise InputError(f"gamma is {params['gamma']!r}; give a step above 0, and at most 1")
-        return replace(settings, compress=compress, params=params)
-
-    @classmethod
-    def make(cls, settings: Settings) -> Choco:
-        assert settings.compress and settings.params
-        return cls(parse_compressor(settings.compress), settings.params["gamma"])
-
-    def start(self, state: State, network: Network) -> None:
-        state["public"] = np.zeros_like(state["x"])  # x̂, the copy that the neighbours know
-        state["pull"] = np.zeros_like(state["x"])  # (W − I)x̂
-
-    def step(self, state: State, network: Network) -> None:
-        width = state["x"].shape[1]
-        packed = self.compressor.pack(state["x"] - state["public"], network)
-        news = self.compressor.unpack(packed, width)
-        state["public"] += news
-        state["pull"] += (
-            network.mix(packed, lambda rows: self.compressor.unpack(rows, width)) - news
-        )
-        state["x"] += self.gamma * state["pull"]

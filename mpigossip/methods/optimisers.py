@@ -1,30 +1,23 @@
 """Methods that minimise an objective. Row i of g is node i's gradient at its own row of x."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpigossip.methods.base import BuiltIn, State
-from mpigossip.methods.compression import Compressor, parse_compressor
-from mpigossip.methods.mixing import Choco
-from mpigossip.methods.spec import Spec
+from mpigossip.methods.base import BuiltIn, Spec, State
+from mpigossip.methods.choco import Choco
+from mpigossip.methods.mixing import require_symmetry
+from mpigossip.network.interface import Network
+from mpigossip.network.primitives.any_graph import Total
 from mpigossip.network.primitives.average import Average
 from mpigossip.network.primitives.base import OUTAGES
 from mpigossip.network.primitives.gradient import Gradient
 from mpigossip.network.primitives.mix import Mix
-from mpigossip.network.primitives.total import Total
 from mpigossip.options.checks import positive_number
-from mpigossip.options.table import SAMPLED
-
-if TYPE_CHECKING:
-    from mpigossip.network.interface import Network
-    from mpigossip.options.table import Settings
-    from mpigossip.problem.problem import Problem
-    from mpigossip.support.arrays import Floats
+from mpigossip.options.table import SAMPLED, Settings
+from mpigossip.problem.problem import Problem
+from mpigossip.support.arrays import Floats
 
 _SPEC = Spec(
     "",
@@ -44,6 +37,7 @@ _ONE_MATRIX = replace(_SPEC, reason="needs one fixed W, and compresses nothing",
 
 
 def _sampled(spec: Spec) -> Spec:
+    """The spec of the variant that averages sampled components in the place of W."""
     reason = "takes plain means of sampled blocks when its mixing is sampled"
     options = ("mixing", *(name for name in spec.options if name != "compress"))
     return replace(
@@ -52,6 +46,8 @@ def _sampled(spec: Spec) -> Spec:
 
 
 class Optimiser(BuiltIn):
+    """A method with a constant step α. Unless that is given, `limit` and `balance` choose it."""
+
     needs_symmetry = False  # of W
 
     def __init__(self, step: float) -> None:
@@ -59,12 +55,14 @@ class Optimiser(BuiltIn):
 
     @classmethod
     def complete(cls, settings: Settings, problem: Problem) -> Settings:
-        from mpigossip.methods.step_sizes import default_step, require_symmetry
+        from mpigossip.methods.step_sizes import default_step
 
         if cls.needs_symmetry:
-            require_symmetry(settings, problem)
+            require_symmetry(settings, problem, instead="gradient-tracking")
         given = settings.params or {}
-        step = given["step"] if "step" in given else default_step(cls, settings, problem)
+        step = given.get("step")
+        if step is None:
+            step = default_step(settings, problem, cls.spec, cls.limit, cls.balance)
         return replace(settings, params=given | {"step": positive_number("step", step)})
 
     @staticmethod
@@ -86,12 +84,8 @@ class Optimiser(BuiltIn):
 class Descent(Optimiser):
     """It goes down the gradient, or with momentum β down v⁺ = βv + g, as torch's SGD does."""
 
-    def __init__(self, step: float, momentum: float = 0.0) -> None:
+    def __init__(self, step: float, momentum: float) -> None:
         self.alpha, self.beta = step, momentum
-
-    @classmethod
-    def make(cls, settings: Settings) -> Descent:
-        return cls(**settings.params or {}, momentum=settings.momentum)
 
     def start(self, state: State, network: Network) -> None:
         if self.beta:
@@ -105,6 +99,8 @@ class Descent(Optimiser):
 
 
 class Dgd(Descent):
+    """x⁺ = Wx − αg."""
+
     spec = replace(
         _SPEC,
         meaning="decentralised gradient descent; with --compress, CHOCO-SGD",
@@ -115,7 +111,9 @@ class Dgd(Descent):
 
     @classmethod
     def variant(cls, settings: Settings) -> type[BuiltIn]:
-        return SampledDgd if settings.mixing == SAMPLED else ChocoSgd if settings.compress else cls
+        if settings.mixing == SAMPLED:
+            return SampledDgd
+        return ChocoSgd if settings.compress else cls
 
     @staticmethod
     def limit(lowest: float) -> float:
@@ -141,18 +139,13 @@ class ChocoSgd(Dgd):
         copies=Choco.spec.copies + 1,
     )
 
-    def __init__(self, step: float, gamma: float, momentum: float, compressor: Compressor) -> None:
+    def __init__(self, step: float, gamma: float, momentum: float, compress: str) -> None:
         super().__init__(step, momentum)
-        self.gossip = Choco(compressor, gamma)
+        self.gossip = Choco(compress, gamma)
 
     @classmethod
     def complete(cls, settings: Settings, problem: Problem) -> Settings:
         return super().complete(Choco.complete(settings, problem), problem)
-
-    @classmethod
-    def make(cls, settings: Settings) -> ChocoSgd:
-        compressor = parse_compressor(settings.compress)
-        return cls(**settings.params or {}, momentum=settings.momentum, compressor=compressor)
 
     def start(self, state: State, network: Network) -> None:
         super().start(state, network)
@@ -232,6 +225,8 @@ class SampledTracking(GradientTracking):
 
 
 class Gd(Descent):
+    """x⁺ = x − α·mean(g), so all the nodes keep the same row."""
+
     spec = replace(
         _SPEC,
         meaning="gradient descent with an allreduce, as a baseline",

@@ -1,24 +1,24 @@
 """Push-sum, which needs only one-way links."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.methods.base import BuiltIn, FastPath, State, width_in_bytes
-from mpigossip.methods.spec import Spec
-from mpigossip.network.primitives.push import Push
+from mpigossip.methods.base import BuiltIn, FastPath, Spec, State
+from mpigossip.network.interface import Network
+from mpigossip.network.primitives.mix import Push
 from mpigossip.network.primitives.send import Send
-
-if TYPE_CHECKING:
-    from mpigossip.network.interface import Network
-    from mpigossip.network.topology import Topology
+from mpigossip.network.topology import Topology
+from mpigossip.support.arrays import Floats
 
 # The leaves of a large star can halve their weight to nothing between pushes from the hub.
 # Halving leaves the ratio as it was, so below this weight they keep their estimate.
 _LEAST_WEIGHT = 1e-250
+
+
+def _keep(state: State, shares: Floats) -> None:
+    """A row of `shares` is a node's sums and then its weight. Their ratio is its estimate."""
+    state["shares"], sums, weights = shares, shares[:, :-1], shares[:, -1:]
+    np.divide(sums, weights, out=state["x"], where=weights > _LEAST_WEIGHT)
 
 
 class PushSum(BuiltIn):
@@ -40,13 +40,11 @@ class PushSum(BuiltIn):
 
     def step(self, state: State, network: Network) -> None:
         half = state["shares"] / 2
-        state["shares"] = shares = half + network.push(half)
-        sums, weights = shares[:, :-1], shares[:, -1:]
-        np.divide(sums, weights, out=state["x"], where=weights > _LEAST_WEIGHT)
+        _keep(state, half + network.push(half))
 
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
         kernel = core.PushSumKernel(tracker, topology[Push].pushing, state["shares"], _LEAST_WEIGHT)
-        return FastPath(kernel, width_in_bytes(state["shares"]))
+        return FastPath(kernel)
 
 
 class EqualShares(PushSum):
@@ -63,6 +61,4 @@ class EqualShares(PushSum):
         got, _ = network.send(share[arcs.row])
         # The share for a link that is down stays with its node.
         kept = 1 + network.reduce(arcs.outgoing & ~arcs.up, "sum")
-        state["shares"] = shares = kept[:, None] * share + network.reduce(got, "sum")
-        sums, weights = shares[:, :-1], shares[:, -1:]
-        np.divide(sums, weights, out=state["x"], where=weights > _LEAST_WEIGHT)
+        _keep(state, kept[:, None] * share + network.reduce(got, "sum"))

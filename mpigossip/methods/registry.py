@@ -1,13 +1,13 @@
 """The built-in methods by name. A new one is a class with a spec, and one line here."""
 
 from mpigossip.methods.asynchronous import Asynchronous
-from mpigossip.methods.base import BuiltIn
+from mpigossip.methods.base import USERS_SPEC, BuiltIn, Spec
 from mpigossip.methods.block import Accelerated, Block, Newton
+from mpigossip.methods.choco import Choco
 from mpigossip.methods.finite_time import Allreduce, Ceca, OnePeer
-from mpigossip.methods.mixing import Chebyshev, Choco, Linear, Metropolis
+from mpigossip.methods.mixing import Chebyshev, Linear, Metropolis
 from mpigossip.methods.optimisers import Dgd, Extra, Gd, GradientTracking, Nids
 from mpigossip.methods.push_sum import PushSum
-from mpigossip.methods.spec import USERS_SPEC, Spec
 from mpigossip.options.checks import one_of
 from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode

@@ -1,23 +1,26 @@
 """An optimiser's default step, from the objective's curvature and W's spectrum. For rank 0."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
-from mpigossip.network.sampling.samplers import run_sampler
+from mpigossip.methods.base import Spec
+from mpigossip.network.samplers import run_sampler
 from mpigossip.options.table import SAMPLED, Settings
 from mpigossip.problem.graphs.mixing import contraction_gap, is_nearly_symmetric, spectrum_bounds
 from mpigossip.problem.problem import Problem
 from mpigossip.support.arrays import Floats
 from mpigossip.support.errors import InputError, option
 
-if TYPE_CHECKING:
-    from mpigossip.methods.optimisers import Optimiser
 
-
-def default_step(method: type[Optimiser], settings: Settings, problem: Problem) -> float:
+def default_step(
+    settings: Settings,
+    problem: Problem,
+    spec: Spec,
+    limit: Callable[[float], float],
+    balance: Callable[[float, float, float], float],
+) -> float:
+    """A safe share of the largest stable step. `limit` and `balance` are the optimiser's."""
     assert problem.objective is not None
     least, greatest, smoothness, is_bound = problem.objective.curvature
     if not min(greatest, smoothness) > 0:
@@ -30,26 +33,17 @@ def default_step(method: type[Optimiser], settings: Settings, problem: Problem) 
     is_random = settings.mixing == SAMPLED or settings.drop > 0
     # Gradient descent is quickest at this share of its limit. A margin covers what is not known.
     share = min(0.9, greatest / (greatest + least))
-    if noise or is_random or method.spec.shortfall or not is_bound:
+    if noise or is_random or spec.shortfall or not is_bound:
         share = 0.5
-    if method.spec.ignores_graph:
-        return share * method.limit(0) / (greatest + noise / problem.graph.size)
+    if spec.ignores_graph:
+        return share * limit(0) / (greatest + noise / problem.graph.size)
     lowest, gap = _spectrum(settings, problem)
-    step = share * method.limit(lowest) / (smoothness + noise)
-    if method.spec.shortfall:
+    step = share * limit(lowest) / (smoothness + noise)
+    if spec.shortfall:
         return step
     # A node that waits long for an exchange must not run far meanwhile.
     waiting = 4 * gap / smoothness if is_random else step
-    return min(step, waiting, method.balance(gap, least, greatest))
-
-
-def require_symmetry(settings: Settings, problem: Problem) -> None:
-    if not is_nearly_symmetric(problem.mixing(settings.mixing)):
-        raise InputError(
-            f"{option('method', settings.method)} needs a symmetric W, and "
-            f"{option('mixing', settings.mixing)} is not; give (W + Wᵀ)/2, or use "
-            f"{option('method', 'gradient-tracking')}"
-        )
+    return min(step, waiting, balance(gap, least, greatest))
 
 
 def _spectrum(settings: Settings, problem: Problem) -> tuple[float, float]:

@@ -12,14 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpigossip.network.arcs import Arcs
+from mpigossip.network.primitives.any_graph import Shift, Total
 from mpigossip.network.primitives.average import Average
 from mpigossip.network.primitives.base import Call, Primitive, flat
 from mpigossip.network.primitives.gradient import Gradient
-from mpigossip.network.primitives.mix import Mix
-from mpigossip.network.primitives.push import Push
+from mpigossip.network.primitives.mix import Mix, Push
 from mpigossip.network.primitives.send import Send
-from mpigossip.network.primitives.shift import Shift
-from mpigossip.network.primitives.total import Total
 from mpigossip.network.topology import Topology
 from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError
@@ -105,7 +103,7 @@ class Network:
         if per == "node":
             keys = self.nodes
         else:
-            keys = topology[Send].table.keys if per == "arc" else self.arcs.edge
+            keys = topology[Send].arcs.keys if per == "arc" else self.arcs.edge
         topology.draws += 1
         # `start` counts its draws from below 0, so that they differ from the first step's.
         draw = (topology.draws - 2**32 * topology.starting) % 2**64
@@ -176,7 +174,7 @@ class Network:
             return core.sum_by_node(flat(given), degrees).reshape(shape)
         if self.size == 1:  # in a connected graph, only a lone node has no arc
             return np.full(shape, {"sum": 0, "max": -np.inf, "min": np.inf}[how])
-        return np.asarray(_REDUCTIONS[how].reduceat(given, self._topology[Send].table.starts))
+        return np.asarray(_REDUCTIONS[how].reduceat(given, self._topology[Send].arcs.starts))
 
     def shift(self, rows: ArrayLike, hop: int) -> Array:
         """Node i gets the row of node (i − hop) mod n, in its own dtype, whatever the graph."""

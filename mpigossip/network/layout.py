@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import _mpigossip as core
 import numpy as np
@@ -19,35 +18,41 @@ if TYPE_CHECKING:
     from mpigossip.problem.graphs.lattice import Lattice
 
 
-@dataclass(frozen=True, eq=False)
-class Overview:
-    """What every rank knows of the whole."""
+class Overview(NamedTuple):
+    """What every rank knows of the whole graph, and of how it is cut.
 
+    Attributes:
+        method: The name of the partition.
+        node_counts: The number of nodes of each rank.
+        edge_counts: The number of edges of each rank. A cut edge counts for both of its ranks.
+        owned_edge_counts: The same, but a cut edge counts only for the owner of its first node.
+        contiguous: Whether each rank has a stretch of consecutive nodes, in the order of the ranks.
+        rank_edges: With a node to a rank, the edges. They tell every rank who meets whom.
+    """
+
+    method: str
     nodes: int
     edges: int
     node_counts: Offsets
-    edge_counts: Offsets  # a cut edge counts for both of its ranks
-    owned_edge_counts: Offsets  # and here only for the owner of its first node
-    partition: Summary
-    # With a node to a rank, these few edges tell every rank who meets whom, with no message.
-    rank_edges: Indices | None
-    contiguous: bool  # each rank has a stretch of consecutive nodes, in the order of the ranks
+    edge_counts: Offsets
+    owned_edge_counts: Offsets
+    contiguous: bool = True
+    rank_edges: Indices | None = None
+
+    @property
+    def partition(self) -> Summary:
+        counts = self.node_counts
+        return {
+            "method": self.method,
+            "cut_edges": int(self.edge_counts.sum()) - self.edges,
+            "balance": float(counts.max() / counts[counts > 0].mean()),
+            "idle_ranks": int((counts == 0).sum()),
+        }
 
 
 def read_only(array: Array) -> Array:
     array.flags.writeable = False
     return array
-
-
-def _describe_partition(
-    name: str, edges: int, node_counts: Offsets, edge_counts: Offsets
-) -> Summary:
-    return {
-        "method": name,
-        "cut_edges": int(edge_counts.sum()) - edges,
-        "balance": float(node_counts.max() / node_counts[node_counts > 0].mean()),
-        "idle_ranks": int((node_counts == 0).sum()),
-    }
 
 
 def _build_shard(world: World, lattice: Lattice) -> tuple[Overview, Indices, Indices]:
@@ -67,19 +72,28 @@ def _build_shard(world: World, lattice: Lattice) -> tuple[Overview, Indices, Ind
         ends[filled : filled + len(block)] = block
         filled += len(block)
     held, owned = np.array(world.collect_everywhere((len(ids), stop - first))).T
-    counts, edges = np.diff(bounds), len(lattice)
-    description = _describe_partition("blocks", edges, counts, held)
-    return Overview(lattice.nodes, edges, counts, held, owned, description, None, True), ids, ends
+    return Overview("blocks", lattice.nodes, len(lattice), np.diff(bounds), held, owned), ids, ends
 
 
 class Layout:
-    """Building one is collective, and so is every method.
+    """This rank's shard of the graph. Building one is collective, and so is every method.
 
     An array whose name starts with `node_`, `edge_` or `arc_` has a row for each of those.
+
+    Args:
+        graph: Given on rank 0. A lattice that is too large to hold is built shard by shard.
+        partition: How to cut it.
+
+    Attributes:
+        nodes: The number of this rank's nodes.
+        edge_ids: The edges that touch those nodes, as rows of the whole graph's edges.
+        ends: The two ends of each of those edges: a row of this shard, or −1 − r for a node that
+            is on the other rank r.
     """
 
     def __init__(self, world: World, graph: Graph | None, partition: str) -> None:
         self._world = world
+        # On rank 0, these list the whole graph's nodes and edges shard by shard.
         self._node_order: Array | slice = slice(None)
         self._edge_order: Array | slice = slice(None)
         self._owned_edge_order: Array | slice = slice(None)
@@ -88,7 +102,6 @@ class Layout:
         self._all_ends: Indices | None = None
         lattice = world.share(graph.edges if graph and graph.is_streamed else None)
         self._streamed = lattice is not None
-        # An end is a node's place in this shard, or −1 − r for a node on another rank r.
         if lattice is not None:
             self.overview, self.edge_ids, self.ends = _build_shard(world, cast("Lattice", lattice))
         else:
@@ -127,7 +140,7 @@ class Layout:
 
     @cached_property
     def _arc_route(self) -> tuple[Array | slice, Offsets]:
-        """The whole graph's arcs are in the order of their nodes."""
+        """As `_route`, for arcs. The whole graph's arcs are in the order of their nodes."""
         counts = np.array(self._world.collect_everywhere(self.arcs))
         if self.overview.contiguous:
             return slice(None), counts
@@ -156,6 +169,7 @@ class Layout:
         return theirs
 
     def _cut(self, graph: Graph | None, how: str) -> Overview:
+        """On rank 0."""
         from mpigossip.problem.graphs.partition import partition
 
         assert graph is not None
@@ -173,20 +187,19 @@ class Layout:
             if (owner[1:] < owner[:-1]).any():
                 self._node_order = np.argsort(owner, kind="stable").astype(np.int32)
                 self._owner = owner
-        description = _describe_partition(name, edges, node_counts, edge_counts)
-        rank_edges = graph.edges if name == "nodes" else None
         return Overview(
+            name,
             graph.size,
             edges,
             node_counts,
             edge_counts,
             owned_counts,
-            description,
-            rank_edges,
-            self._owner is None,
+            contiguous=self._owner is None,
+            rank_edges=graph.edges if name == "nodes" else None,
         )
 
     def _route(self, name: str, owners_only: bool) -> tuple[Array | slice, Offsets]:
+        """The rows of the whole array, shard by shard, and how many of them each rank has."""
         if name.startswith("node_"):
             return self._node_order, self.overview.node_counts
         if name.startswith("arc_"):

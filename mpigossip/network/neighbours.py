@@ -1,7 +1,5 @@
 """What a shard knows of the nodes across its cut edges."""
 
-from dataclasses import dataclass
-
 import _mpigossip as core
 import numpy as np
 
@@ -12,19 +10,22 @@ from mpigossip.support.arrays import Array, Floats, Indices
 _NODE, _OUT_DEGREE, _ARC, _DEGREE = range(4)
 
 
-@dataclass(frozen=True, eq=False)
-class Cut:
-    """The shard's edges that have one end on another rank, in order."""
-
-    edges: Array  # as rows of the layout's `ends`
-    far_sides: Array  # the column of that end
-    peers: Array  # its rank
-    near_rows: Array  # the row of the end that is here
-    far_nodes: Array
-
-
 class Neighbours:
-    """Building one is collective. The shard's `directions` and `weights` are m×2, if it has any."""
+    """Building one is collective: the two ends of each cut edge tell each other about themselves.
+
+    A table "at the ends" has a row for each of the shard's edges, and a column for each end.
+
+    Args:
+        directions: At the ends, whether rows can leave from there. None if the graph is undirected.
+        weights: At the ends, the mixing weights. None for Metropolis weights.
+
+    Attributes:
+        cut_edges: The edges that have one end on another rank, as rows of the layout's `ends`.
+        far_sides: For each of those, the column of that end.
+        peers: The rank of that end.
+        far_nodes: The node at that end.
+        near_rows: The row of the node at the end that is here.
+    """
 
     def __init__(
         self, layout: Layout, directions: Array | None = None, weights: Floats | None = None
@@ -40,12 +41,13 @@ class Neighbours:
         facts = layout.node_ids[near], self._out_degrees[near], arcs, layout.degrees[near]
         self._far = layout.trade_across_cut(np.column_stack(facts), peers)
         self._arc_numbers[edges, far_sides] = self._far[:, _ARC]
-        self.cut = Cut(edges, far_sides, peers, near, self._far[:, _NODE])
+        self.cut_edges, self.far_sides, self.peers = edges, far_sides, peers
+        self.near_rows, self.far_nodes = near, self._far[:, _NODE]
 
     def _at_ends(self, of_nodes: Array, fact: int) -> Array:
         """A node's number at each of its edges' ends, with the far ends filled in."""
         table: Array = of_nodes[np.maximum(self._layout.ends, 0)]
-        table[self.cut.edges, self.cut.far_sides] = self._far[:, fact]
+        table[self.cut_edges, self.far_sides] = self._far[:, fact]
         return table
 
     def nodes_at_ends(self) -> Array:

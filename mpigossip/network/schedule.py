@@ -8,8 +8,7 @@ import numpy as np
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.meter import SCHEDULE
 from mpigossip.network.layout import Layout
-from mpigossip.network.sampling.outages import LastingOutages
-from mpigossip.network.sampling.own import OwnSampler
+from mpigossip.network.python_samplers import LastingOutages, OwnSampler
 from mpigossip.support.arrays import Indices, Offsets
 
 AnySampler = core.Sampler | OwnSampler | LastingOutages

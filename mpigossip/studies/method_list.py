@@ -6,14 +6,14 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from mpigossip.engine.own_code import own_parameters
+from mpigossip.methods.base import Spec
 from mpigossip.methods.registry import METHODS, spec_for
-from mpigossip.methods.spec import Spec
 from mpigossip.network.primitives.mix import Mix
 from mpigossip.options.checks import one_of, parameters, plain_value
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import OPTIONS, SAMPLED, Settings
 from mpigossip.options.user_code import UserCode, name_or_code
-from mpigossip.studies.trials import own_parameters
 from mpigossip.support.errors import InputError, option
 
 # The options that go only to the methods that take them.

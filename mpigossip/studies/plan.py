@@ -13,7 +13,7 @@ import numpy as np
 
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.primitives.base import OUTAGES
-from mpigossip.network.sampling.samplers import SAMPLERS, choose_tau
+from mpigossip.network.samplers import SAMPLERS, choose_tau
 from mpigossip.options.request import (
     Lists,
     Request,

@@ -28,6 +28,7 @@ import tomli
 import tomli_w
 from scipy import sparse
 
+from mpigossip.engine.loading import file_digest
 from mpigossip.options.checks import as_plain, is_plain
 from mpigossip.options.request import options_of
 from mpigossip.options.rows import Keywords
@@ -36,7 +37,6 @@ from mpigossip.problem.files import atomic, claim_folder, read_npz, write_files
 from mpigossip.problem.objectives.regression import REGRESSIONS
 from mpigossip.studies.method_list import Entry, parse_entries
 from mpigossip.studies.plan import checked_keywords, combinations, keywords_at, working_in
-from mpigossip.studies.trials import file_digest
 from mpigossip.support import __version__
 from mpigossip.support.errors import InputError, option
 

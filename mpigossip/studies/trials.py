@@ -22,7 +22,7 @@ from mpigossip.engine.own_code import own_parameters as own_parameters
 from mpigossip.engine.runner import solve
 from mpigossip.engine.watchdog import watch
 from mpigossip.exchange.world import World, raise_on_every_rank
-from mpigossip.network.sampling.samplers import run_sampler
+from mpigossip.network.samplers import run_sampler
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import OPTIONS, Inputs, Settings
 from mpigossip.options.user_code import UserCode

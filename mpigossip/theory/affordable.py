@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from time import monotonic
 
 from mpigossip import theory
-from mpigossip.network.sampling.samplers import has_probabilities
+from mpigossip.network.samplers import has_probabilities
 from mpigossip.options.table import Settings
 from mpigossip.options.user_code import UserCode
 from mpigossip.problem.problem import Problem

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import vstack
 from scipy.special import softmax, stdtrit
 
-from mpigossip.network.sampling.samplers import make_sampler
+from mpigossip.network.samplers import make_sampler
 from mpigossip.problem.graphs.sparse_laplacian import Mode, SparseLaplacian, slowest_mode
 from mpigossip.support.arrays import Array, Floats, Matrix
 from mpigossip.support.memory import require_memory

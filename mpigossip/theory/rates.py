@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from mpigossip.network.sampling.samplers import choose_tau, has_probabilities, make_sampler
+from mpigossip.network.samplers import choose_tau, has_probabilities, make_sampler
 from mpigossip.problem.graph import load_graph
 from mpigossip.problem.weights import load_probabilities
 from mpigossip.support.errors import InputError

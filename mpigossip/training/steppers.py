@@ -17,7 +17,7 @@ from mpigossip.engine.method_state import MethodState
 from mpigossip.engine.windows import USUAL_EDGES, Windows
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.methods.base import BuiltIn, Method, State
-from mpigossip.methods.mixing import Choco
+from mpigossip.methods.choco import Choco
 from mpigossip.methods.push_sum import EqualShares, PushSum
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.interface import Network

@@ -48,7 +48,7 @@ class Checkpointer(Observer):
     def _require_same_arguments(self) -> None:
         now, resumed = self._arguments, self.run.resumed
         before = resumed.state.get("arguments") if resumed else None
-        if before is not None and (name := first_difference(before, now)):
+        if before is not None and self.run.spec.own and (name := first_difference(before, now)):
             raise InputError(
                 f"{self.run.settings.method} has {name}={now.get(name)!r}, and in the checkpoint's "
                 f"run it had {before.get(name)!r}; give {option('method')} an object that is made "

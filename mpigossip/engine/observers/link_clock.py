@@ -10,7 +10,7 @@ from mpigossip.engine.run import Observer, Run, Window
 from mpigossip.exchange.interface import make_exchange
 from mpigossip.exchange.world import World
 from mpigossip.network.primitives.send import unpack_mask
-from mpigossip.network.sampling.own import OwnSampler
+from mpigossip.network.python_samplers import OwnSampler
 from mpigossip.network.topology import Log, Topology, Work
 from mpigossip.support.arrays import Offsets
 
@@ -99,7 +99,7 @@ def _gather_log(topology: Topology) -> tuple[Log, list[Work]]:
 
 def _whole_topology(run: Run) -> Topology:
     """The same run on one rank. It never runs, but only names the messages."""
-    from mpigossip.network.sampling.samplers import run_sampler
+    from mpigossip.network.samplers import run_sampler
 
     job, settings, sampler = run.job, run.settings, run.state.topology.sampler
     attempts = None

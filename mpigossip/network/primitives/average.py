@@ -14,8 +14,8 @@ from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.links.messages import ITERATION, STEP, one_step
 from mpigossip.network.plan import Plan, Planner
 from mpigossip.network.primitives.base import OUTAGES, Call, Primitive, RankListener, flat
+from mpigossip.network.python_samplers import OwnSampler
 from mpigossip.network.rank_plan import RankPlan
-from mpigossip.network.sampling.own import OwnSampler
 from mpigossip.support.arrays import Floats, Indices, Offsets
 from mpigossip.support.errors import InputError, users_fault
 

@@ -69,7 +69,6 @@ class Primitive:
 
     name: ClassVar[str]
     options: ClassVar[tuple[str, ...]] = ()  # that a method takes because it calls this
-    follows_edges: ClassVar[bool] = True
     ignores_graph: ClassVar[bool] = False
 
     def __init__(self, topology: Topology) -> None:

@@ -14,7 +14,6 @@ from mpigossip.support.errors import InputError, option
 class Gradient(Primitive):
     name = "gradient"
     options = ("objective", "batch")
-    follows_edges = False
 
     @cached_property
     def _gradients(self) -> Callable[..., Floats]:

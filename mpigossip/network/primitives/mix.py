@@ -1,6 +1,4 @@
-"""`mix`: each node takes a weighted mean with all its neighbours."""
-
-from __future__ import annotations
+"""`mix` and `push`, in which a node sends one row: to all its neighbours, or to a random one."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -28,16 +26,18 @@ class Mix(NeighbourPrimitive):
 
     @cached_property
     def mixing(self) -> core.Mixing:
-        layout, cut = self.layout, self._neighbours.cut
+        """The compiled product with W. A *ghost* is the row of a neighbour on another rank."""
+        layout, neighbours = self.layout, self._neighbours
+        peers, near, far = neighbours.peers, neighbours.near_rows, neighbours.far_nodes
         # A node crosses to a rank once, however many neighbours it has there.
-        sends = np.column_stack((cut.peers, layout.node_ids[cut.near_rows], cut.near_rows))
+        sends = np.column_stack((peers, layout.node_ids[near], near))
         sends, send_of = np.unique(sends, axis=0, return_inverse=True)
-        ghosts, first, ghost_of = np.unique(cut.far_nodes, return_index=True, return_inverse=True)
-        receives = np.column_stack((cut.peers[first], ghosts, np.arange(len(ghosts))))
-        crossings = np.column_stack((cut.edges, send_of.ravel(), ghost_of))
+        ghosts, first, ghost_of = np.unique(far, return_index=True, return_inverse=True)
+        receives = np.column_stack((peers[first], ghosts, np.arange(len(ghosts))))
+        crossings = np.column_stack((neighbours.cut_edges, send_of.ravel(), ghost_of))
         ends = layout.ends.copy()
-        ends[cut.edges, cut.far_sides] = -1 - ghost_of
-        weights, outages = self._neighbours.mixing_weights(), self.topology.outages
+        ends[neighbours.cut_edges, neighbours.far_sides] = -1 - ghost_of
+        weights, outages = neighbours.mixing_weights(), self.topology.outages
         transport = self.topology.exchange.transport
         return core.Mixing(transport, sends, receives, crossings, ends, weights, outages)
 
@@ -69,6 +69,35 @@ class Mix(NeighbourPrimitive):
         return edges.ravel(), edges[:, ::-1].ravel(), works
 
     def crossing(self, senders: Array, receivers: Array, owner: Offsets) -> tuple[Array, Array]:
+        """A node's row goes to a rank once. The pair of them is packed into one number."""
         apart = owner[senders] != owner[receivers]
         once = np.unique(senders[apart].astype(np.int64) << 32 | owner[receivers[apart]])
         return owner[once >> 32], once % 2**32
+
+
+class Push(NeighbourPrimitive):
+    name = "push"
+    options = ("directed", "record", *OUTAGES)
+
+    @cached_property
+    def pushing(self) -> core.Pushing:
+        return self._pushing(self.topology.outages)
+
+    @cached_property
+    def _attempts(self) -> core.Pushing:
+        """The same choices of neighbours, as if no link failed."""
+        return self._pushing(None)
+
+    def _pushing(self, outages: core.Outages | None) -> core.Pushing:
+        topology, arcs = self.topology, self._neighbours.numbered_arcs()
+        transport, seed = topology.exchange.transport, topology.settings.seed
+        return core.Pushing(transport, self.layout.ends, arcs, seed, outages)
+
+    def run(self, rows: Floats) -> Floats:
+        return self.pushing.push(self.topology.iteration, flat(rows)).reshape(rows.shape)
+
+    def pairs(self, call: Call, iteration: int) -> tuple[Array, Array, Array | None]:
+        senders, receivers = self._attempts.pushes(iteration)
+        if self.topology.outages is None:
+            return senders, receivers, None
+        return senders, receivers, np.isin(senders, self.pushing.pushes(iteration)[0])

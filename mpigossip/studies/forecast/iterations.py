@@ -16,7 +16,7 @@ from scipy.sparse.linalg import lobpcg
 
 from mpigossip.methods.base import BuiltIn
 from mpigossip.methods.registry import built_in, spec_for
-from mpigossip.network.primitives.average import Average
+from mpigossip.network.primitives.base import NeighbourPrimitive
 from mpigossip.options.table import DEFAULT_METHOD, Settings
 from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
 from mpigossip.results.run_report import explain_stop
@@ -70,7 +70,7 @@ class Counter:
         """
         spec, graph, objective = spec_for(run), self._problem.graph, self._problem.objective
         rows = 0 if spec.sparse else graph.size
-        if any(kind.follows_edges and kind is not Average for kind in spec.primitives):
+        if any(issubclass(kind, NeighbourPrimitive) for kind in spec.primitives):
             rows += len(graph.edges)
         sampling = (run.tau or 0) * ((10 if run.tau == 1 else 30) + 3 * width)
         nanoseconds = sampling + rows * (2 + 2 * width) + (objective.entries if objective else 0)

@@ -16,8 +16,8 @@ from mpigossip.links.description import ListedLinks, read_links
 from mpigossip.links.libraries import library_named
 from mpigossip.links.overlay import overlay_graph
 from mpigossip.methods.registry import spec_for
+from mpigossip.network.primitives.any_graph import Total
 from mpigossip.network.primitives.average import Average
-from mpigossip.network.primitives.total import Total
 from mpigossip.options.forecast import MOST_RANKS
 from mpigossip.options.request import Request
 from mpigossip.options.rows import Keywords

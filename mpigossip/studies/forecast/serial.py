@@ -62,8 +62,8 @@ class Serial:
         with caller.calling(), np.errstate(all="ignore"):
             caller.start()
             start, steps, seconds = _take_calls(topology), [], []
-            if path := caller.fast_path(x[0], x[0]):
-                return Calls(start, [(Call(spec_for(run).primitives[0], path.row_bytes),)])
+            if caller.fast_path(x[0], x[0]):
+                return Calls(start, [(caller.compiled_call(),)])
             for iteration in range(max(1, min(iterations, most))):
                 topology.begin_window(iteration, 1)
                 began = perf_counter()

@@ -1,28 +1,20 @@
-"""The compressors Q of CHOCO-Gossip. Each packs a row into one record, which is what MPI sends."""
-
-from __future__ import annotations
+"""CHOCO-Gossip, and its compressors Q. Each packs a row into one record, which MPI then sends."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from dataclasses import replace
+from typing import NamedTuple
 
 import _mpigossip as core
 import numpy as np
 
+from mpigossip.methods.base import BuiltIn, Spec, State
+from mpigossip.network.interface import Network
+from mpigossip.network.primitives.base import OUTAGES
+from mpigossip.network.primitives.mix import Mix
+from mpigossip.options.table import Settings
+from mpigossip.problem.problem import Problem
 from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option
-
-if TYPE_CHECKING:
-    from mpigossip.network.interface import Network
-
-
-class Compressor(Protocol):
-    def pack(self, rows: Floats, network: Network) -> Array: ...
-
-    def unpack(self, packed: Array, width: int) -> Floats: ...
-
-    def safe_step(self, width: int) -> float:
-        """A γ with which the method converges."""
 
 
 def _records(**columns: Array) -> Array:
@@ -34,8 +26,7 @@ def _records(**columns: Array) -> Array:
     return records
 
 
-@dataclass(frozen=True)
-class Top:
+class Top(NamedTuple):
     """The largest entries: their values, and their places in the smallest integer type."""
 
     share: float
@@ -61,6 +52,7 @@ class Top:
         return rows
 
     def safe_step(self, width: int) -> float:
+        """A γ with which the method converges, on rows of this width."""
         # An entry waits about 1/share iterations for its turn, and must not overshoot meanwhile.
         share = self.kept(width) / width
         return share / (2 - share)
@@ -79,8 +71,7 @@ class Random(Top):
         return np.sort(self._highest(scores))
 
 
-@dataclass(frozen=True)
-class Quantize:
+class Quantize(NamedTuple):
     """Each entry rounded to one of 2^bits evenly spaced levels, and the scale of those levels.
 
     The levels span the row's largest magnitude. With one bit they are ± its mean magnitude.
@@ -109,7 +100,7 @@ class Quantize:
         return 1.0 if self.bits > 4 or width == 1 else self.bits / 8
 
 
-def parse_compressor(text: object) -> Compressor:
+def parse_compressor(text: object) -> Top | Quantize:
     name, _, amount = str(text).partition(":")
     try:
         if name in ("top", "random") and 0 < float(amount) <= 1:
@@ -124,3 +115,45 @@ def parse_compressor(text: object) -> Compressor:
         f"{option('compress', text)} is not a compressor; give top:F or random:F with a share F "
         "above 0 and at most 1, quantize:BITS with 1 to 16 bits, or sign"
     )
+
+
+class Choco(BuiltIn):
+    """CHOCO-Gossip: x̂ += Q(x − x̂); x += γ(W − I)x̂. Only the packed Q(x − x̂) travels."""
+
+    spec = Spec(
+        "CHOCO-Gossip: neighbours trade compressed differences, as --compress says",
+        "needs every neighbour to hear every message, and samples nothing",
+        (Mix,),
+        options=("compress",),
+        refuses=OUTAGES,
+        parameters=("gamma",),
+        copies=13,
+        affine=False,
+        may_diverge=True,
+        may_not_converge=True,
+    )
+
+    def __init__(self, compress: str, gamma: float) -> None:
+        self.compressor, self.gamma = parse_compressor(compress), gamma
+
+    @classmethod
+    def complete(cls, settings: Settings, problem: Problem) -> Settings:
+        compress = settings.compress or "quantize:8"
+        safe_step = parse_compressor(compress).safe_step(problem.dim)
+        params = {"gamma": safe_step} | (settings.params or {})
+        if not (isinstance(params["gamma"], int | float) and params["gamma"] > 0):
+            raise InputError(f"gamma is {params['gamma']!r}; give a step above 0, and at most 1")
+        return replace(settings, compress=compress, params=params)
+
+    def start(self, state: State, network: Network) -> None:
+        state["public"] = np.zeros_like(state["x"])  # x̂, the copy that the neighbours know
+        state["pull"] = np.zeros_like(state["x"])  # (W − I)x̂
+
+    def step(self, state: State, network: Network) -> None:
+        width = state["x"].shape[1]
+        packed = self.compressor.pack(state["x"] - state["public"], network)
+        news = self.compressor.unpack(packed, width)
+        state["public"] += news
+        mixed = network.mix(packed, lambda rows: self.compressor.unpack(rows, width))
+        state["pull"] += mixed - news
+        state["x"] += self.gamma * state["pull"]

@@ -1,15 +1,40 @@
-"""A user's sampler, behind the interface of the compiled ones."""
+"""The two samplers that are written in Python, with the interface of the compiled ones.
+
+`draw(first, count)` gives the samples of so many iterations as (ids, offsets): the k-th sample has
+the edges ids[offsets[k]:offsets[k + 1]].
+"""
 
 import zlib
 from collections.abc import Callable
 from typing import Any
 
+import _mpigossip as core
 import numpy as np
 
-from mpigossip.network.sampling.outages import outages_of
 from mpigossip.options.table import Settings
 from mpigossip.support.arrays import Indices, Offsets
 from mpigossip.support.errors import InputError, users_code
+
+
+def outages_of(settings: Settings) -> core.Outages:
+    """The same outages that `mix`, `push` and `send` see."""
+    return core.Outages(settings.seed, settings.drop, settings.drop_length, np.empty(0, np.int32))
+
+
+class LastingOutages:
+    """Leaves the links that are down out of another sampler's samples.
+
+    A sampler's own `drop` draws anew in each iteration, so it cannot make an outage last.
+    """
+
+    fixed_size = False
+
+    def __init__(self, factory: Callable[[], core.Sampler], settings: Settings) -> None:
+        self._sampler, self._outages = factory(), outages_of(settings)
+        self.max_edges, self.focus_on = self._sampler.max_edges, self._sampler.focus_on
+
+    def draw(self, first: int, count: int) -> tuple[Indices, Offsets]:
+        return self._outages.surviving(first, *self._sampler.draw(first, count))
 
 
 class _Samples:
@@ -29,7 +54,7 @@ class _Samples:
 
 
 class OwnSampler:
-    """Calls `function(edges, rng, iteration)`, and checks its answer: the core trusts its input."""
+    """A user's `function(edges, rng, iteration)`. Its answers are checked: the core trusts them."""
 
     fixed_size = False
 
@@ -45,7 +70,7 @@ class OwnSampler:
         self._working = self._tried = _Samples(range(0), [])
 
     def focus_on(self, edge_ids: Indices) -> None:
-        pass
+        """A compiled sampler can skip other shards' edges. A user's cannot."""
 
     def draw_ahead(self, first: int, count: int) -> int:
         """Keeps these samples for `draw`, and returns a checksum of them."""

@@ -1,22 +1,20 @@
 """The distributions that an iteration's edges are drawn from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, cast
+from typing import NamedTuple, cast
 
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.network.sampling.outages import LastingOutages
+from mpigossip.network.python_samplers import LastingOutages
 from mpigossip.options.checks import fraction
 from mpigossip.options.table import Settings
 from mpigossip.problem.graphs.graph import Graph
+from mpigossip.problem.problem import Problem
 from mpigossip.support.arrays import Indices, Offsets
 from mpigossip.support.errors import InputError, option
-
-if TYPE_CHECKING:
-    from mpigossip.problem.problem import Problem
 
 # Builds a sampler when called. It holds only what that sampler needs, and can be sent to a rank.
 SamplerFactory = Callable[[], core.Sampler]
@@ -24,23 +22,15 @@ RunSamplerFactory = Callable[[], core.Sampler | LastingOutages]
 _NEGLIGIBLE = 1e-15  # no run is long enough to draw an edge that is this unlikely
 
 
-def incidence_lists(graph: Graph) -> tuple[Offsets, Indices]:
-    """Node i has the edges incident[starts[i]:starts[i + 1]], in ascending order."""
-    starts = np.concatenate(([0], np.cumsum(graph.degrees())))
-    incident = (np.argsort(graph.edges.ravel(), kind="stable") // 2).astype(np.int32)
-    return starts, incident
+def _edges_out(graph: Graph) -> tuple[Offsets, Indices]:
+    """The edges that lead out of node i are edges[starts[i]:starts[i + 1]], in ascending order."""
+    ends = np.arange(graph.edges.size) if graph.arcs is None else np.flatnonzero(graph.arcs)
+    tails = graph.edges.ravel()[ends]
+    starts = np.append(0, np.cumsum(np.bincount(tails, minlength=graph.size)))
+    return starts, (ends[np.argsort(tails, kind="stable")] // 2).astype(np.int32)
 
 
-def _arcs_out(graph: Graph) -> tuple[Offsets, Indices]:
-    """As `incidence_lists`, but in a directed graph only the edges that lead out of each node."""
-    if graph.arcs is None:
-        return incidence_lists(graph)
-    edges, tails = np.nonzero(graph.arcs)[0], graph.edges[graph.arcs]
-    starts = np.concatenate(([0], np.cumsum(np.bincount(tails, minlength=graph.size))))
-    return starts, edges[np.argsort(tails, kind="stable")].astype(np.int32)
-
-
-def require_connecting(graph: Graph, edges: Indices, what: str, cure: str) -> None:
+def _require_connecting(graph: Graph, edges: Indices, what: str, cure: str) -> None:
     parts = len(np.unique(core.component_roots(graph.size, edges)))
     if parts > 1:
         raise InputError(
@@ -54,7 +44,7 @@ def _uniform(graph: Graph, tau: int, seed: int, drop: float) -> SamplerFactory:
 
 def _path(graph: Graph, tau: int, seed: int, drop: float) -> SamplerFactory:
     longest = min(tau, graph.size - 1)
-    return partial(core.PathSampler, graph.edges, *incidence_lists(graph), longest, seed, drop)
+    return partial(core.PathSampler, graph.edges, *_edges_out(graph), longest, seed, drop)
 
 
 def _matching(graph: Graph, tau: int, seed: int, drop: float) -> SamplerFactory:
@@ -62,7 +52,7 @@ def _matching(graph: Graph, tau: int, seed: int, drop: float) -> SamplerFactory:
 
 
 def _neighbourhood(graph: Graph, tau: int, seed: int, drop: float) -> SamplerFactory:
-    starts, incident = incidence_lists(graph)
+    starts, incident = _edges_out(graph)
     most = int(np.diff(starts).max())
     return partial(core.NeighbourhoodSampler, graph.edges, starts, incident, most, seed, drop)
 
@@ -85,13 +75,13 @@ def _weighted(graph: Graph, tau: int, seed: int, drop: float) -> SamplerFactory:
         )
     weights = weights / (weights.max() or 1)
     usable = graph.edges[weights > 0]
-    require_connecting(
+    _require_connecting(
         graph, usable, "the edges of positive weight", "raise the weights that are 0"
     )
     likely = graph.edges[weights > _NEGLIGIBLE * weights.sum()]
     if tau <= len(likely) < len(usable):
         what = f"the edges with more than {_NEGLIGIBLE:g} of the total weight"
-        require_connecting(graph, likely, what, "raise the smallest weights")
+        _require_connecting(graph, likely, what, "raise the smallest weights")
     if tau > len(usable):
         raise InputError(
             f"{option('tau', tau)} is more than the {len(usable):,} edges of positive weight; "
@@ -106,8 +96,9 @@ def _optimal(graph: Graph, tau: int, seed: int, drop: float) -> SamplerFactory:
     return _weighted(replace(graph, weights=optimal_probabilities(graph)), tau, seed, drop)
 
 
-@dataclass(frozen=True)
-class Distribution:
+class Distribution(NamedTuple):
+    """A built-in sampler. Its factory takes the graph, τ, the seed and the chance of a drop."""
+
     meaning: str
     factory: Callable[[Graph, int, int, float], SamplerFactory]
     takes_tau: bool = True
@@ -156,9 +147,7 @@ def choose_tau(graph: Graph, name: str, tau: int | None) -> int:
     return tau
 
 
-def sampler_factory(
-    graph: Graph, name: str, tau: int, seed: int, drop: float = 0.0
-) -> SamplerFactory:
+def _factory(graph: Graph, name: str, tau: int, seed: int, drop: float = 0.0) -> SamplerFactory:
     drop, tau = fraction("drop", drop), choose_tau(graph, name, tau)
     if not len(graph.edges):
         return _uniform(graph, 0, seed, drop)
@@ -166,15 +155,15 @@ def sampler_factory(
 
 
 def make_sampler(graph: Graph, name: str, tau: int, seed: int, drop: float = 0.0) -> core.Sampler:
-    return sampler_factory(graph, name, tau, seed, drop)()
+    return _factory(graph, name, tau, seed, drop)()
 
 
-def run_sampler(problem: "Problem", settings: Settings) -> RunSamplerFactory | None:
+def run_sampler(problem: Problem, settings: Settings) -> RunSamplerFactory | None:
     """What draws the edges of a run with resolved settings. None if no built-in sampler does."""
     graph, name, seed, drop = problem.graph, settings.sampler, settings.seed, settings.drop
     if name is None and settings.record:  # with no sampler, only pushes can be recorded
         pushes = graph.size if len(graph.edges) else 0
-        factory = partial(core.PushSampler, graph.edges, *_arcs_out(graph), pushes, seed, 0)
+        factory = partial(core.PushSampler, graph.edges, *_edges_out(graph), pushes, seed, 0)
         return partial(LastingOutages, factory, settings) if drop else factory
     if settings.drop_length > 1:
         plain = run_sampler(problem, replace(settings, drop=0.0, drop_length=1))
@@ -185,4 +174,4 @@ def run_sampler(problem: "Problem", settings: Settings) -> RunSamplerFactory | N
         return None
     if has_probabilities(name) and len(graph.edges):
         graph, name = replace(graph, weights=problem.probabilities(name)), "weighted"
-    return sampler_factory(graph, name, settings.tau, seed, drop)
+    return _factory(graph, name, settings.tau, seed, drop)

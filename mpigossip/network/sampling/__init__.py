@@ -1,1 +1,0 @@
-"""The edges that each iteration samples."""
