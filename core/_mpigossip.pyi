@@ -1,7 +1,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, final
 
-from mpigossip.exchange.communicators import Communicators
+from mpigossip.exchange.interface import Communicators
 from mpigossip.exchange.meter import Meter
 from mpigossip.support.arrays import Array, Floats, Indices, Offsets
 

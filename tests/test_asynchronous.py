@@ -217,7 +217,7 @@ def test_an_audit_under_ulfm_is_refused_with_its_real_cause():
 # In each attempt the last rank dies, and the one before it a moment later, as the rest recover.
 DYING = """
 import os, random, signal
-from mpigossip.exchange.survivors import until_survivors_succeed
+from mpigossip.exchange.asynchronous import until_survivors_succeed
 from mpigossip.exchange.world import World
 
 def attempt(living):

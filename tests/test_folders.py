@@ -13,7 +13,7 @@ import pytest
 from launching import TESTS, assert_refused, cli, execute, python_command, started, wait_for_file
 
 from mpigossip import InputError, InputWarning, load, run
-from mpigossip.exchange.timeline import RankTimeline
+from mpigossip.exchange.tracing import RankTimeline
 from mpigossip.problem.files import claim_folder, json_writer, write_files
 from mpigossip.results.folder import timeline_table, timeline_writer
 

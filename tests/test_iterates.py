@@ -227,9 +227,9 @@ def test_momentum_at_a_small_tau_has_the_iterates_and_the_stop_of_its_formula(ra
 
 def tiny_messages(folder):
     """As if 48 bytes were the 2 GB limit: every kind of transfer has to be cut up."""
-    import mpigossip.exchange.world
+    import mpigossip.exchange.library
 
-    mpigossip.exchange.world.LARGEST_MESSAGE = 48
+    mpigossip.exchange.library.LARGEST_MESSAGE = 48
     for exchange, schedule in itertools.product(("subcomm", "p2p"), ("coordinator", "scatter")):
         options = {"values": "random", "dim": 9, "tau": 16, "iterations": 4, "schedule": schedule}
         check_block(folder, "grid:4x4", method="rnm", exchange=exchange, **options)

@@ -77,18 +77,18 @@ def test_traffic_between_the_same_ranks_is_batched():
 def many_rank_sets(graph, tau, iterations, slots=None):
     from mpi4py import MPI
 
-    from mpigossip.exchange import communicators
+    from mpigossip.exchange import interface
 
-    room = int(slots or communicators.SLOTS)
-    communicators.Communicators._free_slots = (1 << room) - 1
-    opened, open_set = [], communicators.Communicators.open
+    room = int(slots or interface.SLOTS)
+    interface.Communicators._free_slots = (1 << room) - 1
+    opened, open_set = [], interface.Communicators.open
 
     def counting(self, key):
         opened.append(key)
         assert len(self.cached) <= room
         return open_set(self, key)
 
-    communicators.Communicators.open = counting
+    interface.Communicators.open = counting
     options = {"tau": int(tau), "iterations": int(iterations), "values": "random"}
     result = run(graph, **options)
     if MPI.COMM_WORLD.rank == 0:
@@ -177,14 +177,14 @@ def test_the_audit_agrees_with_open_mpis_files_inside_collectives(arguments, tmp
 
 
 def timelines(folder):
-    from mpigossip.exchange import timeline
+    from mpigossip.exchange import tracing
 
     for most, options in (
         (10**5, {"method": "rnm", "slow": {1: 0.001}}),
         (10**5, {"method": "async"}),
         (60, {}),
     ):
-        timeline.MOST_CALLS, out = most, Path(folder, str(most) + options.get("method", ""))
+        tracing.MOST_CALLS, out = most, Path(folder, str(most) + options.get("method", ""))
         result = run("grid:3x4", out=out, timeline=True, **options)
         if result.values is None:
             continue

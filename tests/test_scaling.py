@@ -128,7 +128,7 @@ def test_scattered_messages_hold_each_ranks_edges():
 def direct_or_not(folder):
     from mpi4py import MPI
 
-    from mpigossip.exchange.direct import find_symbols
+    from mpigossip.exchange.library import find_symbols
 
     assert (find_symbols(MPI) is None) == (os.environ["MPIGOSSIP_DIRECT"] == "0")
     scattered_duals(folder)

@@ -70,7 +70,7 @@ cdef extern from * nogil:
     """
     int call_address(size_t address, ...)
 
-# The library's functions and constants, as mpigossip.exchange.direct finds them.
+# The library's functions and constants, as mpigossip.exchange.library finds them.
 cdef struct Symbols:
     size_t Sendrecv, Irecv, Isend, Waitall, Allreduce
     size_t BYTE, FLOAT, DOUBLE, SUM, IN_PLACE

@@ -93,7 +93,7 @@ def has_cycle_across_ranks(Routes routes):
 
 
 cdef class ImaginedSlots:
-    """The cache of exchange/communicators.py, for all the ranks at once."""
+    """The cache of exchange/interface.py, for all the ranks at once."""
 
     cdef vector[int] free  # how many slots each rank has left
     cdef int slots

@@ -11,7 +11,7 @@ cdef struct StepLoad:
 cdef class CallCounter:
     """Counts the MPI calls and the messages that a table of messages between ranks stands for.
 
-    Between hosts, a message goes in pieces of `piece_bytes`, as exchange/pieces.py has it.
+    Between hosts, a message goes in pieces of `piece_bytes`, as exchange/library.py has it.
     """
 
     cdef vector[StepLoad] loads  # of each rank, in the step that is being counted

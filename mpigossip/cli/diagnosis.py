@@ -11,8 +11,7 @@ from importlib import metadata
 from typing import Any
 
 from mpigossip.exchange import library
-from mpigossip.exchange.environment import survey
-from mpigossip.exchange.ping import one_way_seconds
+from mpigossip.exchange.environment import one_way_seconds, survey
 from mpigossip.exchange.world import World
 from mpigossip.results.text import format_seconds, plural
 from mpigossip.support import __version__

@@ -53,7 +53,7 @@ def solve(
     ):
         with stage("dealing out the values", verbose):
             if settings.audit:
-                from mpigossip.exchange.audit import audit
+                from mpigossip.exchange.tracing import audit
 
                 audit(world, exchange.meter)
             should_stop = should_stop or never_stop
@@ -65,7 +65,7 @@ def solve(
         with watchdog.following(driver.pulse, partial(_describe_timeout, run)):
             if not driver.outlives_ranks:
                 return _drive(driver, world)
-            from mpigossip.exchange.survivors import until_survivors_succeed
+            from mpigossip.exchange.asynchronous import until_survivors_succeed
 
             return until_survivors_succeed(world, partial(_drive, driver))
 

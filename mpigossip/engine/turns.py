@@ -12,8 +12,8 @@ from time import perf_counter
 import numpy as np
 
 from mpigossip.engine.run import Run, Window
+from mpigossip.exchange.asynchronous import Mailbox
 from mpigossip.exchange.interface import Mark
-from mpigossip.exchange.mailbox import Mailbox
 from mpigossip.exchange.meter import AVERAGE, BYTES, LOOP, MONITOR
 from mpigossip.exchange.world import World
 from mpigossip.methods.asynchronous import DualShard

@@ -1,4 +1,4 @@
-"""Finds the MPI library, and checks it against the launcher that started this process."""
+"""Finds the MPI library, starts it, and checks it against the launcher of this process."""
 
 import ctypes
 import os
@@ -16,6 +16,8 @@ HOW_TO_GET_MPI = (
 
 
 class Launcher(NamedTuple):
+    """The program that started this process, and the place that it gave it in the job."""
+
     name: str
     rank: int
     size: int
@@ -26,6 +28,8 @@ _MPIEXECS = (
     ("Open MPI's mpiexec", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("a PMI launcher (MPICH's mpiexec, or srun --mpi=pmi2)", "PMI_RANK", "PMI_SIZE"),
 )
+# Bytes in one call: well inside MPI's 32-bit counts, and a multiple of every item's size.
+LARGEST_MESSAGE = 2**30
 THREAD_LEVELS = ("single", "funneled", "serialized", "multiple")
 MONITORING = "OMPI_MCA_pml_monitoring_enable"
 TRANSPORTS = "OMPI_MCA_pml"  # the components that Open MPI may use, or after a ^ may not
@@ -92,7 +96,56 @@ def native_library() -> ctypes.CDLL:
     return ctypes.CDLL(load_mpi().__file__)
 
 
+def find_symbols(mpi: Any) -> dict[str, Any] | None:
+    """The library's functions and constants, as the fields of the core's `Symbols`.
+
+    The core links to no library, which lets one wheel serve them all, so it calls them by address.
+    If this gives None, as it does under MPIGOSSIP_DIRECT=0, it calls mpi4py's methods instead.
+    """
+    if os.environ.get("MPIGOSSIP_DIRECT") == "0" or not hasattr(mpi, "_sizeof"):
+        return None
+    names = "Sendrecv", "Irecv", "Isend", "Waitall", "Allreduce"
+    functions = {name: _address(mpi, f"MPI_{name}") for name in names}
+    sizes = {mpi._sizeof(kind) for kind in (mpi.Comm, mpi.Datatype, mpi.Op, mpi.Request)}
+    if not all(functions.values()) or len(sizes) > 1:
+        return None
+    return {
+        **functions,
+        **{name: getattr(mpi, name).handle for name in ("BYTE", "FLOAT", "DOUBLE", "SUM")},
+        "IN_PLACE": ctypes.c_size_t(int(mpi.IN_PLACE)).value,
+        "int_handles": sizes == {4},
+        "status_size": mpi._sizeof(mpi.Status),
+    }
+
+
+def _address(mpi: Any, name: str) -> int | None:
+    # In the dynamic linker's order, so that a profiler in LD_PRELOAD still sees every call.
+    for scope in (None, mpi.__file__):
+        with suppress(OSError, AttributeError):
+            return ctypes.cast(ctypes.CDLL(scope)[name], ctypes.c_void_p).value
+    return None
+
+
+def piece_bytes() -> int:
+    """The longest message that this process should send to another host. MPI must have started.
+
+    Above its eager limit, a library asks the receiver before it sends a message, and that handshake
+    costs a round trip. Open MPI's own TCP transport has a limit of 64 KiB, so a longer message is
+    better sent in pieces, which all leave at once. Over TCP, UCX and libfabric do not ask, and by
+    RDMA a round trip costs next to nothing. There a message stays whole, if one call can take it.
+    """
+    native, index, limit = native_library(), ctypes.c_int(), ctypes.POINTER(ctypes.c_size_t)()
+    find_setting = getattr(native, "mca_base_var_find_by_name", None)  # only Open MPI has it
+    # Open MPI keeps a component's settings only while it uses that component.
+    for name in (b"pml_ob1_priority", b"btl_tcp_eager_limit"):
+        if find_setting is None or find_setting(name, ctypes.byref(index)):
+            return LARGEST_MESSAGE
+    native.mca_base_var_get_value(index, ctypes.byref(limit), None, None)
+    return int(limit[0]) * 125 // 128  # the limit includes a header; this leaves 64,000 of 65,536
+
+
 def library_name() -> str | None:
+    """The library and its version, such as "MPICH 5.0.0"."""
     mpi = load_mpi()
     if mpi is None:
         return None
@@ -130,22 +183,11 @@ def finalize_without_waiting() -> None:
         ctypes.c_bool.in_dll(native_library(), "ompi_async_mpi_finalize").value = True
 
 
-def require_matching_launcher(comm: Any) -> None:
-    """Refuses a user's communicator if the launcher's processes were not joined into one job.
-
-    COMM_SELF always passes, because it means this process alone under any launcher.
-    """
-    mpi = load_mpi()
-    if mpi is not None and not (comm == mpi.COMM_SELF and mpi.Is_initialized()):
-        default_communicator()
-
-
 def default_communicator() -> Any:
     """COMM_WORLD, or None without an MPI library. Refuses a launcher that does not match it."""
     mpi, launcher = load_mpi(), find_launcher()
-    several = launcher is not None and launcher.size > 1
     if mpi is None:
-        if launcher and several:
+        if launcher and launcher.size > 1:
             raise InputError(
                 f"{launcher.name} started {launcher.size} processes, but mpi4py finds no MPI "
                 f"library to join them; {HOW_TO_GET_MPI}"
@@ -156,7 +198,7 @@ def default_communicator() -> Any:
             raise _mismatch(launcher)
         mpi.Init_thread(getattr(mpi, f"THREAD_{_requested_thread_level().upper()}"))
         _take_back_sigusr1()
-    if launcher and several and mpi.COMM_WORLD.size == 1:
+    if launcher and launcher.size > 1 and mpi.COMM_WORLD.size == 1:
         raise _mismatch(launcher)
     return mpi.COMM_WORLD
 
@@ -243,6 +285,7 @@ def own_mpiexec() -> str:
 
 
 def _mismatch(launcher: Launcher) -> InputError:
+    """The error for a launcher that belongs to another MPI library."""
     cure = f"launch with {own_mpiexec()}"
     if "SLURM_STEP_ID" in os.environ:
         plugin = srun_plugin()

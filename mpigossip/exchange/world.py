@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from math import prod
 from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import numpy as np
@@ -19,9 +20,8 @@ from mpigossip.support.arrays import Array, Offsets, Stream, block_bounds
 from mpigossip.support.errors import InputError, describe_failure, is_users_fault, users_fault
 
 T = TypeVar("T")
+Meanwhile = Callable[[], None] | None  # what a rank does while it waits, in place of sleeping
 
-# Bytes in one call: well inside MPI's 32-bit counts, and a multiple of every item's size.
-LARGEST_MESSAGE = 2**30
 _SHARED_MARK = "_raised_on_every_rank"
 FAILURE_TAG = 32767  # the largest that every library allows
 _GRACE_SECONDS = 3.0
@@ -32,25 +32,23 @@ def as_bytes(array: Array) -> Array:
 
 
 class _Fetch(NamedTuple):
+    """Rank 0's request for some of the rows that the ranks have offered under a name."""
+
     name: str
     start: int
     stop: int
 
 
 def _overlap(sizes: Offsets, rank: int, low: int, high: int) -> tuple[slice, Offsets]:
-    """Of a stretch of the ranks' concatenated items: this rank's part, and every rank's count."""
+    """Lays the ranks' items end to end, sizes[r] from rank r, and takes those from low to high.
+
+    Returns which of this rank's items are taken, and how many of each rank's.
+    """
     stops = np.cumsum(sizes)
     starts = stops - sizes
     counts = np.clip(stops, low, high) - np.clip(starts, low, high)
     done = max(0, low - starts[rank])
     return slice(done, done + counts[rank]), counts
-
-
-def stretches(sizes: Offsets, rank: int) -> Iterator[tuple[slice, slice, Offsets]]:
-    """Cuts the ranks' concatenated bytes into calls: (of the whole, of this rank's, the counts)."""
-    for low in range(0, int(sizes.sum()), LARGEST_MESSAGE):
-        high = low + LARGEST_MESSAGE
-        yield slice(low, high), *_overlap(sizes, rank, low, high)
 
 
 def raised_on_every_rank(error: BaseException) -> bool:
@@ -70,17 +68,19 @@ class World:
     owns_process = False  # a command's world does, so a timeout may end even a single process
 
     def __init__(self, comm: Any = None) -> None:
-        comm = library.default_communicator() if comm is None else comm
-        self.mpi = library.load_mpi()
-        if comm is not None and not (isinstance(comm, self.mpi.Intracomm) and comm):
+        self.mpi = mpi = library.load_mpi()
+        if comm is None:
+            comm = library.default_communicator()
+        elif not (isinstance(comm, mpi.Intracomm) and comm):
             raise InputError(f"comm must be a live mpi4py intracommunicator, not {comm!r}")
-        if comm is not None:
-            library.require_matching_launcher(comm)
-        self.rank: int = 0 if comm is None else comm.rank
-        self.size: int = 1 if comm is None else comm.size
+        elif not (comm == mpi.COMM_SELF and mpi.Is_initialized()):
+            # This refuses a wrong launcher. COMM_SELF means this process alone under any.
+            library.default_communicator()
+        self.rank: int = comm.rank if comm else 0
+        self.size: int = comm.size if comm else 1
         self.is_root = self.rank == 0
         self.alone = self.size == 1
-        self.comm: Any = comm if comm is None or self.alone else comm.Dup()
+        self.comm: Any = comm if self.alone else comm.Dup()
         self._offered: dict[str, tuple[Array, Offsets]] = {}
 
     def known_dead(self) -> list[int]:
@@ -128,8 +128,10 @@ class World:
         with suppress(self.mpi.Exception):  # under ULFM, some may be dead
             others = self._others_that_failed()
         if len(others) == self.size - 1:
-            return setattr(error, _SHARED_MARK, True)
-        if dead := library.fault_tolerance().enabled and self.known_dead():
+            setattr(error, _SHARED_MARK, True)
+            return
+        dead = self.known_dead() if library.fault_tolerance().enabled else []
+        if dead:
             others = set(range(self.size)) - set(dead)
         if others and min(others) < self.rank:
             # The lowest speaks for all. Several aborts at once can also hang Open MPI's launcher.
@@ -148,7 +150,8 @@ class World:
                 self.comm.Isend(nothing, rank, FAILURE_TAG).Free()
         while heard != others and time.monotonic() < deadline:
             # One message from each: a quick rank may already have told of its next failure.
-            for rank in (news := {r for r in others - heard if self.comm.Iprobe(r, FAILURE_TAG)}):
+            news = {rank for rank in others - heard if self.comm.Iprobe(rank, FAILURE_TAG)}
+            for rank in news:
                 self.comm.Recv(nothing, rank, FAILURE_TAG)
             heard |= news
             time.sleep(0 if news else 0.002)
@@ -168,27 +171,28 @@ class World:
         if self.alone:
             return work() if self.is_root else None
         outcome = None
-        failure: Exception | None = None
-        message: tuple[type[Exception], str, bool] | None = None
-        if self.is_root:
-            try:
-                outcome = work()
-            except InputError as error:
-                failure, message = error, (InputError, str(error), is_users_fault(error))
-            except MemoryError as error:
-                failure, message = error, (MemoryError, str(error), False)
-            except Exception as error:
-                message = (RuntimeError, f"rank 0 failed: {error!r}", is_users_fault(error))
-                failure = RuntimeError(message[1])
-                failure.__cause__ = error
-        while isinstance(heard := self._announce(message), _Fetch):
+        failure: Any = None
+        report: Any = None
+        try:
+            outcome = work() if self.is_root else None
+        except (InputError, MemoryError) as error:
+            kind = InputError if isinstance(error, InputError) else MemoryError
+            failure, report = error, (kind, str(error), is_users_fault(error))
+        except Exception as error:
+            failure = RuntimeError(f"rank 0 failed: {error!r}")
+            failure.__cause__ = error
+            report = RuntimeError, str(failure), is_users_fault(error)
+        # While rank 0 works, it may ask for rows. Its last word is how the work ended.
+        while isinstance(heard := self._announce(report), _Fetch):
             self._send_rows(heard)
-        if (message := heard) is not None:
-            failure = failure or message[0](message[1])
-            raise_on_every_rank(users_fault(failure) if message[2] else failure)
+        if heard:
+            kind, message, by_user = heard
+            failure = failure or kind(message)
+            raise_on_every_rank(users_fault(failure) if by_user else failure)
         return outcome
 
     def _announce(self, message: Any) -> Any:
+        """Rank 0's small object, for which the others wait without spinning."""
         self.rest_until_all_arrive()
         return self.comm.bcast(message)
 
@@ -201,7 +205,7 @@ class World:
 
         return Stream((int(counts.sum()), *mine.shape[1:]), mine.dtype, fetch)
 
-    def _send_rows(self, fetch: "_Fetch") -> Array | None:
+    def _send_rows(self, fetch: _Fetch) -> Array | None:
         mine, counts = self._offered[fetch.name]
         own, shares = _overlap(counts, self.rank, fetch.start, fetch.stop)
         return self.gather_rows(mine[own], shares)
@@ -210,11 +214,14 @@ class World:
         """As `on_root`, but every rank gets the result."""
         return self.share(self.on_root(work))
 
-    def rest_until_all_arrive(self, meanwhile: Callable[[], None] | None = None) -> None:
+    def rest_until_all_arrive(self, meanwhile: Meanwhile = None) -> None:
         """A blocking barrier spins, and on a laptop would take the cores of those at work."""
         request, began = self.comm.Ibarrier(), time.monotonic()
         while not any(request.Test() for _ in range(4)):
-            meanwhile() if meanwhile else time.sleep(min(0.01, (time.monotonic() - began) / 20))
+            if meanwhile:
+                meanwhile()
+            else:
+                time.sleep(min(0.01, (time.monotonic() - began) / 20))
 
     def barrier(self) -> None:
         if not self.alone:
@@ -222,25 +229,24 @@ class World:
 
     def share(self, value: T | None) -> T:
         """Rank 0's object, of any size."""
-        if self.alone:
-            return cast(T, value)
-        from mpi4py.util import pkl5
-
-        return cast(T, pkl5.Intracomm(self.comm).bcast(value))
+        return cast(T, value if self.alone else self._objects().bcast(value))
 
     def deal(self, values: list[T] | None) -> T:
         """Rank 0's objects, of any size: one to each rank."""
-        if self.alone:
-            return cast(list[T], values)[0]
+        return cast(list[T], values)[0] if self.alone else cast(T, self._objects().scatter(values))
+
+    def _objects(self) -> Any:
+        """The communicator, wrapped so that it can carry objects of more than 2 GB."""
         from mpi4py.util import pkl5
 
-        return cast(T, pkl5.Intracomm(self.comm).scatter(values))
+        return pkl5.Intracomm(self.comm)
 
     def collect(self, value: T) -> list[T]:
         """Every rank's small object, on rank 0; elsewhere an empty list."""
         return [value] if self.alone else self.comm.gather(value) or []
 
     def collect_everywhere(self, value: T) -> list[T]:
+        """Every rank's small object, on every rank."""
         return [value] if self.alone else cast(list[T], self.comm.allgather(value))
 
     def add_up(self, numbers: Array) -> Array:
@@ -264,18 +270,15 @@ class World:
                 self.rest_until_all_arrive()
                 mine[own] = self.scatter_rows(block, shares)
             return mine
-        rows = cast("Array | None", rows)
-        row_size = mine.itemsize * int(np.prod(shape))
-        for whole, own, sizes in stretches(counts * row_size, self.rank):
-            source = None if rows is None else [as_bytes(rows)[whole], sizes]
-            self.comm.Scatterv(source, as_bytes(mine)[own])
+        for own, whole in self._in_calls(mine, cast("Array | None", rows), counts):
+            self.comm.Scatterv(whole, own)
         return mine
 
     def trade_rows(self, rows: Array, counts: Offsets) -> Array:
         """Sends counts[r] rows to each rank r in order, and returns as many from each."""
         if self.alone:
             return rows
-        theirs, sizes = np.empty_like(rows), counts * int(np.prod(rows.shape[1:]))
+        theirs, sizes = np.empty_like(rows), counts * prod(rows.shape[1:])
         self.comm.Alltoallv([rows, sizes], [theirs, sizes])
         return theirs
 
@@ -284,23 +287,26 @@ class World:
         if self.alone:
             return mine
         rows = np.empty((counts.sum(), *mine.shape[1:]), mine.dtype) if self.is_root else None
-        row_size = mine.itemsize * int(np.prod(mine.shape[1:]))
-        for whole, own, sizes in stretches(counts * row_size, self.rank):
-            target = None if rows is None else [as_bytes(rows)[whole], sizes]
-            self.comm.Gatherv(as_bytes(mine)[own], target)
+        for own, whole in self._in_calls(mine, rows, counts):
+            self.comm.Gatherv(own, whole)
         return rows
+
+    def _in_calls(self, mine: Array, rows: Array | None, counts: Offsets) -> Iterator[Any]:
+        """The buffers of a gather or a scatter, this rank's and rank 0's, for each of its calls."""
+        sizes = counts * mine.itemsize * prod(mine.shape[1:])
+        for low in range(0, sizes.sum(), library.LARGEST_MESSAGE):
+            high = low + library.LARGEST_MESSAGE
+            own, shares = _overlap(sizes, self.rank, low, high)
+            yield as_bytes(mine)[own], None if rows is None else [as_bytes(rows)[low:high], shares]
 
 
 @contextmanager
 def open_world(comm: Any = None) -> Iterator[World]:
-    """A World that is given stays its caller's to free."""
-    if isinstance(comm, World):
-        with comm.guard():
-            yield comm
-        return
-    world = World(comm)
+    """A guarded World on a communicator, freed afterwards. A World that is given is not freed."""
+    world = comm if isinstance(comm, World) else World(comm)
     try:
         with world.guard():
             yield world
     finally:
-        world.free()
+        if world is not comm:
+            world.free()

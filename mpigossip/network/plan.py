@@ -48,13 +48,13 @@ class Planner:
     def __init__(
         self,
         components: core.LocalComponents,
-        exchange: type[Exchange],
+        routes: type[core.Routes],
         ranks: int,
         courier: core.Courier,
         known: tuple[Indices, Floats | None] | None,
     ) -> None:
         self._components = components
-        self.routes = exchange.routes(components)
+        self.routes = routes(components)
         self._join = (
             core.NeighbourJoin(self.routes, courier)
             if known is None
@@ -99,7 +99,7 @@ class Plan:
             world.rank, layout.nodes, layout.edge_ids, layout.ends, weights, with_duals
         )
         courier = core.Courier(lambda outgoing: exchange.trade(COMMUNICATORS, outgoing, outgoing))
-        self._planner = Planner(self.components, type(exchange), world.size, courier, known)
+        self._planner = Planner(self.components, exchange.routes, world.size, courier, known)
         self.averaging = core.Averaging(self._planner.routes, exchange.transport)
 
     def prepare(self, first: int, count: int) -> None:

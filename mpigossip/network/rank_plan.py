@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.exchange.communicators import SLOTS
-from mpigossip.exchange.interface import exchange_class
+from mpigossip.exchange.interface import SLOTS, routes_class
 from mpigossip.exchange.meter import AVERAGE, COMMUNICATORS, DUAL, SCHEDULE
 from mpigossip.links.messages import one_step
 from mpigossip.network.plan import Planner, knows_all_components
@@ -30,7 +29,7 @@ class RankPlan:
         is_known = knows_all_components(settings.schedule, whole.layout.nodes <= ranks)
         self._planner = Planner(
             core.AllShards(edges, owner, weights, whole.with_duals),
-            exchange_class(settings.exchange, ranks),
+            routes_class(settings.exchange, ranks),
             ranks,
             self._courier,
             (edges, weights) if is_known else None,

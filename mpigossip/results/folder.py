@@ -9,7 +9,7 @@ from typing import Any
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.exchange.timeline import RankTimeline
+from mpigossip.exchange.tracing import RankTimeline
 from mpigossip.options.table import Settings, plot_names
 from mpigossip.problem.files import (
     UNFINISHED,

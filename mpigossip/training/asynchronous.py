@@ -6,8 +6,8 @@ its edges. Once both ends of each edge know the same flow, the sum over the rank
 
 import numpy as np
 
+from mpigossip.exchange.asynchronous import Letter, Mailbox
 from mpigossip.exchange.interface import Exchange
-from mpigossip.exchange.mailbox import Letter, Mailbox
 from mpigossip.exchange.meter import AVERAGE
 from mpigossip.methods.asynchronous import DualShard
 from mpigossip.network.layout import Layout

@@ -11,7 +11,7 @@ from typing import Any
 
 from mpigossip.engine.job import Job
 from mpigossip.engine.watchdog import watch
-from mpigossip.exchange.interface import make_exchange
+from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.library import thread_level
 from mpigossip.exchange.meter import MESSAGES, MONITOR, SCHEDULE, chain_neighbours
 from mpigossip.exchange.world import raise_on_every_rank
@@ -72,7 +72,7 @@ class Session:
         problem, shared = world.on_root(prepare) or (None, None)
         settings, self.options, given_params = world.share(shared)
         job, spec = Job(world, problem, "auto", options), spec_for(settings)
-        self.exchange = make_exchange(world, settings.exchange)
+        self.exchange = Exchange(world, settings.exchange)
         resources.callback(self.exchange.free)
         self.in_lockstep, self.compressing = spec.scheduled, settings.compress is not None
         if spec.scheduled:

@@ -9,8 +9,8 @@ import pytest
 from launching import assert_refused, cli, cli_json, execute, is_open_mpi, on_ranks, python_command
 
 from mpigossip.cli.diagnosis import pairs_to_ping
+from mpigossip.exchange.environment import one_way_seconds
 from mpigossip.exchange.library import find_launcher, srun_plugin
-from mpigossip.exchange.ping import one_way_seconds
 from mpigossip.exchange.world import open_world
 
 NO_LIBRARY = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}

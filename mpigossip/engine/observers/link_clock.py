@@ -7,7 +7,7 @@ import numpy as np
 
 from mpigossip.engine.observers.trace import MOST_ROWS, stride_at
 from mpigossip.engine.run import Observer, Run, Window
-from mpigossip.exchange.interface import make_exchange
+from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.world import World
 from mpigossip.network.primitives.send import unpack_mask
 from mpigossip.network.python_samplers import OwnSampler
@@ -111,7 +111,7 @@ def _whole_topology(run: Run) -> Topology:
         failing, working = (run_sampler(job.problem, each) for each in (settings, reliable))
         assert failing and working
         sampler, attempts = failing(), working().draw
-    exchange, tables = make_exchange(run.world.of_this_rank(), None), job.tables(settings)
+    exchange, tables = Exchange(run.world.of_this_rank()), job.tables(settings)
     whole = Topology(exchange, job.whole_layout, settings, run.spec.primitives, tables, sampler)
     whole.attempts = attempts
     return whole

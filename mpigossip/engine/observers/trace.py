@@ -102,7 +102,7 @@ class Timeline(Observer):
     """Has the meter note when each of its calls began and ended."""
 
     def __init__(self, run: Run) -> None:
-        from mpigossip.exchange.timeline import Recorder
+        from mpigossip.exchange.tracing import Recorder
 
         super().__init__(run)
         self._recorder = Recorder(run.world, run.meter)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.exchange.interface import PointToPoint
 from mpigossip.exchange.meter import MONITOR
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.links.messages import ITERATION, STEP, one_step
@@ -123,4 +122,4 @@ class Average(Primitive):
     def _node_planner(self) -> Planner:
         edges, nodes = self.layout.ends, self.layout.nodes
         shards = core.AllShards(edges, np.arange(nodes, dtype=np.int32), None, False)
-        return Planner(shards, PointToPoint, nodes, core.InnerCourier(), (edges, None))
+        return Planner(shards, core.Routes, nodes, core.InnerCourier(), (edges, None))

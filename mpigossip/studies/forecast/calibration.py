@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpigossip.engine.loading import load_problem
-from mpigossip.exchange.environment import survey
-from mpigossip.exchange.pieces import piece_bytes
-from mpigossip.exchange.ping import allreduce_seconds, one_way_seconds
+from mpigossip.exchange.environment import allreduce_seconds, one_way_seconds, survey
+from mpigossip.exchange.library import piece_bytes
 from mpigossip.exchange.world import World
 from mpigossip.options.table import Inputs, Settings
 from mpigossip.results.text import format_seconds

@@ -12,7 +12,7 @@ from mpigossip.engine.job import Job
 from mpigossip.engine.method_state import MethodState
 from mpigossip.engine.runner import solve
 from mpigossip.engine.windows import Windows
-from mpigossip.exchange.interface import make_exchange
+from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.world import World
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.plan import edges_per_rank
@@ -53,7 +53,7 @@ class Serial:
 
     def topology(self, run: Settings) -> Topology:
         """A new one, which holds the whole graph."""
-        return self._job.topology(make_exchange(self._job.world, None), run)
+        return self._job.topology(Exchange(self._job.world), run)
 
     def record_calls(self, run: Settings, iterations: int, most: int) -> Calls:
         """Of a run of so many `iterations`. A method in Python runs for `most` of them at most."""

@@ -1,23 +1,94 @@
-"""Open MPI's own count of the messages that it sends, those inside collectives too."""
+"""Two closer looks at each call of the loop, for a run that asks for them.
+
+The timeline records when each rank was in each phase, on a clock that all hosts share. The audit
+reads Open MPI's own count of the messages that it sends, those inside collectives too.
+"""
 
 import ctypes
 import os
+import time
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpigossip.exchange import library
 from mpigossip.exchange.library import MONITORING, TRANSPORTS
-from mpigossip.exchange.meter import AUDITED_MESSAGES, LOOP, Meter
+from mpigossip.exchange.meter import AUDITED_MESSAGES, LOOP, WINDOW_END, WINDOW_START, Meter
 from mpigossip.exchange.world import World, raise_on_every_rank
-from mpigossip.support.arrays import Offsets
+from mpigossip.support.arrays import Floats, Offsets
 from mpigossip.support.errors import InputError, option
+
+# Of all ranks together. With the computing between them, they make a file of some 30 MB.
+MOST_CALLS = 150_000
+_ROUND_TRIPS = 12
 
 _VARIABLES = (b"pml_monitoring_messages_count", b"pml_monitoring_messages_size")
 _CLASS_SIZE = 2  # MPI_T_PVAR_CLASS_SIZE
 _NAME_IT = f"list it after your transport, as in {TRANSPORTS}=ob1,monitoring"
+
+
+class RankTimeline(NamedTuple):
+    """One rank's events: a row of kind, start and end for each. LOOP stands for computing."""
+
+    events: Floats
+    cut: bool  # whether later events found no room
+
+
+def _now() -> float:
+    return time.clock_gettime(time.CLOCK_MONOTONIC)  # the meter's clock
+
+
+class Recorder:
+    """Has the meter record its events. Building one is collective, and so is `track`."""
+
+    def __init__(self, world: World, meter: Meter) -> None:
+        self._world, self._meter = world, meter
+        self._events = np.empty((max(16, MOST_CALLS // world.size), 3))
+        self._earlier = _now(), clock_offset(world)
+        meter.record_into(self._events)
+
+    def track(self) -> RankTimeline:
+        """This rank's events so far, on rank 0's clock."""
+        # Clocks drift, so the offset is measured again, unless rank 0 and its clock may be gone.
+        later = self._earlier
+        if not library.fault_tolerance().enabled:
+            later = _now(), clock_offset(self._world)
+        moments, offsets = zip(self._earlier, later, strict=True)
+        events = _with_computing(self._events[: self._meter.event_count])
+        events[:, 1:] += np.interp(events[:, 1:], moments, offsets)
+        return RankTimeline(events, self._meter.event_count > len(self._events))
+
+
+def _with_computing(recorded: Floats) -> Floats:
+    """Inside a window, the time between two calls is computing."""
+    kinds, starts, ends = recorded.T
+    starts = np.where(kinds == WINDOW_END, ends, starts)
+    gaps = np.column_stack((np.full(len(kinds), LOOP)[1:], ends[:-1], starts[1:]))
+    gaps = gaps[(kinds[1:] != WINDOW_START) & (gaps[:, 2] > gaps[:, 1])]
+    events = np.concatenate((recorded[kinds < WINDOW_START], gaps))
+    return events[np.argsort(events[:, 1], kind="stable")]
+
+
+def clock_offset(world: World) -> float:
+    """Collective. What to add to this rank's clock to get rank 0's, to within half a round trip."""
+    hosts = world.collect_everywhere(os.uname().nodename)
+    first_on = {host: hosts.index(host) for host in dict.fromkeys(hosts)}  # a rank for each host
+    reading, quickest, offset = np.zeros(1), np.inf, 0.0
+    for rank in list(first_on.values())[1:]:
+        for _ in range(_ROUND_TRIPS):
+            if world.is_root:
+                world.comm.Recv(reading, rank)
+                world.comm.Send(np.array([_now()]), rank)
+            elif world.rank == rank:
+                asked = _now()
+                world.comm.Send(reading, 0)
+                world.comm.Recv(reading, 0)
+                trip = _now() - asked
+                if trip < quickest:
+                    quickest, offset = trip, float(reading[0]) - asked - trip / 2
+    return world.collect_everywhere(offset)[first_on[hosts[world.rank]]]
 
 
 def audit(world: World, meter: Meter) -> None:
@@ -54,6 +125,7 @@ def audit(world: World, meter: Meter) -> None:
 
 
 def _why_off(mpi: Any) -> str:
+    """Why the counters cannot be read, and the cure, as the end of a sentence."""
     if mpi.get_vendor()[1][0] < 5:
         return f"{library.library_name()} does not let a program read; use Open MPI 5.0 or later"
     if library.fault_tolerance().enabled:
