@@ -13,7 +13,7 @@ FOLDER = ROOT / "examples" / "where-gossip-wins"
 
 def test_every_file_has_known_options():
     files = sorted(FOLDER.glob("*/*.toml"))
-    for saved in (read_study_file(file, {}) for file in files):
+    for saved in (read_study_file(file, {"allow": [FOLDER / "tree_sum.py"]}) for file in files):
         assert Request.parse(saved.command, saved.keywords).inputs.links
     assert len(files) == 15
 
@@ -27,4 +27,4 @@ def test_a_rerun_gives_the_published_rows():
     ]
     manual = (ROOT / "docs" / "measurements.md").read_text()
     assert len(lines) == 4 and all(script["markdown"](line) in manual for line in lines)
-    assert f"allreduce | {float(lines[0][-1]):.2g} |" in (ROOT / "README.md").read_text()
+    assert f"fail for both | {float(lines[0][-1]):.2g} |" in (ROOT / "README.md").read_text()
