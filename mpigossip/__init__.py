@@ -19,8 +19,7 @@ if TYPE_CHECKING:
     from mpigossip.results.result import Result
     from mpigossip.results.study import Study
     from mpigossip.support.errors import InputError, InputWarning
-    from mpigossip.training.binding import Binding
-    from mpigossip.training.gossip import Gossip
+    from mpigossip.training.gossip import Binding, Gossip
 
 __all__ = [
     "Arcs",
@@ -47,7 +46,7 @@ __all__ = [
 # Imported on first use: the command line must set up threads and signals before numpy loads.
 _HOMES = {
     "Arcs": "network.arcs",
-    "Binding": "training.binding",
+    "Binding": "training.gossip",
     "Gossip": "training.gossip",
     "InputError": "support.errors",
     "InputWarning": "support.errors",

@@ -53,12 +53,15 @@ class EqualShares(PushSum):
     A node splits its sum and its weight equally among itself and all that it points to. An update
     to the sum moves the estimate by update / weight, and with one random partner a weight can fall
     to almost nothing. With fixed shares the weights settle at constants of the graph.
+
+    Each rank has one node, so all its arcs are that node's.
     """
 
     def step(self, state: State, network: Network) -> None:
         arcs = network.arcs
-        share = state["shares"] / (1 + network.reduce(arcs.outgoing, "sum"))[:, None]
-        got, _ = network.send(share[arcs.row])
+        share = state["shares"] / (1 + np.count_nonzero(arcs.outgoing))
+        got, _ = network.send(share.repeat(len(arcs), axis=0))
         # The share for a link that is down stays with its node.
-        kept = 1 + network.reduce(arcs.outgoing & ~arcs.up, "sum")
-        _keep(state, kept[:, None] * share + network.reduce(got, "sum"))
+        if failed := np.count_nonzero(arcs.outgoing & ~arcs.up):
+            share *= 1 + failed
+        _keep(state, share + network.reduce(got, "sum"))

@@ -234,10 +234,7 @@ class Arrays:
                 )
             owners.append(owner)
         if self._modules and self._module_places() != self._places:
-            try:
-                self._list_views()
-            except Unusable as fault:
-                raise InputError("the bound module now has {}; {}".format(*fault.args)) from None
+            self._list_views()
             self.lay_out()
         if self.parameters:
             self._find_frozen()

@@ -8,6 +8,7 @@ import sys
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,6 +16,7 @@ import _mpigossip as core
 import numpy as np
 
 from mpigossip.support.arrays import Array
+from mpigossip.support.errors import InputError
 
 FLOAT64, FLOAT32, FLOAT16, BFLOAT16 = range(len(core.FORMATS))
 RAW_TYPES = (np.float64, np.float32, np.uint16, np.uint16)  # that hold each of those formats
@@ -29,8 +31,12 @@ Reference = Callable[[], Any]
 Anchor = tuple[Reference, Callable[[Any], object], object]
 
 
-class Unusable(Exception):
-    """What was given cannot be averaged. The arguments say what it is, and the cure."""
+class Unusable(InputError):
+    """This rank has given what cannot be used. The arguments say what it is, and the cure."""
+
+    def __str__(self) -> str:
+        given, cure = self.args
+        return f"this rank gave {given}; {cure}"
 
 
 def is_torch(given: object, kind: str = "Tensor") -> bool:
@@ -79,7 +85,7 @@ def view_of(name: str, given: Any) -> View:
             "DTensor's .to_local(), and run a lazy module once first",
         )
 
-    dtype, shape = str(given.dtype).removeprefix("torch."), tuple(given.shape)
+    dtype, shape = _name_of(given.dtype), tuple(given.shape)
     format = core.FORMATS.index(dtype) if dtype in core.FORMATS else None
     if format is None and not dtype.startswith(("int", "uint", "bool")):
         cure = f"convert them to one of {', '.join(core.FORMATS)}, in this machine's byte order"
@@ -93,6 +99,11 @@ def view_of(name: str, given: Any) -> View:
     if format is not None and (read_only or 0 in memory.squeeze().strides):
         raise Unusable(f"a read-only array{under}", "give a copy of it")
     return View(name, dtype, format, memory, _version_counters(given))
+
+
+@cache  # as numpy takes some microseconds to write one
+def _name_of(dtype: object) -> str:
+    return str(dtype).removeprefix("torch.")
 
 
 def _has_plain_storage(tensor: Any) -> bool:

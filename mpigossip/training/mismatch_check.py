@@ -57,6 +57,10 @@ class CountingWorld(World):
         super().__init__(comm)
         self.counts = memoryview(bytearray(24)).cast("q")
 
+    def count_step(self, iterations: int) -> None:
+        self.counts[STEPS] += 1
+        self.counts[ITERATIONS] += iterations
+
     def progress(self) -> Progress:
         return Progress(self.rank, *self.counts)
 
@@ -222,7 +226,6 @@ class MismatchCheck:
         mpi = self._world.mpi
         self._late: list[tuple[_Comparison, str]] = []  # that a rank has yet to join
         self._sends: list[Any] = []
-        self._told = self._heard = 0  # notices
         self._stopping = threading.Event()
         self._listener = threading.Thread(target=self._listen, name="mpigossip", daemon=True)
         self._listener.start()
@@ -236,8 +239,7 @@ class MismatchCheck:
         notice = call, self._own_progress()
         others = set(range(self._world.size)) - {self._world.rank}
         self._sends = [send for send in self._sends if not send.Test()]
-        self._sends += [self._comm.isend(notice, rank) for rank in others]
-        self._told += 1
+        self._sends += [self._comm.issend(notice, rank) for rank in others]
 
     def _listen(self) -> None:
         notices: dict[int, tuple[str, ByGossip]] = {}  # the last of each rank
@@ -245,7 +247,6 @@ class MismatchCheck:
         while not self._stopping.wait(_LISTEN_SECONDS if self._in_lockstep else _PROGRESS_SECONDS):
             while any(self._comm.Iprobe(status=status) for _ in range(2)):
                 notices[status.source] = self._comm.recv(source=status.source)
-                self._heard += 1
             self._check_late()
             for call, waiting in sorted(notices.values(), key=lambda notice: notice[0] != CLOSING):
                 if message := self._mismatch(call, waiting, self._own_progress()):
@@ -268,16 +269,13 @@ class MismatchCheck:
     def _close_listener(self) -> None:
         """Collective. A notice that was left unread could reach a later communicator."""
         mpi = self._world.mpi
+        mpi.Request.Waitall(self._sends)  # each ends only when its listener has taken it
+        self._comm.Barrier()
         atexit.unregister(self._stop_listener)
         mpi.COMM_SELF.Delete_attr(self._key)  # which stops the thread
         mpi.Comm.Free_keyval(self._key)
         while self._late:
             self._check_late()
-        told = np.array([self._told])
-        self._comm.Allreduce(mpi.IN_PLACE, told)
-        for _ in range(told[0] - self._told - self._heard):
-            self._comm.recv()
-        mpi.Request.Waitall(self._sends)
 
 
 def _describe(call: str, behind: Progress, ahead: Progress, doing: str) -> str:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from mpigossip.engine.checks import resolve
+from mpigossip.engine.loading import load_problem
 from mpigossip.methods.registry import METHODS, spec_for
 from mpigossip.options.request import Request
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import OPTIONS, Settings
-from mpigossip.problem.graph import connected_part, open_graph
 from mpigossip.problem.graphs.mixing import MIXINGS
 from mpigossip.problem.problem import Problem
 from mpigossip.support.arrays import Array, Floats
@@ -27,29 +27,28 @@ def prepare(options: Keywords, weights: list[Any]) -> tuple[Problem, object]:
     That is the settings, the options as a saved state holds them, and the names of the method's
     parameters that the user has set.
     """
-    settings, ranks = Request.parse("run", options).settings, len(weights)
-    by_rank = _checked_weights(weights)
+    request, ranks = Request.parse("run", options), len(weights)
+    settings, inputs, by_rank = request.settings, request.inputs, _checked_weights(weights)
     _require_suitable(settings, weighted=by_rank is not None)
-    source = f"ring:{ranks}" if options["graph"] is None else options["graph"]
-    graph = open_graph(source, seed=settings.seed, directed=options["directed"])
+    if inputs.graph is None:
+        inputs = replace(inputs, graph=f"ring:{ranks}")
+    problem = load_problem(inputs, settings.seed, ranks)
+    graph = problem.graph
     if graph.size != ranks:
         raise InputError(
             f"{graph.name} has {graph.size} nodes and the communicator has {ranks} ranks; "
             "give a graph with one node for each rank"
         )
-    connected_part(graph, largest_component=False)
     by_label = graph.labels is not None and graph.labels.dtype.kind == "i"
     rank_of = np.argsort(np.argsort(graph.node_labels())) if by_label else np.arange(ranks)
     # A matrix is in the graph's own order, so it is read before the nodes are put in the ranks'.
-    values = np.broadcast_to(0.0, (ranks, _USUAL_WIDTH))
-    problem = Problem(graph, values, weights=None if by_rank is None else by_rank[rank_of])
-    if settings.mixing:
-        problem.mixing(settings.mixing, options["mixing"])
-    given_params, settings = set(settings.params or ()), resolve(settings, problem)
-    problem = replace(problem, initial=np.zeros((ranks, 1)), weights=by_rank)
+    by_node = None if by_rank is None else by_rank[rank_of]
+    rows = np.broadcast_to(0.0, (ranks, _USUAL_WIDTH))
+    resolved = resolve(settings, replace(problem, initial=rows, weights=by_node))
+    problem = replace(problem, weights=by_rank)
     if by_label:
         problem = _renumbered(problem, rank_of)
-    return problem, (settings, _describe_options(problem, settings), given_params)
+    return problem, (resolved, _describe_options(problem, resolved), set(settings.params or ()))
 
 
 def _require_suitable(settings: Settings, weighted: bool) -> None:

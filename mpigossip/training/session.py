@@ -16,13 +16,13 @@ from mpigossip.exchange.library import thread_level
 from mpigossip.exchange.meter import MESSAGES, MONITOR, SCHEDULE, chain_neighbours
 from mpigossip.exchange.world import raise_on_every_rank
 from mpigossip.methods.registry import spec_for
+from mpigossip.options.checks import as_plain
 from mpigossip.options.rows import Keywords
 from mpigossip.options.user_code import arguments_of
 from mpigossip.support.errors import InputError, announce
 from mpigossip.training.arrays import Arrays
-from mpigossip.training.asynchronous import NoSchedule
 from mpigossip.training.mismatch_check import CLOSING, CountingWorld, MismatchCheck
-from mpigossip.training.steppers import Schedule
+from mpigossip.training.steppers import NoSchedule, Schedule
 
 # Something that a rank gave, in words, and the cure if the other ranks gave something else.
 Claim = tuple[str, str]
@@ -37,7 +37,7 @@ class Session:
         options: Those that decide the iterates, as texts, for a saved state.
         in_lockstep: Whether every rank runs every iteration. An asynchronous method's do not.
         last_started: The last step that was given to the thread, until it has been waited for.
-        unfinished: By binding, what closing must do for it.
+        unfinished: What closing must do for the bindings.
     """
 
     schedule: Schedule
@@ -46,8 +46,9 @@ class Session:
         self.world = world = CountingWorld(comm)
         self.closed, self.may_overlap = False, world.alone or thread_level() == "multiple"
         self.last_started: Future[None] | None = None
-        self.unfinished: dict[object, Callable[[], None]] = {}
+        self.unfinished: list[Callable[[], None]] = []
         with ExitStack() as resources:
+            resources.callback(world.disband)  # an error after closing harms no other rank
             resources.callback(world.free)
             with world.guard():
                 notes = self._connect(options, weight, resources)
@@ -62,7 +63,7 @@ class Session:
     def _connect(self, options: Keywords, weight: Any, resources: ExitStack) -> Any:
         """Sets up the engine, and returns the notes on the graph."""
         world = self.world
-        weights = world.collect(weight.item() if getattr(weight, "shape", None) == () else weight)
+        weights = world.collect(as_plain(weight))
 
         def prepare() -> Any:
             from mpigossip.training import preparing  # which only rank 0 can afford to import
@@ -170,11 +171,13 @@ class Session:
 
     def close(self) -> None:
         """Collective. The ranks meet first, as a started step may be one that can never end."""
+        if self.closed:
+            return
         self.check.meet(CLOSING, None)
         self.check.waiting_in = CLOSING
         try:
             with self.world.guard():
-                for finish in list(self.unfinished.values()):
+                for finish in list(self.unfinished):
                     finish()
         finally:
             self.closed = True

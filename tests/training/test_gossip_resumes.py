@@ -71,14 +71,14 @@ def other_states_are_refused(comm):
 
     good = state(row := np.ones(3))
     cases = {
-        "method=ceca, and this Gossip has method=rbk": state(row, method="ceca"),
+        "method=ceca, where this binding has method=rbk": state(row, method="ceca"),
         "seed=1": state(row, seed=1),
         "graph=": state(row, graph="path:3"),
         "weight=": state(row, weight=1 + comm.rank),
-        r"float32\[3\] where the binding has float64\[3\]": state(np.ones(3, np.float32)),
-        r"float64\[1\] where the binding has nothing more": state([row, np.ones(1)]),
-        "on 1 ranks, not 3": state(row, comm=comm.Split(comm.rank)),
-        "saved by rank 0": comm.bcast(good),
+        r"float32\[3\], where .*=float64\[3\]": state(np.ones(3, np.float32)),
+        r"arrays\[1\]=float64\[1\], where .*=None": state([row, np.ones(1)]),
+        "ranks=1, where .* ranks=3": state(row, comm=comm.Split(comm.rank)),
+        "rank=0, where .* rank=1": comm.bcast(good),
         "upgrade": good | {"format": 2},
         "that of iteration 2": good | {"iterations": 2},
         "damaged": good | {"meter": {}},
