@@ -353,9 +353,9 @@ def _given(command: str, options: Any) -> Any:
 def measure(command: str, comm: Any, verbose: bool, should_stop: Any, **options: Any) -> Study:
     """Any command that runs trials. Among the options of `study` is its `file`."""
     from mpigossip.studies.measurement import Call
-    from mpigossip.studies.run_study import conduct
+    from mpigossip.studies.run_study import run_study
 
     file = options.pop("file") if command == "study" else None
     given = _given(command, options)
     with open_job(comm, given) as world:
-        return conduct(Call(command, world, given, verbose, should_stop or (lambda: False)), file)
+        return run_study(Call(command, world, given, verbose, should_stop or (lambda: False)), file)

@@ -22,7 +22,8 @@ def test_the_default_run_has_a_node_for_each_rank_and_prints_once():
     done = cli(ranks=5)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("ring:5, 5 nodes") == done.stdout.count("converged in") == 1
-    assert all(f"\n{part} " in done.stdout for part in (*PHASES, "idle", "compute", "total"))
+    shown = [part for part in (*PHASES, "compute", "total") if f"\n{part} " in done.stdout]
+    assert shown == ["schedule", "communicators", "average", "monitor", "compute", "total"]
     assert "–" not in done.stdout and "≥" in done.stdout and "--schedule seeded" in done.stdout
 
 

@@ -15,7 +15,8 @@ from launching import TESTS, assert_refused, cli, execute, python_command, start
 from mpigossip import InputError, InputWarning, load, run
 from mpigossip.exchange.tracing import RankTimeline
 from mpigossip.problem.files import claim_folder, json_writer, write_files
-from mpigossip.results.folder import timeline_table, timeline_writer
+from mpigossip.results.cost import timeline_table
+from mpigossip.results.folder import write_timeline
 
 STUCK_IN_WRITING = (
     "import sys, time, pathlib, mpigossip.problem.files as values\n"
@@ -131,7 +132,7 @@ def test_tables_that_a_spreadsheet_saved_open_as_before(ending, tmp_path):
 def test_the_events_of_a_timeline_meet_exactly(tmp_path):
     moments = 1e5 + np.cumsum(np.random.default_rng(0).uniform(1e-7, 1e-5, 2000))
     track = RankTimeline(np.column_stack((np.zeros(1999), moments[:-1], moments[1:])), cut=False)
-    timeline_writer(timeline_table({0: track}), [])(tmp_path / "timeline.json")
+    write_timeline(timeline_table({0: track}), [], tmp_path / "timeline.json")
     _, *events = json.loads((tmp_path / "timeline.json").read_text(), parse_float=Decimal)[
         "traceEvents"
     ]

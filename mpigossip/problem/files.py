@@ -174,7 +174,7 @@ def csv_writer(columns: Mapping[str, Array | Iterable[object]]) -> Writer:
         cells = [c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values()]
         with atomic(path) as stream:
             table = csv.writer(stream, lineterminator="\n")
-            table.writerow(columns)
+            table.writerow(map(spreadsheet_safe, columns))  # a metric may have any name
             for row in zip(*cells, strict=True):
                 table.writerow(spreadsheet_safe(c) if isinstance(c, str) else c for c in row)
 

@@ -169,3 +169,14 @@ def traffic_by_link(table: dict[str, Array]) -> Summary:
         link: {name: int(table[name][table["link"] == link].sum()) for name in PEER_COUNTS}
         for link in ("within_host", "between_hosts")
     }
+
+
+def timeline_table(tracks: dict[int, Any]) -> dict[str, Array]:
+    """A row for each event in the ranks' timelines, whose seconds count from the first event."""
+    phases, starts, ends = np.concatenate([track.events for track in tracks.values()]).T
+    return {
+        "rank": np.repeat(list(tracks), [len(track.events) for track in tracks.values()]),
+        "phase": np.array(PARTS)[phases.astype(int)],
+        "start": starts - starts.min(initial=np.inf),
+        "seconds": ends - starts,
+    }

@@ -16,8 +16,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mpigossip.problem.files import Writer, atomic
+from mpigossip.problem.files import atomic
+from mpigossip.results.run_report import describe_method
 from mpigossip.results.tables import Columns, measure_called
+from mpigossip.results.text import plural
 
 WIDTH = 3.4  # inches: one column of a journal
 # Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -64,51 +66,66 @@ class _Figure(Figure):
 
 
 @contextmanager
-def _drawn(plot: Plot, unfinished: bool) -> Iterator[tuple[Figure, str]]:
+def _drawn(plot: Plot, summary: Columns) -> Iterator[tuple[Figure, str]]:
     """A new figure and its caption. Our style holds inside the block."""
     # "default" first, so that a user's matplotlibrc cannot ask for LaTeX.
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # names, in any script
         figure = _Figure(figsize=(WIDTH, plot.height), dpi=200, layout="constrained")
         panels = figure.subplots(plot.panels, squeeze=False)[:, 0]
-        yield figure, plot.draw(*panels) + _stamp(panels[0], unfinished)
+        yield figure, plot.draw(*panels) + _stamp(panels[0], summary)
 
 
-def _stamp(axes: Axes, unfinished: bool) -> str:
-    """A reader must see this even if the caption is lost. Returns the caption's sentence."""
-    if not unfinished:
+def _stamp(axes: Axes, summary: Columns) -> str:
+    """Marks an unfinished study, even if its caption is lost. Returns the caption's sentence."""
+    if not summary.get("interrupted"):
         return ""
     axes.text(0.02, 0.02, "unfinished study", transform=axes.transAxes, c=VERMILION, weight="bold")
     return " This is an unfinished study, with the trials that had ended."
 
 
-def figure_of(draw: Callable[[Axes], str], axes: Axes | None, unfinished: bool = False) -> Figure:
-    """Draws on the user's axes, in the user's style, or else on a new figure."""
+def figure_of(summary: Columns, draw: Callable[[Axes], str], axes: Axes | None) -> Figure:
+    """Draws a run or a study on the user's axes, in the user's style, or else on a new figure."""
     if axes is None:
-        with _drawn(Plot(draw), unfinished) as (figure, _):
+        with _drawn(Plot(draw), summary) as (figure, _):
             return figure
     draw(axes)
-    _stamp(axes, unfinished)
+    _stamp(axes, summary)
     return cast(Figure, axes.figure)
 
 
-def plot_files(
-    title: str, plots: Mapping[str, Plot], format: str, unfinished: bool = False
-) -> dict[str, Writer]:
-    """A file for each plot, and then captions.txt: no caption is baked into a figure."""
+def plot_files(summary: Columns, plots: Mapping[str, Plot], format: str) -> dict[str, Any]:
+    """The writers of a file for each plot, and then of captions.txt: a figure has no caption."""
     captions = []
 
     def write(plot: Plot, path: Path) -> None:
-        with _drawn(plot, unfinished) as (figure, caption), atomic(path, binary=True) as stream:
-            captions.append(f"{path.name}: {title}. {caption}\n\n")
+        with _drawn(plot, summary) as (figure, caption), atomic(path, binary=True) as stream:
+            captions.append(f"{path.name}: {_title(summary)}. {caption}\n\n")
             figure.savefig(stream, format=format, dpi=300)
 
     def write_captions(path: Path) -> None:
         with atomic(path, binary=True) as stream:
             stream.write("".join(captions).encode(errors="backslashreplace"))
 
-    files = {f"{name}.{format}": partial(write, plot) for name, plot in plots.items()}
+    files = {f"{name}.{format}": partial(write, plots[name]) for name in plots}
     return {**files, "captions.txt": write_captions}
+
+
+def _title(summary: Columns) -> str:
+    """How the captions of a run's or a study's plots begin."""
+    if "experiments" in summary:
+        return "The paper's experiment"
+    graphs = dict.fromkeys(each["graph"]["name"] for each in summary.get("points", [summary]))
+    title = f"{', '.join(graphs)} on {plural(summary['ranks'], 'rank')}"
+    if summary["environment"]["oversubscribed"]:
+        title += " (more than the cores)"
+    if "method" in summary:
+        title += f"; {describe_method(summary)}"
+    return (
+        f"{title}; the bytes between nodes are scaled to the payload"
+        if summary["payload"]
+        else title
+    )
 
 
 def as_text(name: str) -> str:

@@ -5,7 +5,6 @@ import csv
 import io
 import json
 import os
-from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ import numpy as np
 
 from mpigossip.problem.files import UNFINISHED, read_npz
 from mpigossip.problem.graphs.labels import unpack_labels
-from mpigossip.results.folder import read_timeline
 from mpigossip.results.result import FORMAT, Result, make_result
 from mpigossip.results.study import Study
 from mpigossip.results.tables import COSTS, Columns, name_at
@@ -81,40 +79,47 @@ def _summary_path(given: Path) -> Path:
 
 
 def _result(folder: Path, summary: Any) -> Result:
+    """A file that was cut at the end of a line is known by falling short of the summary."""
     state = read_npz(folder / "state.npz", "the state", _RESTORE)
+    arrays = {name: state[name] for name in ("edges", "initial", "values")}
     trace = _read_csv(folder / "trace.csv")
+    _require_whole(folder / "trace.csv", trace["iteration"].max(initial=-1), summary["iterations"])
+    per_rank = _read_csv(folder / "ranks.csv", "host", "phase")
     ranks = summary["ranks"] - len(summary.get("lost_ranks", ()))
-    per_rank = _read_csv(folder / "ranks.csv", texts=("host", "phase"))
-    traffic = _read_csv(folder / "traffic.csv", texts=("link",))
-    # A file that was cut at the end of a line falls short of the summary.
-    if trace["iteration"].max(initial=-1) < summary["iterations"]:
-        raise _cut_short(folder / "trace.csv")
-    if len(per_rank["rank"]) < ranks * len({*summary["cost"], "compute", *per_rank["phase"]}):
-        raise _cut_short(folder / "ranks.csv")
+    phases = {*summary["cost"], "compute", *per_rank["phase"]}
+    _require_whole(folder / "ranks.csv", len(per_rank["rank"]), ranks * len(phases))
+    traffic = _read_csv(folder / "traffic.csv", "link")
     for link, totals in summary["traffic_by_link"].items():
-        exact = [key for key in totals if traffic[key].dtype.kind == "i"]  # not saved as 1.2E+11
-        if any(traffic[key][traffic["link"] == link].sum() < totals[key] for key in exact):
-            raise _cut_short(folder / "traffic.csv")
+        for count, total in totals.items():
+            if traffic[count].dtype.kind == "i":  # a spreadsheet may have rounded it to 1.2E+11
+                found = traffic[count][traffic["link"] == link].sum()
+                _require_whole(folder / "traffic.csv", found, total)
     _warn_if_cut_short(folder / "values.csv", len(state["values"]))
     _warn_if_cut_short(folder / "envelope.csv", len(trace["iteration"]))
-    arrays = {name: state[name] for name in ("edges", "initial", "values")}
     if (folder / "metrics.csv").exists():
         arrays["metrics"] = _read_csv(folder / "metrics.csv")
     if "timeline_cut_ranks" in summary:
-        arrays["timeline"] = read_timeline(folder / "timeline.json")
+        arrays["timeline"] = _read_timeline(folder / "timeline.json")
     if "links" in summary:
-        arrays["links"] = _read_csv(folder / "links.csv", texts=("source", "target"))
-        if len(arrays["links"]["bytes"]) < summary["links"]["links"]:
-            raise _cut_short(folder / "links.csv")
+        links = arrays["links"] = _read_csv(folder / "links.csv", "source", "target")
+        _require_whole(folder / "links.csv", len(links["bytes"]), summary["links"]["links"])
     return make_result(
         summary,
         nodes=unpack_labels("nodes", state),
         duals=state.get("duals"),
         trace=trace,
-        per_rank={name: column.tolist() for name, column in per_rank.items()},
+        per_rank={name: per_rank[name].tolist() for name in per_rank},
         traffic=traffic,
         **arrays,
     )
+
+
+def _read_timeline(path: Path) -> Columns:
+    events = [event for event in json.loads(path.read_bytes())["traceEvents"] if event["ph"] == "X"]
+    rank, phase, start, duration = (
+        np.array([event[key] for event in events]) for key in ("pid", "name", "ts", "dur")
+    )
+    return {"rank": rank, "phase": phase, "start": start / 1e6, "seconds": duration / 1e6}
 
 
 def _study(path: Path, stored: Summary) -> Study:
@@ -134,14 +139,15 @@ def _study(path: Path, stored: Summary) -> Study:
     # The first release saved no curves, and a study without a trial saves an empty line.
     if file.exists() and file.stat().st_size != 1:
         keys = ("curve", "name", *study["varied"])
-        columns = _read_csv(file, texts=keys)
+        columns = _read_csv(file, *keys)
         owners = columns["tau"] if path.stem == "sweep" else columns.get("curve", columns["name"])
         names = [name for name in columns if name not in (*keys, "tau")]
         for row in study["rows"]:
             steps = owners == row["curve"]
-            last = columns["iteration"][steps].max(initial=-1)
-            if not study["interrupted"] and last < (row["iterations_min"] or -1):
-                raise _cut_short(file)
+            if row["iterations_min"] and not study["interrupted"]:
+                _require_whole(
+                    file, columns["iteration"][steps].max(initial=0), row["iterations_min"]
+                )
             if steps.any():
                 curves[row["curve"]] = {name: columns[name][steps] for name in names}
     return Study(path.stem, study, curves, stored)
@@ -170,7 +176,7 @@ def _upgraded(stored: Summary) -> Summary:
     return study | {"rows": rows}
 
 
-def _read_csv(path: Path, texts: Collection[str] = ()) -> dict[str, Any]:
+def _read_csv(path: Path, *texts: str) -> dict[str, Any]:
     """A file that mpigossip wrote, and that a spreadsheet may have saved again.
 
     All columns but `texts` hold numbers, or nothing. An apostrophe kept a text from being a
@@ -209,6 +215,11 @@ def _is_ended(start: bytes, end: bytes) -> bool:
     """mpigossip ends every line. A spreadsheet, with its CRLF or BOM, may not end the last."""
     is_saved_header = start.startswith(codecs.BOM_UTF8) and b"\n" not in start
     return end.endswith(b"\n") or b"\r" in start or is_saved_header
+
+
+def _require_whole(path: Path, found: float, expected: float) -> None:
+    if found < expected:
+        raise _cut_short(path)
 
 
 def _cut_short(path: Path) -> InputError:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mpigossip.results.tables import data_frame
 from mpigossip.results.text import format_seconds, html_table, plural
 from mpigossip.support.arrays import Array, Floats, Indices, Summary
 from mpigossip.support.errors import InputError
@@ -94,12 +96,10 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        return copy.deepcopy(dict(self._summary))
+        return copy.deepcopy(self._summary)
 
     def to_frame(self) -> Any:
         """The trace as a pandas DataFrame, with the columns of trace.csv."""
-        from mpigossip.results.tables import data_frame
-
         return data_frame(self._trace())
 
     def plot(self, ax: Axes | None = None, *, x: str | None = None, y: str | None = None) -> Figure:
@@ -116,36 +116,29 @@ class Result:
         from mpigossip.results.figures import figure_of
         from mpigossip.results.run_plots import draw_run
 
-        trace, tol = self._trace(), self._summary["tol"]
-        return figure_of(lambda axes: draw_run(axes, trace, self.metrics, tol, x, y), ax)
+        run, trace = self._summary, self._trace()
+        return figure_of(run, partial(draw_run, run, trace, self.metrics or {}, x, y), ax)
 
     def _trace(self) -> dict[str, Array]:
         if self.trace is None:
             raise InputError("only rank 0 has a run's trace; do this where `trace` is not None")
         return self.trace
 
-    def _title(self) -> str:
-        return f"{self._summary['method']} on {self._summary['graph']['name']}"
-
     def __repr__(self) -> str:
         outcome = f"{plural(self.iterations, 'iteration')}, error {self.relative_error:.3g}"
         times = format_seconds(self.seconds)
         if self.model_seconds is not None:
             times += f" here, {format_seconds(self.model_seconds)} in the model"
-        return f"<Result of {self._title()}: {outcome}, {times}>"
+        title = f"{self._summary['method']} on {self._summary['graph']['name']}"
+        return f"<Result of {title}: {outcome}, {times}>"
 
     def _repr_html_(self) -> str:
-        keys = ("calls", "wire_messages", "bytes", "seconds")
-        rows = [
-            {"phase": name} | {key: part.get(key) for key in keys}
-            for name, part in self.cost.items()
-        ]
+        rows = [{"phase": name} | part for name, part in self.cost.items()]
         return html_table(repr(self)[1:-1], rows)
 
 
 def make_result(summary: Summary, **arrays: Any) -> Result:
-    names = {each.name for each in fields(Result)}
-    figures: dict[str, Any] = {name: value for name, value in summary.items() if name in names}
-    figures["average"] = np.array(summary["average"], float)
-    figures.pop("links", None)  # the summary's entry is no table
-    return Result(**figures, _summary=summary, **arrays)
+    """The entries of the run's JSON that are attributes too become so."""
+    figures = {name: summary[name] for name in summary.keys() & Result.__annotations__}
+    figures |= {"average": np.array(summary["average"], float), "links": None}  # not the JSON's
+    return Result(**figures | arrays, _summary=summary)

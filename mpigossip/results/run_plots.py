@@ -1,4 +1,4 @@
-"""The plots of one run: its error, its cost, its traffic and its timeline."""
+"""The plots of one run: its error, its cost, its traffic, its timeline and its links."""
 
 from collections.abc import Callable
 from functools import partial
@@ -42,39 +42,36 @@ PHASE_COLOURS = {
 }
 
 
-def run_plots(
-    run: Any,
-    trace: Columns,
-    traffic: Columns,
-    timeline: Columns | None,
-    find_gap: Callable[[], float | str],
-) -> dict[str, Plot]:
-    """`run` is the result's summary. `find_gap` returns 1 − ρ, or else why there is none."""
+def run_plots(result: Any, find_gap: Callable[[], float | str]) -> dict[str, Plot]:
+    """Those of --plot. `find_gap` returns 1 − ρ, or else why there is none."""
+    run = result._summary
 
     def draw_error(axes: Axes) -> str:
-        gap = find_gap()
-        draw = partial(draw_curves, axes, {"this run": trace}, tol=run["tol"])
+        gap, draw = (
+            find_gap(),
+            partial(draw_curves, axes, {"this run": result.trace}, tol=run["tol"]),
+        )
         if isinstance(gap, str):
             return f"No envelope: {gap}.{draw()}"
         return f"Theory has 1 − ρ = {gap:.12g}.{draw(gaps={'this run': gap})}"
 
     plots = {
         "cost": Plot(partial(_draw_cost, run), height=3.6, panels=2),
-        "traffic": traffic_plot(traffic, run["ranks"]),
+        "traffic": traffic_plot(result.traffic, run["ranks"]),
     }
-    if timeline is not None:
-        plots["timeline"] = Plot(partial(_draw_timeline, timeline))
+    if result.timeline:
+        plots["timeline"] = Plot(partial(_draw_timeline, result.timeline))
+    if result._timing:
+        plots["links"] = Plot(partial(_draw_links, result._timing), height=3.4)
     return plots | {"error": Plot(draw_error)}  # last, because it alone waits for the theory
 
 
-def draw_run(
-    axes: Axes, trace: Columns, metrics: Columns | None, tol: float, x: str | None, y: str | None
-) -> str:
-    """Any column of the trace, or any metric, against another."""
-    known = {**trace, **(metrics or {})}
+def draw_run(run: Columns, trace: Columns, metrics: Columns, x: Any, y: Any, axes: Axes) -> str:
+    """As `Result.plot` describes: any column of the trace, or any metric, against another."""
+    known = {**trace, **metrics}
     x, y = one_of("x", x or "iteration", known), one_of("y", y or "relative_error", known)
-    curve = with_metrics(trace, metrics) if metrics and {x, y} - trace.keys() else trace
-    return draw_curves(axes, {"this run": curve}, x, y, tol=tol)
+    curves = {"this run": trace if {x, y} <= trace.keys() else with_metrics(trace, metrics)}
+    return draw_curves(axes, curves, x, y, tol=run["tol"])
 
 
 def _draw_cost(run: Any, upper: Axes, lower: Axes) -> str:
@@ -163,10 +160,6 @@ def _draw_timeline(timeline: Columns, axes: Axes) -> str:
 _MOST_NAMED = 40
 _MOST_RELAXED = 300  # Kamada and Kawai's layout takes quadratic time for each of its steps
 _MOST_DRAWN = 5000
-
-
-def links_plot(timing: ModelTiming) -> Plot:
-    return Plot(partial(_draw_links, timing), height=3.4)
 
 
 def _draw_links(timing: ModelTiming, axes: Axes) -> str:

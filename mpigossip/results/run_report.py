@@ -1,59 +1,75 @@
-"""The summary of a run."""
+"""The report of a run, and the phrases that the reports of studies share with it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from mpigossip.methods.registry import METHODS
-from mpigossip.results.text import format_count, format_seconds, plural, table
-from mpigossip.support.arrays import Summary
+from mpigossip.results.tables import Columns, sent_by_algorithm
+from mpigossip.results.text import format_count, format_seconds, labelled, plural, table
 from mpigossip.support.errors import option, resume_command
 from mpigossip.support.memory import format_bytes
 
-GOSSIP, BOOKKEEPING = ("average", "dual"), ("schedule", "communicators")
 _NUMBERS_SHOWN, _PARTS_SHOWN = 4, 8
+# How a setting is written beside its method, and the value that goes without saying.
+_SETTINGS = {
+    "weighted": ("weighted", False),
+    "momentum": ("β = {:g}", 0),
+    "mixing": ("{} weights", "sampled"),
+    "compress": ("{}", None),
+    "directed": ("directed", False),
+    "ignores_graph": ("ignores the graph", False),
+    "tau": ("τ = {:,}", None),
+    "sampler": ("{} sampler", "uniform"),
+    "drop": ("drop {:g}", 0),
+    "drop_length": ("outages of {:,} iterations", 1),
+    "batch": ("batch {:,}", None),
+    "allreduce": ("as {}", None),
+    "seed": ("seed {}", None),
+    "exchange": ("{} exchange", None),
+    "schedule": ("{} schedule", None),
+}
 
 
-def summarise(run: Summary) -> str:
+def summarise(run: Columns) -> str:
+    """From the JSON of a run that has just ended."""
     iterations = run["iterations"]
     outcome = {"tolerance": "converged in", "iterations": "ran"}.get(run["reason"], "stopped after")
     each = f", {format_seconds(run['seconds'] / iterations)} each" if iterations else ""
     lines = {
         "graph": describe_graph(run["graph"]),
-        "ranks": _describe_ranks(run["ranks"], run["partition"]),
-        "method": _describe_method(run),
-        "result": f"{outcome} {plural(iterations, 'iteration')}: "
-        f"{format_seconds(run['seconds'])}{each}",
-        "error": f"{run['relative_error']:.3g} of the initial (tolerance {run['tol']:g})"
-        + ("" if "objective" in run else f", mass drift {run['mass_drift']:.1g}"),
-        "average": _describe_row(run["average"]),
+        "ranks": describe_ranks(run),
+        "method": describe_method(run),
+        "result": f"{outcome} {plural(iterations, 'iteration')}: {format_seconds(run['seconds'])}"
+        + each,
+        "error": f"{run['relative_error']:.3g} of the initial (tolerance {run['tol']:g})",
     }
-    if "target" in run:
-        lines["target"] = _describe_target(run["target"], "objective" in run)
+    if "objective" in run:
+        gradients = plural(run["gradient_evaluations"], "gradient")
+        lines["problem"] = f"{describe_objective(run['objective'])}; the nodes took {gradients}"
+    else:
+        lines["error"] += f", mass drift {run['mass_drift']:.1g}"
+        lines["average"] = _describe_row(run["average"])
+    if run.get("target") == "agreement":
+        lines["target"] = "agreement: the error is measured from the nodes' current mean"
+    elif "target" in run:
+        lines["solution" if "objective" in run else "target"] = _describe_row(run["target"])
     if "ignore" in run:
         lines["ignored"] = f"{plural(len(run['ignore']), 'node')}, in the error and the average"
     if "bias" in run:
         lines["bias"] = f"{run['bias']:.6g} from the nodes' mean to that average"
-    if "objective" in run:
-        del lines["average"]
-        gradients = plural(run["gradient_evaluations"], "gradient")
-        lines["problem"] = f"{describe_objective(run['objective'])}; the nodes took {gradients}"
-    if not is_repeatable(run):
-        lines["note"] = (
-            "iterations are edge updates, and the timing decides them: the seed cannot "
-            "repeat this run"
-        )
-    if lost := run["lost_ranks"]:
+    if not run["repeatable"]:
+        lines["note"] = "iterations are edge updates, and timing decides them: no seed repeats this"
+    if run["lost_ranks"]:
         lines["lost"] = (
-            f"{_name_ranks(lost)}, with {plural(run['lost_nodes'], 'node')} and their values; "
-            "the average and the error are the survivors' alone"
+            f"{_name_ranks(run['lost_ranks'])}, with {plural(run['lost_nodes'], 'node')} and their "
+            "values; the average and the error are the survivors' alone"
         )
-    if "dual_objective" in run:
-        lines["dual"] = (
-            f"objective {run['dual_objective']:.10g}, gap to the optimum {run['dual_gap']:.3g}"
-        )
+    if "dual_gap" in run:
+        lines["dual"] = f"objective {run['dual_objective']:.10g}, gap {run['dual_gap']:.3g}"
     if "links" in run:
-        lines |= link_lines(run["links"], run["model_seconds"])
-    head = "\n".join(f"{name:8} {text}" for name, text in lines.items())
-    return f"{head}\n\n{_cost_table(run)}" if iterations else head
+        lines |= _link_lines(run["links"], run["model_seconds"])
+    if not iterations:
+        return labelled(lines)
+    return "\n".join([labelled(lines), "", *_cost_table(run), *_cost_remarks(run)])
 
 
 def _describe_row(row: list[float]) -> str:
@@ -61,7 +77,7 @@ def _describe_row(row: list[float]) -> str:
     return shown + (f", … ({len(row):,} in all)" if len(row) > _NUMBERS_SHOWN else "")
 
 
-def describe_objective(objective: Summary) -> str:
+def describe_objective(objective: Columns) -> str:
     parts = [objective["name"], plural(objective["unknowns"], "unknown")]
     if "samples" in objective:
         fewest, most = objective["samples_per_node"]
@@ -70,36 +86,26 @@ def describe_objective(objective: Summary) -> str:
     return ", ".join(parts)
 
 
-def _describe_target(target: str | list[float], is_solution: bool) -> str:
-    if isinstance(target, str):
-        return "agreement: the error is measured from the nodes' current mean"
-    return "the solution, " * is_solution + _describe_row(target)
-
-
-def is_repeatable(run: Summary) -> bool:
-    """An older result does not say, but only an asynchronous one has no window."""
-    return bool(run.get("repeatable", run["window"] is not None))
-
-
 def _name_ranks(ranks: list[int]) -> str:
-    return f"rank{'s' * (len(ranks) > 1)} {', '.join(map(str, ranks))}"
+    return f"{'ranks' if len(ranks) > 1 else 'rank'} {', '.join(map(str, ranks))}"
 
 
-def _name_parts(parts: list[Summary]) -> str:
-    named = [
+def _name_parts(parts: list[Columns]) -> str:
+    """The first few of the parts that a graph has fallen into."""
+    return "; ".join(
         f"{plural(part['nodes'], 'node')} with node {part['node']}, on {_name_ranks(part['ranks'])}"
         for part in parts[:_PARTS_SHOWN]
-    ]
-    return f"{plural(len(parts), 'part')} ({'; '.join(named)}{'; …' * (len(parts) > _PARTS_SHOWN)})"
+    )
 
 
-def describe_graph(graph: Summary) -> str:
+def describe_graph(graph: Columns) -> str:
     counts = f"{plural(graph['nodes'], 'node')}, {plural(graph['edges'], 'edge')}"
     radius = f", radius {graph['radius']:.4g}" if "radius" in graph else ""
     return f"{graph['name']}, {counts}{radius}"
 
 
-def _describe_ranks(ranks: int, partition: Summary) -> str:
+def describe_ranks(run: Columns) -> str:
+    ranks, partition = run["ranks"], run["partition"]
     if ranks == 1:
         return "1, so nothing is sent; launch with mpiexec to measure communication"
     if partition["method"] == "nodes":
@@ -115,137 +121,99 @@ def _short(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _describe_sampler(name: str, tau: int | None) -> str:
-    return f"sampler {name}" if tau is None else f"τ = {tau:,} ({name})"
-
-
-def _describe_method(run: Summary) -> str:
-    parts = [
-        run["method"],
-        run["weighted"] and "weighted",
-        run["momentum"] and f"momentum {run['momentum']:g}",
-        *(f"{name} = {_short(value)}" for name, value in (run["params"] or {}).items()),
-        run["mixing"] not in (None, run["method"], "sampled") and f"{run['mixing']} weights",
-        run["compress"],
-        run["directed"] and "directed",
-        run["ignores_graph"] and "ignores the graph",
-        run["sampler"] and _describe_sampler(run["sampler"], run["tau"]),
-        run["drop"] and f"drop {run['drop']:g}",
-        run.get("drop_length", 1) > 1 and f"outages of {run['drop_length']:,} iterations",
-        run.get("batch") and f"batch {run['batch']:,}",
-        *(
-            f"rank {rank} sleeps {format_seconds(pause)}"
-            for rank, pause in (run["slow"] or {}).items()
-        ),
-        f"seed {run['seed']}",
-        f"{run['exchange']} exchange",
-        run["schedule"] and f"{run['schedule']} schedule",
+def describe_settings(settings: Columns, keys: Collection[str] = _SETTINGS) -> list[str]:
+    """A phrase for each of these keys that has a value worth saying."""
+    return [
+        form.format(settings[key])
+        for key, (form, usual) in _SETTINGS.items()
+        if key in keys and settings.get(key) not in (None, usual, settings.get("method"))
     ]
-    return ", ".join(part for part in parts if part)
 
 
-def timed_parts(run: Summary) -> dict[str, Summary]:
-    """The phases and the rest of the loop's time, with the wait taken out of the monitor's."""
-    idle, own = run.get("idle", {"seconds": 0.0}), run["cost"]["monitor"].copy()
-    own["seconds"] -= idle["seconds"]
-    del own["seconds_min"], own["seconds_max"]
-    slept = {"sleep": run["sleep"]} if run.get("slow") else {}
-    return {**run["cost"], "monitor": own, "idle": idle, "compute": run["compute"], **slept}
+def describe_method(run: Columns) -> str:
+    """Of a run or a sweep."""
+    parts = [run["method"]]
+    parts += [f"{name} = {_short(value)}" for name, value in (run.get("params") or {}).items()]
+    parts += describe_settings(run)
+    for rank, pause in (run.get("slow") or {}).items():
+        parts.append(f"rank {rank} sleeps {format_seconds(pause)}")
+    return ", ".join(parts)
 
 
-def _cost_table(run: Summary) -> str:
+def timed_parts(run: Columns) -> dict[str, Columns]:
+    """The parts of the loop that cost anything. The wait is taken out of the monitor's time."""
+    monitor = {key: value for key, value in run["cost"]["monitor"].items() if "seconds" not in key}
+    monitor["seconds"] = run["cost"]["monitor"]["seconds"] - run["idle"]["seconds"]
+    parts = run["cost"] | {"monitor": monitor}
+    parts |= {name: run[name] for name in ("idle", "compute", "sleep")}
+    return {name: parts[name] for name in parts if any(parts[name].values())}
+
+
+def _cost_table(run: Columns) -> Iterator[str]:
+    """The table of the phases, and how to read it. One process has no phases."""
+    if run["ranks"] == 1:
+        return
     iterations, parts, phases = run["iterations"], timed_parts(run), run["cost"].values()
-    collectives = any(phase["messages"] is None for phase in phases)
-    parts["total"] = {
-        "calls": sum(phase["calls"] for phase in phases),
-        "messages": None if collectives else 0,
-        "wire_messages": sum(phase["wire_messages"] for phase in phases),
-        "wire_bytes": sum(phase["wire_bytes"] for phase in phases),
-        "seconds": sum(part["seconds"] for part in parts.values()),
+    has_collectives = any(phase["messages"] is None for phase in phases)
+    parts["total"] = {"messages": None if has_collectives else 0} | {
+        key: sum(part.get(key, 0) for part in parts.values())
+        for key in ("calls", "wire_messages", "wire_bytes", "seconds")
     }
     rows = []
     for name, part in parts.items():
-        counts, each = ["", "", ""], ""
+        counts = [""] * 4
         if "calls" in part:
             mark = "≥ " if run["wire"] == "least" and part["messages"] is None else ""
-            sent = (
+            counts = [
+                format_count(part["calls"]),
                 mark + format_count(part["wire_messages"]),
                 mark + format_bytes(part["wire_bytes"]),
-            )
-            counts, each = (
-                [format_count(part["calls"]), *sent],
                 mark + format_bytes(part["wire_bytes"] / iterations),
-            )
-        ends = [part["seconds_min"], part["seconds_max"]] if "seconds_min" in part else []
-        times = format_seconds(part["seconds"]), format_seconds(part["seconds"] / iterations)
-        rows.append(
-            [name, *counts, times[0], each, times[1], " … ".join(map(format_seconds, ends))]
-        )
-    headings = (
-        "phase",
-        "calls",
-        "messages",
-        "bytes",
-        "time",
-        "bytes/it",
-        "time/it",
-        "across ranks",
-    )
-    lines = [table(headings, rows), "", *_cost_remarks(run, collectives)]
-    return "\n".join(lines)
-
-
-def _cost_remarks(run: Summary, collectives: bool) -> Iterator[str]:
-    yield (
-        "Counts are summed over the ranks, and times are their mean. Idle is the wait for other "
-        "ranks."
-    )
+            ]
+        times = map(format_seconds, (part["seconds"], part["seconds"] / iterations))
+        ends = [format_seconds(part[key]) for key in ("seconds_min", "seconds_max") if key in part]
+        rows.append([name, *counts, *times, " … ".join(ends)])
+    headings = "phase", "calls", "messages", "bytes", "bytes/it", "time", "time/it", "across ranks"
+    yield table(headings, rows)
+    yield "\nCounts are the ranks' sum, and times are their mean. Idle is waiting for others."
     if run["wire"] == "measured":
         yield "Messages and bytes are measured by Open MPI, those inside collectives too."
-    elif collectives:
+    elif has_collectives:
+        yield f"≥ marks a lower bound on what collectives send; {option('audit')} measures it."
+
+
+def _cost_remarks(run: Columns) -> Iterator[str]:
+    messages, size = run["node_traffic"].values()
+    if size is not None:
         yield (
-            f"≥ marks a lower bound: the least that a collective can send. {option('audit')} "
-            "measures it."
+            f"If each node were a machine, the method would send {plural(messages, 'message')} "
+            f"and {format_bytes(size)}."
         )
-    between = run["node_traffic"]
-    if between["messages"] is not None and between["bytes"] is not None:
+    if run["payload"]:
         yield (
-            "If each node were a machine, the method would send "
-            f"{plural(between['messages'], 'message')} "
-            f"and {format_bytes(between['bytes'])}."
+            f"Only the bytes between nodes are scaled: a row of {plural(run['dim'], 'number')} "
+            f"stands for {format_bytes(run['payload'])}."
         )
-    if run.get("payload"):
+    sent = sent_by_algorithm(run)
+    if sent["bookkeeping_bytes"] > sent["gossip_bytes"]:
+        lean = {"exchange": "p2p", "schedule": "seeded"}
+        flags = " ".join(
+            option(key, lean[key]) for key in lean if run[key] not in (lean[key], None)
+        )
+        cure = f"{flags} avoids most of it" if flags else "it joins components across shards"
         yield (
-            f"The bytes between nodes are scaled, so that a row of {plural(run['dim'], 'number')} "
-            f"stands for {format_bytes(run['payload'] or 0)}. Those in the table are not."
+            f"Bookkeeping ({format_bytes(sent['bookkeeping_bytes'])}) outweighs the gossip "
+            f"({format_bytes(sent['gossip_bytes'])}); {cure}."
         )
-    gossip, bookkeeping = (
-        sum(run["cost"][phase]["bytes"] for phase in phases) for phases in (GOSSIP, BOOKKEEPING)
-    )
-    lean = {"exchange": "p2p", "schedule": "seeded"}
-    cures = [
-        option(name, value) for name, value in lean.items() if run.get(name) not in (value, None)
-    ]
-    if bookkeeping > gossip:
-        cure = (
-            f"{' '.join(cures)} avoids most of it" if cures else "it joins components across shards"
-        )
-        yield (
-            f"Bookkeeping ({format_bytes(bookkeeping)}) outweighs the gossip "
-            f"({format_bytes(gossip)}); {cure}."
-        )
-    if run["undone"]["seconds"]:
-        undone = format_seconds(run["undone"]["seconds"])
-        yield f"Not charged: {undone} of work past the stopping point, which was undone."
+    if undone := run["undone"]["seconds"]:
+        yield f"Not charged: {format_seconds(undone)} of work past the stop, which was undone."
     if cut := run.get("timeline_cut_ranks"):
-        yield (
-            f"The timeline was cut at its size limit on {plural(len(cut), 'rank')}; it shows the "
-            "run's start."
-        )
+        yield f"The timeline was cut at its size limit on {plural(len(cut), 'rank')}."
 
 
-def explain_stop(run: Summary, checkpoint: str | None = None) -> str:
-    error, tol = run["relative_error"], run["tol"]
+def explain_stop(run: Columns, checkpoint: str | None = None) -> str:
+    """Why a run stopped short, and what to do about it."""
+    error, tol, parts = run["relative_error"], run["tol"], run.get("parts", [])
     resume = f"continue with {resume_command(checkpoint)}" if checkpoint else None
     above = f"the error at {error:.3g}, above the tolerance {tol:g}"
     advice = f"add {option('checkpoint', 'DIR')} to be able to continue such a run"
@@ -262,16 +230,14 @@ def explain_stop(run: Summary, checkpoint: str | None = None) -> str:
         + (f"; lower {_step_sizes(run)}" if _step_sizes(run) else ""),
         "schedule-ended": f"the {option('replay')} schedule ended with {above}; give a longer "
         f"one, or {option('iterations', run['iterations'])}",
-        "disconnected": (
-            f"the survivors are disconnected, in {_name_parts(run.get('parts', []))}, and cannot "
-            "agree; use a graph with more edges"
-        ),
+        "disconnected": f"the survivors are disconnected, in {len(parts):,} parts "
+        f"({_name_parts(parts)}), and cannot agree; use a graph with more edges",
         "signal": f"a signal asked the job to stop; {resume or advice}",
     }
     return f"stopped at iteration {run['iterations']:,}: {reasons[run['reason']]}"
 
 
-def _step_sizes(run: Summary) -> str:
+def _step_sizes(run: Columns) -> str:
     """The settings of this run that make it unstable if they are too large."""
     params = run["params"] or {}
     named = [
@@ -282,7 +248,7 @@ def _step_sizes(run: Summary) -> str:
     return " or ".join(named)
 
 
-def _why_no_progress(run: Summary) -> str:
+def _why_no_progress(run: Columns) -> str:
     """Names only the causes that this run can have."""
     if run.get("shortfall") and run["relative_error"] < 0.9:
         return str(run["shortfall"])
@@ -311,28 +277,28 @@ def _format_rate(bytes_per_second: float) -> str:
     return format_bytes(8 * bytes_per_second).removesuffix("B") + "bit/s"
 
 
-def _format_span(span: Summary, format: Callable[[float], str]) -> str:
-    ends = ("unlimited" if end is None else format(end) for end in (span["min"], span["max"]))
-    return " to ".join(dict.fromkeys(ends))
+def describe_links(links: Columns) -> str:
+    """The ranges of what was read, in which a wrong unit stands out."""
 
+    def span(name: str, show: Callable[[float], str]) -> str:
+        ends = ("unlimited" if end is None else show(end) for end in links[name].values())
+        return f"{name} {' to '.join(dict.fromkeys(ends))}"
 
-def describe_links(links: Summary) -> str:
-    """The range of what was read, in which a wrong unit stands out."""
     parts = [
         links["name"],
-        f"latency {_format_span(links['latency'], format_seconds)} one way",
-        f"bandwidth {_format_span(links['bandwidth'], _format_rate)}",
+        span("latency", format_seconds) + " one way",
+        span("bandwidth", _format_rate),
     ]
     if links["routers"]:
         parts.append(plural(links["routers"], "router"))
     if links["access"]["min"] is not None:
-        parts.append(f"access {_format_span(links['access'], _format_rate)}")
+        parts.append(span("access", _format_rate))
     if links["compute"]["max"]:
-        parts.append(f"compute {_format_span(links['compute'], format_seconds)}")
+        parts.append(span("compute", format_seconds))
     return ", ".join(parts)
 
 
-def link_lines(links: Summary, model_seconds: float) -> dict[str, str]:
+def _link_lines(links: Columns, model_seconds: float) -> dict[str, str]:
     """Each line by its heading."""
     allreduce = f", with the allreduce as {links['allreduce']}" if links["allreduce"] else ""
     lines = {

@@ -81,8 +81,7 @@ class Study:
         from mpigossip.results.study_plots import draw_study
 
         first, *_ = report.experiments(self._summary)
-        draw = partial(draw_study, study=first, curves=self.curves, x=x, y=y, at=at or {})
-        return figure_of(draw, ax, unfinished=first.get("interrupted", False))
+        return figure_of(first, partial(draw_study, first, self.curves, at or {}, x, y), ax)
 
     def _rows(self) -> list[Summary]:
         summary = self._stored or self._summary

@@ -25,7 +25,6 @@ from mpigossip.results.tables import (
     rows_table,
 )
 from mpigossip.results.text import format_seconds, plural
-from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import InputError
 from mpigossip.support.memory import format_bytes
 
@@ -45,7 +44,7 @@ _SWEEP_LINES = {
 
 
 def draw_study(
-    axes: Axes, study: Summary, curves: Curves, x: str | None, y: str | None, at: Point
+    study: Columns, curves: Curves, at: Point, x: str | None, y: str | None, axes: Axes
 ) -> str:
     """As `Study.plot` describes. It returns the caption."""
     if "model" in study:
@@ -53,7 +52,7 @@ def draw_study(
     if "baseline_tau" in study:
         if x is None and y is None:
             return _draw_speedups(study, axes)
-        study = study | {"varied": ["tau"]}
+        study = {**study, "varied": ["tau"]}
     rows, varied, measures = _rows_at(rows_table(study), at), study["varied"], study["measures"]
     if rows.empty:
         raise InputError(f"the study has no point with {name_point(at)}; give varied values")
@@ -86,7 +85,7 @@ def draw_study(
     )
 
 
-def _draw_against_key(axes: Axes, study: Summary, rows: Table, x: str, y: str, at: Point) -> str:
+def _draw_against_key(axes: Axes, study: Columns, rows: Table, x: str, y: str, at: Point) -> str:
     """A line for each method and each value of the other keys, or their last if too many."""
     axes.set(xlabel=as_text(x), ylabel=as_text(measure_called(y).title))
     others = [key for key in study["varied"] if key != x and rows[key].nunique(dropna=False) > 1]
@@ -130,7 +129,7 @@ def _draw_against_key(axes: Axes, study: Summary, rows: Table, x: str, y: str, a
     )
 
 
-def _bytes_measure(study: Summary) -> str:
+def _bytes_measure(study: Columns) -> str:
     """One process sends nothing, so there the nodes' own traffic stands in."""
     return "node_bytes" if study["ranks"] == 1 and "node_bytes" in study["measures"] else "bytes"
 
@@ -139,7 +138,7 @@ def _rows_at(rows: Table, point: Point) -> Table:
     return rows[[point.items() <= row.items() for row in rows.to_dict("records")]]
 
 
-def _worth_drawing(study: Summary, rows: Table, measure: str) -> Table:
+def _worth_drawing(study: Columns, rows: Table, measure: str) -> Table:
     """Each method's best row, and then the next best. A method stops short only once."""
     ranked = best_first(study, rows, measure)
     stopped = ranked[ranked["stopped_short"].astype(bool)]
@@ -166,7 +165,7 @@ def _labels(lines: Mapping[str, Table]) -> Iterator[str]:
         yield (name if is_needed else method) + _details(line)
 
 
-def _name_lines(study: Summary, lines: Mapping[str, Table], rows: Table, point: str) -> str:
+def _name_lines(study: Columns, lines: Mapping[str, Table], rows: Table, point: str) -> str:
     """For the caption: the lines in full, and the `rows` that are in none."""
     text = "; ".join(name + _details(line) for name, line in lines.items())
     text += f", at {point}." if point else "."
@@ -184,7 +183,7 @@ def _draw_forecast(axes: Axes, rows: Table) -> str:
     return "A model, not a measurement."
 
 
-def sweep_plots(sweep: Summary, curves: Curves, traffic: Columns | None) -> dict[str, Plot]:
+def sweep_plots(sweep: Columns, curves: Curves, traffic: Columns | None) -> dict[str, Plot]:
     rows = rows_table(sweep)
 
     def draw_errors(axes: Axes) -> str:
@@ -208,12 +207,12 @@ def _evenly(rows: Table, most: int) -> Table:
     return rows.iloc[np.linspace(0, len(rows) - 1, min(most, len(rows))).round()]
 
 
-def speedup_plot(sweep: Summary, panels: int) -> Plot:
+def speedup_plot(sweep: Columns, panels: int) -> Plot:
     """The iterations and the speedup against τ; with four panels, also the time and bytes."""
     return Plot(partial(_draw_speedups, sweep), height=2.6 + panels * 1.1, panels=panels)
 
 
-def _draw_speedups(sweep: Summary, *panels: Axes) -> str:
+def _draw_speedups(sweep: Columns, *panels: Axes) -> str:
     rows, sent = rows_table(sweep), _bytes_measure(sweep)
     time = "model_seconds" if "model_seconds" in sweep["measures"] else "seconds"
     speedups = ["speedup_iterations", "speedup_theory", "speedup_linear"]

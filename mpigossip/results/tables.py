@@ -4,16 +4,14 @@ A run imports this module too, so pandas is imported only when a table is made.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpigossip.support.arrays import Summary
-
 Table = Any  # a pandas DataFrame
 Point = dict[str, Any]  # a value for each key that is varied, or tuned
-Columns = Mapping[str, Any]  # arrays of one length, by name, such as a run's trace
+Columns = Mapping[str, Any]  # arrays or figures by name, such as a run's trace
 
 YES, NO, UNCLEAR, TOO_FEW = VERDICTS = "yes", "no", "not distinguishable", "too few trials"
 CONFIDENCE = 0.95
@@ -25,29 +23,52 @@ class Measure(NamedTuple):
     title: str  # of its axis
     unit: str = ""
     winner: str = ""  # how a report calls the cheapest setting; empty if none is named
-    needs_ranks: bool = False  # it depends on the ranks, and on how they talk
+    needs_ranks: bool = True  # it depends on the ranks, and on how they talk
 
 
 # These only grow as a run goes on. The other measures are the error and the metrics.
 COSTS = {
-    "iterations": Measure("iterations", winner="fewest iterations"),
-    "model_seconds": Measure("model time", "s", "least model time"),
-    "seconds": Measure("time", "s", "least time", needs_ranks=True),
-    "bytes": Measure("bytes", "B", "fewest bytes", needs_ranks=True),
-    "gossip_bytes": Measure("gossip", "B", "fewest gossip bytes", needs_ranks=True),
-    "bookkeeping_bytes": Measure("bookkeeping", "B", needs_ranks=True),
-    "messages": Measure("point-to-point messages", needs_ranks=True),
-    "wire_messages": Measure("messages", needs_ranks=True),
-    "wire_bytes": Measure("bytes on the wire", "B", needs_ranks=True),
-    "calls": Measure("MPI calls", needs_ranks=True),
-    "node_messages": Measure("node messages", winner="fewest node messages"),
-    "node_bytes": Measure("node bytes", "B", "fewest node bytes"),
+    "iterations": Measure("iterations", "", "fewest iterations", needs_ranks=False),
+    "model_seconds": Measure("model time", "s", "least model time", needs_ranks=False),
+    "seconds": Measure("time", "s", "least time"),
+    "bytes": Measure("bytes", "B", "fewest bytes"),
+    "gossip_bytes": Measure("gossip", "B", "fewest gossip bytes"),
+    "bookkeeping_bytes": Measure("bookkeeping", "B"),
+    "messages": Measure("point-to-point messages"),
+    "wire_messages": Measure("messages"),
+    "wire_bytes": Measure("bytes on the wire", "B"),
+    "calls": Measure("MPI calls"),
+    "node_messages": Measure("node messages", "", "fewest node messages", needs_ranks=False),
+    "node_bytes": Measure("node bytes", "B", "fewest node bytes", needs_ranks=False),
 }
 
 
 def measure_called(name: str) -> Measure:
-    """A cost, the error or a metric. A trace calls the iterations `iteration`."""
-    return COSTS.get(name) or Measure(name.replace("_", " "))
+    """A cost, the error or a metric."""
+    return COSTS.get(name) or Measure(name.replace("_", " "), needs_ranks=False)
+
+
+def sent_by_algorithm(run: Columns) -> dict[str, int]:
+    """A run's counts, summed over its phases. The monitor is an observer, and is left out."""
+    cost = run["cost"]
+    sent = {
+        count: sum(cost[phase][count] for phase in cost if phase != "monitor")
+        for count in ("bytes", "calls", "wire_messages", "wire_bytes")
+    }
+    gossip = cost["average"]["bytes"] + cost["dual"]["bytes"]
+    return sent | {"gossip_bytes": gossip, "bookkeeping_bytes": sent["bytes"] - gossip}
+
+
+def judge(excess: float, margin: float) -> str:
+    """The verdict on whether an `excess` that is known to within a `margin` is above 0."""
+    if excess > margin:
+        return YES
+    return NO if excess <= -margin else UNCLEAR
+
+
+def is_superlinear(gap: float, linear_gap: float, uncertainty: float) -> str:
+    """The verdict on a gap 1 − ρ. An estimate counts only if its whole interval agrees."""
+    return judge(gap - linear_gap * (1 + 1e-9), uncertainty)  # rounding must not say yes
 
 
 def name_point(point: Point) -> str:
@@ -65,14 +86,14 @@ def data_frame(cells: Any, **options: Any) -> Table:
     return pandas.DataFrame(cells, **options)
 
 
-def rows_table(study: Summary) -> Table:
+def rows_table(study: Columns) -> Table:
     """A study's rows, with every cell as the JSON has it, and the name of its `point`."""
     keys, rows = study["varied"], study["rows"]
     points = [name_point({key: row[key] for key in keys}) for row in rows]
     return data_frame(rows, dtype=object).assign(point=points)
 
 
-def best_first(study: Summary, rows: Table, measure: str) -> Table:
+def best_first(study: Columns, rows: Table, measure: str) -> Table:
     """Last come the rows that cannot be ranked, in the order of their errors.
 
     A method that ended at its floor has not paid for the tolerance, so its costs do not count.
@@ -87,16 +108,17 @@ def best_first(study: Summary, rows: Table, measure: str) -> Table:
 
 def with_metrics(trace: Columns, metrics: Columns) -> Columns:
     """One table, at the metrics' iterations. A long run's trace may skip some of those."""
-    at = metrics["iteration"]
-    curve = {name: np.interp(at, trace["iteration"], column) for name, column in trace.items()}
+    curve = {
+        name: np.interp(metrics["iteration"], trace["iteration"], trace[name]) for name in trace
+    }
     return {**curve, **metrics}
 
 
-def columns_of(rows: Sequence[Summary]) -> dict[str, list[Any]]:
+def columns_of(rows: Iterable[Columns]) -> dict[str, list[Any]]:
     """For a CSV file. `stopped_short` becomes a count, and `cost` and an interval several cells."""
     lines = []
     for row in rows:
-        cells: Summary = {}
+        cells: Point = {}
         for name, value in row.items():
             if name == "cost" and isinstance(value, dict | None):
                 for phase, figures in (value or {}).items():

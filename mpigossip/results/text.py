@@ -24,7 +24,8 @@ def plural(count: int, noun: str) -> str:
 
 
 def labelled(lines: Mapping[str, str]) -> str:
-    width = max(map(len, lines))
+    """Lines of text, each after its name, and all starting in one column."""
+    width = max(map(len, lines), default=0)
     return "\n".join(f"{name:{width}}  {text}" for name, text in lines.items())
 
 

@@ -3,11 +3,10 @@
 import os
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from mpigossip.engine.own_code import own_parameters
-from mpigossip.methods.base import Spec
 from mpigossip.methods.registry import METHODS, spec_for
 from mpigossip.network.primitives.mix import Mix
 from mpigossip.options.checks import one_of, parameters, plain_value
@@ -28,67 +27,85 @@ class Entry(NamedTuple):
 
     label: str
     method: Any  # a name, FILE.py:NAME, a class or an object
-    own: dict[str, Any]  # its options and parameters, which only its method can tell apart
-    params: dict[str, Any]  # what was expressly given as parameters
+    own: Keywords  # its options and parameters, which only its method can tell apart
+    params: Keywords  # what was expressly given as parameters
 
 
-@dataclass(frozen=True)
-class Contender:
-    """One method of the list. `values` are options or parameters that a study varies or tunes."""
+class ListedMethod:
+    """An entry whose method has been found, so that its settings can be made.
 
-    label: str
-    method: str
-    shared: Settings  # as they were given for all the methods
-    preset: Keywords  # the options that its name stands for, as `momentum` does
-    parameters: frozenset[str] = (
-        frozenset()
-    )  # of a user's class; they hide the options of their names
-    options: Keywords = field(default_factory=dict)  # of its own
-    params: Keywords = field(default_factory=dict)
+    Its `values` are the options and parameters that a study varies or tunes.
+
+    Attributes:
+        shared: The settings that were given for all the methods.
+        parameters: Those of a user's class. They hide the options that have the same names.
+    """
+
+    def __init__(self, entry: Entry, shared: Settings, keywords: Keywords) -> None:
+        method = name_or_code("method", entry.method, keywords)
+        self.label, self.shared, self.parameters = entry.label, shared, set[str]()
+        preset: Keywords = {}
+        if isinstance(method, UserCode):
+            self.parameters.update(own_parameters(method, keywords) - entry.params.keys())
+        else:
+            method, preset = _named_methods()[one_of("methods", method, _named_methods())]
+        self.method, self._preset = method, preset
+        self._options, self._params = dict[str, Any](method=method), dict(entry.params)
+        for key, value in entry.own.items():
+            is_object = key in ("mixing", "sampler") and not isinstance(value, str | os.PathLike)
+            if key in self.parameters or key not in OPTIONS:
+                self._params[key] = value
+            elif key in (*PER_METHOD, "iterations") and not is_object:
+                self._options[key] = value
+            else:
+                raise InputError(
+                    f"this {key} cannot be one method's alone; give {option(key)} for all"
+                )
 
     def taken(self, values: Keywords) -> dict[str, Any]:
-        """Those that it has a use for, and no value of its own."""
+        """Those of the values that it has a use for, and has none of its own for."""
         spec = self._spec(values)
-        names = {*self.parameters, *spec.parameters} - self.params.keys()
+        names = {*self.parameters, *spec.parameters} - self._params.keys()
         return {
             key: value
             for key, value in values.items()
-            if key in names or (key not in self.parameters and self._takes(spec, key, value))
+            if key in names or (self._is_option(key) and self._takes(spec, key, value))
         }
 
     def settings(self, values: Keywords) -> Settings:
-        spec, options, params = self._spec(values), dict(self.preset), dict[str, Any]()
-        for key, value in vars(self.shared).items():
-            if self._takes(spec, key, value) and value != OPTIONS[key].default:
+        """Its own settings come before the values, and those before the shared settings."""
+        spec, options, params = self._spec(values), dict(self._preset), dict[str, Any]()
+        for key in PER_METHOD:
+            value = getattr(self.shared, key)
+            if value != OPTIONS[key].default and self._takes(spec, key, value):
                 options[key] = value
         for key, value in self.taken(values).items():
             (options if self._is_option(key) else params)[key] = value
-        params = {**options.get("params", {}), **params, **self.params}
-        checked = Settings.of(
-            {**options, **self.options, "method": self.method, "params": params or None}
-        )
-        changed = ["method", *PER_METHOD]
-        if "iterations" in self.options:
+        options["params"] = options.get("params", {}) | params | self._params or None
+        checked, changed = Settings.of(options | self._options), ["method", *PER_METHOD]
+        if "iterations" in self._options:
             changed += ["iterations", "max_iterations"]
         return replace(self.shared, **{key: getattr(checked, key) for key in changed})
 
     def _is_option(self, key: str) -> bool:
         return key in PER_METHOD and key not in self.parameters
 
-    def _spec(self, values: Keywords) -> Spec:
-        """An option may change what it takes, as a compressor brings a parameter."""
-        options = {key: values[key] for key in values if self._is_option(key)}
-        return spec_for(replace(self.shared, **{**options, **self.options}, method=self.method))
+    def _spec(self, values: Keywords) -> Any:
+        """An option may change what a method takes, as a compressor brings a parameter."""
+        options = {key: values[key] for key in filter(self._is_option, values)}
+        return spec_for(replace(self.shared, **options | self._options))
 
-    def _takes(self, spec: Spec, key: str, value: object) -> bool:
-        """Whether an option that was given for all goes to this one."""
-        if key not in PER_METHOD or key in self.options:
+    def _takes(self, spec: Any, key: str, value: object) -> bool:
+        """Whether an option that was given for all the methods goes to this one."""
+        if key in self._options or (
+            key == "mixing" and value == SAMPLED and Mix in spec.primitives
+        ):
             return False
-        presets = (preset for method, preset in _named_methods().values() if method == self.method)
-        if any(key in preset for preset in presets):  # it goes to `momentum`, and not to `rbk`
-            return key in self.preset
-        needs_matrix = key == "mixing" and value == SAMPLED and Mix in spec.primitives
-        return spec.takes(key) and not needs_matrix
+        if any(
+            key in preset for method, preset in _named_methods().values() if method == self.method
+        ):
+            return key in self._preset  # so β goes to `momentum`, and not to `rbk`
+        return bool(spec.takes(key))
 
 
 def _named_methods() -> dict[str, tuple[str, Keywords]]:
@@ -102,30 +119,31 @@ def _named_methods() -> dict[str, tuple[str, Keywords]]:
 
 def usual_methods(inputs: Collection[str]) -> list[str]:
     """The default list. A method that would ignore one of the problem's `inputs` is no rival."""
-    specs = {name: METHODS[method].spec for name, (method, _) in _named_methods().items()}
     return [
         name
-        for name, spec in specs.items()
-        if spec.usual and spec.optimises == ("objective" in inputs) and all(map(spec.takes, inputs))
+        for method, kind in METHODS.items()
+        if kind.spec.usual and kind.spec.optimises == ("objective" in inputs)
+        if all(map(kind.spec.takes, inputs))
+        for name in (method, *kind.spec.presets)
     ]
 
 
 def parse_entries(listed: Any) -> list[Entry]:
-    """An entry with no `label` is named by its method and its settings."""
+    """Of a text or a list. An entry with no `label` is named by its method and its settings."""
     items = re.split(r",(?![^\[]*\])", listed) if isinstance(listed, str) else listed
     if not isinstance(items, list | tuple) or not items:
         raise InputError(f"{option('methods')} takes a list of one method or more, not {listed!r}")
-    parsed = [_parse_entry(item) for item in items]
-    names = [name_or_code("method", method, {}) for method, _, _ in parsed]
+    parsed = list(map(_parse_entry, items))
+    methods = [own.pop("method", None) for own in parsed]
+    names = [name_or_code("method", method, {}) for method in methods]
     entries: dict[str, Entry] = {}
-    for name, (method, own, params) in zip(names, parsed, strict=True):
-        label = own.pop("label", None)
+    for name, method, own in zip(names, methods, parsed, strict=True):
+        label, params = own.pop("label", None), parameters("params", own.pop("params", None) or {})
         if label is None:
+            # Objects of one class are told apart by what they were made with.
             made = getattr(name, "instance_params", None) if names.count(name) > 1 else None
-            shown = ",".join(
-                f"{key}={value}" for key, value in (params | own or made or {}).items()
-            )
-            label = f"{name}[{shown}]" if shown else str(name)
+            shown = (f"{key}={value}" for key, value in (params | own or made or {}).items())
+            label = f"{name}[{','.join(shown)}]".removesuffix("[]")
             while isinstance(name, UserCode) and label in entries:
                 label += "'"
         if not (isinstance(label, str) and label and label.isprintable()):
@@ -136,19 +154,10 @@ def parse_entries(listed: Any) -> list[Entry]:
     return list(entries.values())
 
 
-def _parse_entry(item: Any) -> tuple[Any, dict[str, Any], dict[str, Any]]:
-    """A method, a mapping with `method`, or a text such as choco[compress=sign]."""
-    if isinstance(item, Mapping):
-        own = dict(item)
-        method, params = (
-            own.pop("method", None),
-            parameters("params", own.pop("params", None) or {}),
-        )
-        # A study.toml may have all the settings there, as texts.
-        is_flat = isinstance(item.get("params"), list) and not own
-        return (method, params, {}) if is_flat else (method, own, params)
+def _parse_entry(item: Any) -> dict[str, Any]:
+    """A method, or a text such as choco[compress=sign], as a mapping that has the key `method`."""
     if not isinstance(item, str):
-        return item, {}, {}
+        return dict(item) if isinstance(item, Mapping) else {"method": item}
     match = re.fullmatch(r"([^\[\]]+?)\s*(?:\[([^\[\]]*)\])?", item.strip())
     pairs = [pair.split("=", 1) for pair in match[2].split(",")] if match and match[2] else []
     if not match or any(len(pair) < 2 for pair in pairs):
@@ -157,53 +166,29 @@ def _parse_entry(item: Any) -> tuple[Any, dict[str, Any], dict[str, Any]]:
             "settings, as in choco[compress=top:0.1,gamma=0.3]"
         )
     texts = {key.strip().replace("-", "_"): text.strip() for key, text in pairs}
-    return (
-        match[1],
-        {k: text if k == "label" else plain_value(text) for k, text in texts.items()},
-        {},
-    )
+    own = {key: text if key == "label" else plain_value(text) for key, text in texts.items()}
+    return own | {"method": match[1]}
 
 
 def lineup(
     listed: Any, shared: Settings, keywords: Keywords, keys: Collection[str] = ()
-) -> list[Contender]:
+) -> list[ListedMethod]:
     """`keywords` are those of the call, and `keys` those that a study has lists of values for."""
     entries, found = parse_entries(listed), []
-    labels = [entry.label for entry in entries]
     for entry in entries:
-        found.append(_contender(entry, shared, keywords))
+        found.append(ListedMethod(entry, shared, keywords))
         # If its option is given, a name such as `momentum` joins its plain method.
         for name, (method, preset) in _named_methods().items():
             is_wanted = any(getattr(shared, key) or key in keys for key in preset)
-            is_listed = name in labels or any(other.method == name for other in entries)
+            is_listed = any(name in (other.label, other.method) for other in entries)
             if is_wanted and not is_listed and entry == (method, method, {}, {}):
-                found.append(Contender(name, method, shared, preset))
+                found.append(ListedMethod(Entry(name, name, {}, {}), shared, keywords))
     # Built-in methods have parameters named beta and gamma too, so a user's classes come first.
-    takers = [each for each in found if each.parameters]
-    takers = takers or [each for each in found if not isinstance(each.method, UserCode)]
-    without = replace(shared, params=None)
-    return [each if each in takers else replace(each, shared=without) for each in found]
-
-
-def _contender(entry: Entry, shared: Settings, keywords: Keywords) -> Contender:
-    method, names = name_or_code("method", entry.method, keywords), frozenset[str]()
-    preset: Keywords = {}
-    if isinstance(method, UserCode):
-        names = frozenset(own_parameters(method, keywords)).difference(entry.params)
-    else:
-        method, preset = _named_methods()[one_of("methods", method, _named_methods())]
-    options, params = {}, dict(entry.params)
-    for key, value in entry.own.items():
-        is_object = key in ("mixing", "sampler") and not isinstance(value, str | os.PathLike)
-        if key in names or key not in OPTIONS:
-            params[key] = value
-        elif key in (*PER_METHOD, "iterations") and not is_object:
-            options[key] = value
-        else:
-            raise InputError(
-                f"this {key} cannot be set for one of the methods alone; give {option(key)} for all"
-            )
-    return Contender(entry.label, method, shared, preset, names, options, params)
+    for_classes = any(each.parameters for each in found)
+    for each in found:
+        if not each.parameters and (for_classes or isinstance(each.method, UserCode)):
+            each.shared = replace(shared, params=None)
+    return found
 
 
 def contenders(listed: Any, shared: Settings, keywords: Keywords) -> dict[str, Settings]:
@@ -221,11 +206,8 @@ def refuse_unused(shared: Settings, found: Collection[Settings]) -> None:
             getattr(each, key) != default or spec_for(each).imposed.get(key) == value
             for each in found
         ):
-            takers = [
-                name
-                for name, (method, preset) in _named_methods().items()
-                if Contender(name, method, shared, preset).taken({key: value})
-            ]
+            known = lineup(list(_named_methods()), shared, {})
+            takers = [each.label for each in known if each.taken({key: value})]
             raise InputError(
                 f"{option(key, value)} applies to none of the {option('methods')}; leave it out, "
                 f"or add one of {', '.join(takers)}"

@@ -1,70 +1,140 @@
-"""From a study's options to its list of runs. It is made on rank 0, and refuses bad input."""
+"""From a study's options to its problems and its runs. This is rank 0's, and refuses bad input."""
 
 import itertools
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from mpigossip.engine.checks import resolve
+from mpigossip.engine.loading import load_problem
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.primitives.base import OUTAGES
 from mpigossip.network.samplers import SAMPLERS, choose_tau
-from mpigossip.options.request import (
-    Lists,
-    Request,
-    StudyOptions,
-    listed_values,
-    options_of,
-    require_drop,
-)
+from mpigossip.options.request import Lists, Request, listed_values, options_of, require_drop
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import EXCHANGES, OPTIONS, Settings
 from mpigossip.options.user_code import UserCode
+from mpigossip.problem.graph import open_graph
+from mpigossip.problem.graphs.families import FAMILIES
 from mpigossip.problem.graphs.graph import Graph
+from mpigossip.problem.graphs.spectrum import is_connected
+from mpigossip.problem.problem import Problem
 from mpigossip.results.tables import COSTS, Point, name_at, name_point
-from mpigossip.studies.method_list import (
-    PER_METHOD,
-    Contender,
-    lineup,
-    refuse_unused,
-    usual_methods,
-)
-from mpigossip.studies.trials import Run, Runner, resolve
+from mpigossip.studies.method_list import PER_METHOD, lineup, refuse_unused, usual_methods
 from mpigossip.support.errors import Caution, InputError, option
 from mpigossip.support.memory import require_memory
 
-_TEMPLATED = ("graph", "links")
 _OF_THE_PROBLEM = OPTIONS.keys() - PER_METHOD  # the options that hold for every method
-_BYTES_PER_TRIAL = 5000
-_MOST_DEFAULT_TAUS = 13
+_OF_SAMPLING = ("tau", "sampler", "exchange", "schedule")
 # A whole study shares these, or its tables have a column of the same name.
 _NEVER_LISTED = (
     *("method", "methods", "params", "trials", "repeats", "by", "redraw", "metrics", "slow"),
     *("out", "plot", "plot_format", "timeout", "audit"),
     *("name", "label", "cost", "tuned", "point", "curve", "floor", "reason"),
 )
+_BYTES_PER_TRIAL = 5000
+_MOST_DEFAULT_TAUS = 13
+_MOST_DRAWS = 100  # of a graph that keeps coming out disconnected
+_DRAW_STRIDE = 2**40  # between their seeds, so that no other trial has them
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Settings that a study tries on several seeds. A tuned method has one for each choice."""
+
+    name: str  # the label, and any way to talk
+    label: str
+    point: Point  # the varied values
+    tuned: Point  # the tuned values
+    problem: int  # which of the study's
+    asked: Settings
+    settings: Settings  # with the open choices made, for the first trial's problem
+    swept_tau: int | None = None
+
+    def curve(self) -> str | int:
+        """What tells its row from the study's others. It is the key in `Study.curves`."""
+        return self.swept_tau or name_at(self.name, self.point)
+
+    def columns(self) -> Point:
+        """The same, as the first cells of a line in a CSV file."""
+        return {"tau": self.swept_tau} if self.swept_tau else {"name": self.name, **self.point}
+
+    def seed(self, number: int) -> int:
+        """Of its trial with this number."""
+        return (self.asked.seed + number) % 2**64
+
+    def without_sampling(self) -> "Run":
+        """A user's method that samples nothing has one way to talk, and no τ to tune."""
+        unused = set(_OF_SAMPLING).difference(self.asked.params or ())
+        tuned = {key: value for key, value in self.tuned.items() if key not in unused}
+        return replace(self, name=self.label, tuned=tuned)
+
+
+class Source:
+    """Where the trials at one point get their problem from.
+
+    Attributes:
+        first: The problem of the study's own seed.
+        redrawn: What each further trial draws anew: "graph", "values", "data" or "split".
+    """
+
+    def __init__(self, request: Request, ranks: int) -> None:
+        inputs, redraw = request.inputs, request.study.redraw
+        families = tuple(f"{name}:" for name in FAMILIES if FAMILIES[name].random)
+        is_random = redraw and isinstance(inputs.graph, str) and inputs.graph.startswith(families)
+        self._inputs, self._seed, self._ranks = inputs, request.settings.seed, ranks
+        self._must_connect = is_random and not inputs.largest_component
+        self.first = first = self._load(self._seed)
+        split = first.objective.describe().get("split") if first.objective else None
+        parts = {
+            "graph": is_random,
+            "values": isinstance(inputs.values, str) and inputs.values == "random",
+            "data": split and isinstance(inputs.objective, str) and inputs.data is None,
+            "split": split not in (None, "sorted", "given"),
+        }
+        self.redrawn = [part for part in parts if redraw and parts[part]]
+
+    def draw(self, seed: int) -> Problem:
+        """What is not drawn anew is taken over from the first, such as the graph's spectrum."""
+        first = self.first
+        if seed == self._seed:
+            return first
+        if first.objective and self.redrawn == ["split"]:
+            return replace(first, objective=first.objective.redrawn(seed))
+        if "graph" in self.redrawn:
+            return self._load(seed)
+        return replace(self._load(seed), graph=first.graph, edge_tables=first.edge_tables)
+
+    def _load(self, seed: int) -> Problem:
+        inputs = self._inputs
+        if self._must_connect:  # if no draw is connected, the last gets the usual refusal
+            for draw in range(_MOST_DRAWS):
+                graph = open_graph(inputs.graph, seed=(seed + draw * _DRAW_STRIDE) % 2**64)
+                if is_connected(graph.size, graph.edges):
+                    break
+            inputs = replace(inputs, graph=graph)
+        return load_problem(inputs, seed, self._ranks)
 
 
 def checked_keywords(command: str, keywords: Keywords) -> dict[str, Any]:
     """With one name for each option, and in one form the switches and the KEY=VALUE lists."""
-    checked, rows = dict(keywords), options_of(command)
-    if "repeats" in checked:
-        if "trials" in checked:
-            raise InputError("trials and repeats are one option; give one of them")
+    checked = dict(keywords)
+    if "repeats" in checked and "trials" not in checked:  # both together are refused later
         checked["trials"] = checked.pop("repeats")
-    for name in checked.keys() & rows:
-        if rows[name].kind.type in (list, bool):
-            checked[name] = rows[name].kind.check(name, checked[name])
+    for name, row in options_of(command).items():
+        if name in checked and row.kind.type in (list, bool):
+            checked[name] = row.kind.check(name, checked[name])
     return checked
 
 
 @contextmanager
-def working_in(directory: str | os.PathLike[str]) -> Iterator[None]:
+def working_in(directory: Any) -> Iterator[None]:
     """A study's paths stay as they were written, since they are also the names in its rows."""
     before = os.getcwd()
     os.chdir(directory if os.path.isdir(directory) else before)
@@ -85,30 +155,36 @@ def _require_room(trials: int) -> None:
     require_memory(trials * _BYTES_PER_TRIAL, f"the results of {trials:,} trials", cure)
 
 
-def _blanks(keywords: Keywords, names: Iterable[str] = _TEMPLATED) -> set[str]:
-    """The keys in braces that stand for a varied value, in the options of these names."""
-    texts = [text for text in map(keywords.get, names) if isinstance(text, str | os.PathLike)]
-    templates = [str(text) for text in texts if not os.path.exists(text)]
-    return set(re.findall(r"\{(\w+)\}", " ".join(templates)))
+def _blanks(keywords: Keywords) -> dict[str, list[str]]:
+    """Each key that stands in braces for a varied value, with the options that have it."""
+    blanks: dict[str, list[str]] = {}
+    for name in ("graph", "links"):
+        if isinstance(text := keywords.get(name), str | os.PathLike) and not os.path.exists(text):
+            for key in re.findall(r"\{(\w+)\}", str(text)):
+                blanks.setdefault(key, []).append(name)
+    return blanks
 
 
 def keywords_at(point: Point, keywords: Keywords) -> Keywords:
     """With the blanks filled in, and those options of the point that hold for every method."""
-    filled = {**keywords}
-    for key in point.keys() & _OF_THE_PROBLEM - _blanks(keywords):
-        filled[key] = point[key]
-    for name in _TEMPLATED:
-        for key in point.keys() & _blanks(keywords, [name]):
-            filled[name] = str(filled[name]).replace(f"{{{key}}}", str(point[key]))
+    filled, blanks = dict(keywords), _blanks(keywords)
+    for key, value in point.items():
+        if key in blanks:
+            for name in blanks[key]:
+                filled[name] = str(filled[name]).replace(f"{{{key}}}", str(value))
+        elif key in _OF_THE_PROBLEM:
+            filled[key] = value
     return filled
 
 
-def common_options(command: str, keywords: Keywords) -> tuple[Settings, StudyOptions]:
-    """What every rank needs. It is of the first point, as an option may need one that is varied."""
+def common_options(command: str, keywords: Keywords) -> tuple[Settings, Any]:
+    """The settings and the study's own options, which every rank needs.
+
+    They are those of the first point, as an option may need one that is varied.
+    """
     vary, tune, blanks = keywords.get("vary", {}), keywords.get("tune", {}), _blanks(keywords)
-    if missing := blanks - vary.keys():
+    if missing := blanks.keys() - vary:
         raise InputError(f"{{{missing.pop()}}} has no values; give it a list in {option('vary')}")
-    given = {*keywords, *keywords.get("params", ())} - blanks
     for key in (*vary, *tune):
         listed = option("vary" if key in vary else "tune")
         if key in _NEVER_LISTED or (key in OPTIONS and command not in OPTIONS[key].commands):
@@ -116,7 +192,7 @@ def common_options(command: str, keywords: Keywords) -> tuple[Settings, StudyOpt
             raise InputError(f"{listed} cannot take {key}; {cure}")
         if key in vary and key in tune:
             raise InputError(f"{key} is both varied and tuned; leave out one")
-        if key in given:
+        if key in (*keywords, *keywords.get("params", ())) and key not in blanks:
             raise InputError(f"{key} has a value of its own, and a list in {listed}; leave out one")
     request = Request.parse(command, keywords_at(combinations(vary)[0], keywords))
     if request.study.spread and (request.settings.slow or request.settings.audit):
@@ -130,45 +206,45 @@ def common_options(command: str, keywords: Keywords) -> tuple[Settings, StudyOpt
     return request.settings, replace(request.study, methods=None, taus=None)
 
 
-def plan(command: str, keywords: Keywords, runner: Runner, trials: int) -> list[Run]:
-    """It adds the problems of the runs to the `runner`."""
-    runs = (_plan_sweep if command == "sweep" else _plan_comparison)(keywords, runner)
-    _require_room(trials * len({name_at(run.name, run.point) for run in runs}))
-    if keywords.get("redraw") and not runner.random_parts():
+def plan(command: str, keywords: Keywords, ranks: int) -> tuple[list[Run], list[Source]]:
+    """The runs of a study whose trials have so many ranks, and the problems that they solve."""
+    runs, sources = (_plan_sweep if command == "sweep" else _plan_comparison)(keywords, ranks)
+    _require_room(keywords["trials"] * len(set(map(Run.curve, runs))))
+    if keywords.get("redraw") and not any(source.redrawn for source in sources):
         raise InputError(
             f"{option('redraw')} has nothing to draw; use a random graph or "
             f"{option('values', 'random')}, or leave it out"
         )
-    return runs
+    return runs, sources
 
 
-def _plan_comparison(keywords: Keywords, runner: Runner) -> list[Run]:
+def _plan_comparison(keywords: Keywords, ranks: int) -> tuple[list[Run], list[Source]]:
     """For each point, each method, each way to talk and each choice of tuned values: a run."""
     vary, tune, blanks = keywords.get("vary", {}), keywords.get("tune", {}), _blanks(keywords)
     # The other varied keys go to the methods that take them, and leave the problem as it is.
     common = [key for key in vary if key in blanks or key in _OF_THE_PROBLEM]
-    problems: dict[tuple[Any, ...], int] = {}
-    runs, unused = [], {*vary, *tune}.difference(common)
+    indices: dict[Any, int] = {}  # of the problems, by the values of those keys
+    runs, sources, unused = [], list[Source](), {*vary, *tune}.difference(common)
     for point in combinations(vary):
         request = Request.parse("compare", keywords_at(point, keywords))
-        index = problems.setdefault(tuple(map(point.get, common)), len(problems))
-        if index == len(runner.problems):
-            runner.add_problem(request.inputs, request.settings.seed)
-        problem, rivals = runner.problems[index], list[Run]()
+        index = indices.setdefault(tuple(map(point.get, common)), len(indices))
+        if index == len(sources):
+            sources.append(Source(request, ranks))
+        problem, rivals = sources[index].first, list[Run]()
         varied = {key: point[key] for key in point if key not in common}
         listed = keywords.get("methods", usual_methods(problem.given()))
-        for contender in lineup(listed, request.settings, keywords, [*varied, *tune]):
-            if twins := contender.parameters.intersection(common) - blanks:
+        for method in lineup(listed, request.settings, keywords, [*varied, *tune]):
+            choices, refusals, label = [], [], method.label
+            if twins := method.parameters.intersection(common).difference(blanks):
                 raise InputError(
-                    f"{min(twins)} is an option, and a parameter of {contender.label} too, so "
+                    f"{min(twins)} is an option, and a parameter of {label} too, so "
                     f"{option('vary')} could mean either; rename the parameter"
                 )
-            choices, refusals, label = [], [], contender.label
-            grid = _tuned_values(contender, varied, tune)
+            grid = _tuned_values(method, varied, tune)
             for tuned in grid:
-                unused -= contender.taken(varied | tuned).keys()
+                unused -= method.taken(varied | tuned).keys()
                 try:
-                    asked = contender.settings(varied | tuned)
+                    asked = method.settings(varied | tuned)
                     settings = resolve(asked, problem)
                     choices.append(Run(label, label, point, tuned, index, asked, settings))
                 except InputError as error:
@@ -176,9 +252,10 @@ def _plan_comparison(keywords: Keywords, runner: Runner) -> list[Run]:
             # A τ or a matrix may suit one graph and not another, and one key's value not another's.
             if refusals and not (choices and (vary or max(map(len, grid)) > 1)):
                 raise refusals[0]
-            for refusal in refusals:
-                problem.notes.append(Caution(f"the tuning leaves out a value, as {refusal}"))
-            rivals += _in_all_ways(choices, runner.team.alone)
+            problem.notes.extend(
+                Caution(f"the tuning leaves out a value, as {why}") for why in refusals
+            )
+            rivals += _in_all_ways(choices, ranks)
         refuse_unused(request.settings, [run.asked for run in rivals])
         runs += rivals
     if "drop" not in vary and not any(run.asked.drop for run in runs):
@@ -190,25 +267,25 @@ def _plan_comparison(keywords: Keywords, runner: Runner) -> list[Run]:
             f"{key}, or each has its own; name a setting of a method, or vary an option or a "
             f"{{{key}}} in {option('graph')} or {option('links')}"
         )
-    return runs
+    return runs, sources
 
 
-def _tuned_values(contender: Contender, varied: Point, tune: Lists) -> list[Point]:
+def _tuned_values(method: Any, varied: Point, tune: Lists) -> list[Point]:
     """Every combination of the values that it takes. It may take one only with some of another."""
     # Failing links are a condition of the study, and no method's choice.
-    tune = {key: tune[key] for key in tune if key not in OUTAGES or key in contender.parameters}
-    choices = [contender.taken(varied | tuned) for tuned in combinations(tune)]
+    tune = {key: tune[key] for key in tune if key not in OUTAGES or key in method.parameters}
+    choices = [method.taken(varied | tuned) for tuned in combinations(tune)]
     tuned = [{key: choice[key] for key in tune if key in choice} for choice in choices]
     return list({name_point(values): values for values in tuned}.values())
 
 
-def _in_all_ways(choices: list[Run], alone: bool) -> Iterator[Run]:
+def _in_all_ways(choices: list[Run], ranks: int) -> Iterator[Run]:
     """A method that samples edges runs with each exchange, which its name then ends in."""
     first = choices[0]
     ways: dict[str, Keywords] = {f"/{name}": {"exchange": name} for name in EXCHANGES}
     if "exchange" in first.tuned or not all(spec_for(r.asked).takes("exchange") for r in choices):
         ways = {"": {}}
-    elif first.asked.exchange or alone:  # one process sends nothing, so there all ways are alike
+    elif first.asked.exchange or ranks == 1:  # one process sends nothing, so all ways are alike
         ways = {f"/{first.settings.exchange}": {}}
     elif not first.asked.schedule:  # the way with the least bookkeeping
         ways["/p2p/seeded"] = {"exchange": "p2p", "schedule": "seeded"}
@@ -217,27 +294,25 @@ def _in_all_ways(choices: list[Run], alone: bool) -> Iterator[Run]:
         yield replace(run, name=run.label + suffix, asked=asked, settings=settings)
 
 
-def _plan_sweep(keywords: Keywords, runner: Runner) -> list[Run]:
+def _plan_sweep(keywords: Keywords, ranks: int) -> tuple[list[Run], list[Source]]:
     """A run of one method for each τ."""
     request = Request.parse("sweep", keywords)
     shared, sampler = request.settings, request.settings.sampler or "uniform"
-    runner.add_problem(request.inputs, shared.seed)
-    (problem,) = runner.problems
     if not (spec_for(shared).takes("tau") and has_tau(sampler)):
         raise InputError(
             f"{option('method', shared.method)} with {option('sampler', sampler)} has no τ to "
             "sweep; choose another, or use `compare`"
         )
-    listed = keywords.get("tau", default_taus(problem.graph, sampler))
-    runs = []
-    for tau in parse_taus(listed, problem.graph, sampler):
+    source, runs = Source(request, ranks), []
+    graph = source.first.graph
+    for tau in parse_taus(keywords.get("tau", default_taus(graph, sampler)), graph, sampler):
         asked, name = replace(shared, tau=tau), f"τ = {tau:,}"
-        runs.append(Run(name, name, {}, {}, 0, asked, resolve(asked, problem)))
-    return runs
+        runs.append(Run(name, name, {}, {}, 0, asked, resolve(asked, source.first), tau))
+    return runs, [source]
 
 
 def has_tau(sampler: str) -> bool:
-    """A name that is unknown counts, so that it gets its own refusal later."""
+    """Whether the sampler takes a τ. An unknown name counts, so that it gets its own refusal."""
     if isinstance(sampler, UserCode) or sampler.endswith(".npz"):
         return False
     return sampler not in SAMPLERS or SAMPLERS[sampler].takes_tau

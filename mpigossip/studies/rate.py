@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from mpigossip.engine.checks import resolve
 from mpigossip.engine.loading import load_problem
 from mpigossip.methods.base import BuiltIn
 from mpigossip.methods.registry import METHODS
@@ -11,8 +12,7 @@ from mpigossip.options.request import Request
 from mpigossip.options.rows import Keywords
 from mpigossip.problem.graphs.mixing import contraction_gap
 from mpigossip.results.result import FORMAT
-from mpigossip.studies.trials import resolve
-from mpigossip.studies.verdicts import is_superlinear
+from mpigossip.results.tables import is_superlinear
 from mpigossip.support.errors import InputError, announce, option
 from mpigossip.theory import rate
 from mpigossip.theory.affordable import MOST_EDGES

@@ -3,7 +3,7 @@
 import pickle
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -57,15 +57,16 @@ class Dealer:
 
     def __init__(self, world: World, keep: Callable[..., None]) -> None:
         self._world, self._keep = world, keep
-        self._queue: deque[Any] = deque()  # of tasks: all on rank 0, and elsewhere this rank's
-        self._in_hand: Counter[int] = Counter()  # on rank 0: how many tasks each rank has
-        self._sends: deque[Any] = deque()
-        self._receives: deque[Any] = deque()
+        self._workers = range(1, world.size) if world.is_root else ()  # that this rank deals to
+        self._queue = deque[Any]()  # of tasks: all on rank 0, and elsewhere this rank's
+        self._in_hand = Counter[int]()  # on rank 0: how many tasks each rank has
+        self._sends, self._receives = deque[Any](), deque[Any]()  # that have not yet ended
 
-    def run(self, tasks: Sequence[Callable[[], object]]) -> None:
-        """Collective. Every rank has the same tasks, and each task runs on one of them."""
+    def run(self, work: Callable[[Any], object], tasks: list[Any]) -> None:
+        """Collective. Every rank has the same tasks, and one of them does the work on each."""
         world, queue, failure = self._world, self._queue, None
-        queue.extend(range(len(tasks) if world.is_root else 0))
+        if world.is_root:
+            queue.extend(range(len(tasks)))
         while queue or self._in_hand.total() or not world.is_root:
             number = queue.popleft() if queue else None
             self.poll()
@@ -75,14 +76,14 @@ class Dealer:
                 time.sleep(_PAUSE_SECONDS)
                 continue
             try:
-                tasks[number]()
+                work(tasks[number])
             except Exception as error:
                 failure = error
             if not world.is_root:
                 self.send("stop" if failure else "done", 0)
             elif failure:
                 queue.clear()
-        for rank in range(1, world.size) if world.is_root else ():
+        for rank in self._workers:
             self.send("end", rank)
         world.mpi.Request.waitall(list(self._sends))
         with failing_together(world):
@@ -111,7 +112,7 @@ class Dealer:
         while self._sends and self._sends[0].Test():
             self._sends.popleft()
         # A rank has its next task in hand, as rank 0 may be busy; but not when few are left.
-        for rank in range(1, world.size) if world.is_root else ():
+        for rank in self._workers:
             while queue and self._in_hand[rank] < (2 if len(queue) > 2 * world.size else 1):
                 self._in_hand[rank] += 1
                 self.send(queue.popleft(), rank)

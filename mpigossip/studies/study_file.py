@@ -29,7 +29,7 @@ import tomli_w
 from scipy import sparse
 
 from mpigossip.engine.loading import file_digest
-from mpigossip.options.checks import as_plain, is_plain
+from mpigossip.options.checks import as_plain, is_plain, parameters
 from mpigossip.options.request import options_of
 from mpigossip.options.rows import Keywords
 from mpigossip.options.user_code import UserCode, name_or_code
@@ -72,50 +72,42 @@ def write_study_file(
 
     `given` has its keywords `as_written`, and `chosen` the defaults that depend on this job.
     """
-    options, files, from_python = {}, {}, []
-    rows = options_of(command)
-    defaults = {name: chosen.get(name, rows[name].default) for name in rows if not rows[name].needs}
-    for name, written in (defaults | dict(given)).items():
-        if name in _OF_THE_JOB:
-            continue
-        if isinstance(written, bytes):
-            files[f"saved_{name}.npz"] = written
-        elif written is not None:
-            options[name] = written
-        elif name in given:
-            from_python.append(name)
-    checked = checked_keywords(command, options)
-    for name in {**checked.get("vary", {}), **checked.get("tune", {})}.keys() - given:
-        options.pop(name, None)  # its default
+    options = {name: given[name] for name in given if name not in _OF_THE_JOB}
+    from_python = [name for name in options if options[name] is None]
+    objects = [name for name in options if isinstance(options[name], bytes)]
+    files = {f"saved_{name}.npz": options.pop(name) for name in objects}
+    checked = checked_keywords(command, {name: value for name, value in options.items() if value})
+    # The defaults are written too, so that a later release can change them.
+    are_set = {*given, *_OF_THE_JOB, *checked.get("vary", ()), *checked.get("tune", ())}
+    for name, row in options_of(command).items():
+        if name not in are_set and not row.needs:
+            options[name] = chosen.get(name, row.default)
     inputs = _input_files(checked)
     provenance = _PROVENANCE | {
         "command": command,
         "from_python": from_python,
-        "inputs": {name: file_digest(path) for name, path in inputs.items()},
-        "saved": {name: hashlib.sha256(data).hexdigest() for name, data in files.items()},
+        "inputs": {name: file_digest(inputs[name]) for name in inputs},
+        "saved": {name: hashlib.sha256(files[name]).hexdigest() for name in files},
         "versions": _versions(),
     }
     if not all(map(os.path.isabs, inputs)):
         provenance["directory"] = os.path.relpath(os.getcwd(), os.path.realpath(folder))
-    text = tomli_w.dumps(options | {key: value for key, value in provenance.items() if value})
+    entries = (options | provenance).items()
+    text = tomli_w.dumps({key: value for key, value in entries if value not in (None, "", [], {})})
     text = f"# To run this again: python -m mpigossip study study.toml\n\n{text}"
     files["study.toml"] = text.encode(errors="replace")
-    cure = f"go on with {command} {option('resume', folder)}, "
     is_begun = Path(folder, "study.toml").exists()
-    claim_folder(folder, [*later, *files, COPIES], "out", cure if is_begun else "")
-    copies = {}
+    cure = f"go on with {command} {option('resume', folder)}, " if is_begun else ""
+    claim_folder(folder, [*later, *files, COPIES], "out", cure)
     if sum(map(os.path.getsize, inputs.values())) <= _MOST_COPIED:
-        copies = {f"{COPIES}/{_inside(name)}": path.read_bytes() for name, path in inputs.items()}
-    write_files(folder, _writers(files), _writers(copies))
+        files = {f"{COPIES}/{_inside(name)}": inputs[name].read_bytes() for name in inputs} | files
+    write_files(folder, {name: partial(_write_bytes, files[name]) for name in files})
 
 
-def _writers(files: dict[str, bytes]) -> dict[str, Any]:
-    def write(data: bytes, path: Path) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with atomic(path, binary=True) as stream:
-            stream.write(data)
-
-    return {name: partial(write, data) for name, data in files.items()}
+def _write_bytes(data: bytes, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(path, binary=True) as stream:
+        stream.write(data)
 
 
 def as_written(name: str, value: Any) -> Any:
@@ -132,8 +124,7 @@ def as_written(name: str, value: Any) -> Any:
         if all(isinstance(item, str | int | float) for item in items):
             return plain
     with suppress(TypeError):
-        return None if name in ("methods", "metrics") else pack(value)
-    return None
+        return None if name in ("methods", "metrics") else _pack(value)
 
 
 def _written_table(table: Keywords) -> Any:
@@ -146,9 +137,9 @@ def _written_table(table: Keywords) -> Any:
 
 def _written_entry(entry: Entry) -> Any:
     """A method that is an object is written as its class, with the parameters that make it."""
-    params = getattr(name_or_code("method", entry.method, {}), "instance_params", None) or {}
-    written = {"method": _written_code(entry.method, params), "label": entry.label}
-    params = entry.params | params
+    made = getattr(name_or_code("method", entry.method, {}), "instance_params", None) or {}
+    written = {"method": _written_code(entry.method, made), "label": entry.label}
+    params = {**entry.params, **made}
     for key, value in entry.own.items():
         if value is None:
             params[key] = None
@@ -157,7 +148,7 @@ def _written_entry(entry: Entry) -> Any:
     if params:
         written["params"] = _written_table(params)
     tomli_w.dumps(written)  # which raises TypeError if a setting has no place in it
-    return entry.label if written == dict.fromkeys(("method", "label"), entry.label) else written
+    return entry.label if list(written.values()) == [entry.label] * 2 else written
 
 
 def _written_code(value: Any, params: Keywords) -> str:
@@ -216,11 +207,15 @@ def read_study_file(path: Path, given: Keywords, resuming: str | None = None) ->
     elif "out" not in keywords:
         keywords.pop("plot", None)
 
-    digests = provenance["inputs"]
-    directory = _input_directory(path, provenance["directory"], digests)
-    if directory == path.with_name(COPIES):
-        digests = _inside(digests)
-        keywords |= {name: _inside(keywords[name]) for name in keywords.keys() - free}
+    # A folder that was moved or handed on has copies of the inputs, or has them beside it.
+    digests, copies = provenance["inputs"], path.with_name(COPIES)
+    directory = path.resolve().parent / provenance["directory"]
+    if not _holds(directory, digests):
+        if copies.is_dir():
+            directory, digests = copies, _inside(digests)
+            keywords |= {name: _inside(keywords[name]) for name in keywords.keys() - free}
+        else:
+            directory = path.parent if _holds(path.parent, digests) else Path.cwd()
     with working_in(directory):
         for name, file in _input_files(keywords).items():
             if name in digests and digests[name] != file_digest(file):
@@ -269,30 +264,34 @@ def _parse(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         if (key in rows and rows[key].kind.type is bool) != isinstance(value, bool):
             cure = "a switch takes true or false, and nothing else does"
             raise InputError(f"{key} in {path} cannot be {value!r}; {cure}")
+    for entry in listed if isinstance(listed := document.get("methods"), list) else ():
+        # The first files had all of a method's settings in a list of texts, if one was None.
+        if isinstance(entry, dict) and len(entry) == 2 and isinstance(entry.get("params"), list):
+            entry |= parameters("params", entry.pop("params"))
     return provenance, checked_keywords(provenance["command"], document)
 
 
 def _saved_object(file: Path, digest: str) -> object:
+    """What `_pack` saved."""
     cure = "restore it from a copy"
     arrays = read_npz(file, "the saved input", cure)
     if file_digest(file) != digest:
         raise InputError(f"{file} has changed since the study was saved; {cure}")
-    try:
-        return unpack(arrays)
-    except (ValueError, TypeError, LookupError) as error:
-        raise InputError(f"cannot rebuild the object in {file}: {error}") from None
+
+    def value(tree: Any) -> Any:
+        if not isinstance(tree, list):
+            return tree
+        kind, *parts = tree
+        return arrays[parts[0]] if kind == "array" else _MAKERS[kind](*map(value, parts))
+
+    with suppress(ValueError, TypeError, LookupError):
+        if arrays["format"] == _FORMAT:
+            return value(json.loads(arrays["tree"].tobytes()))
+    raise InputError(f"cannot rebuild the object in {file}; upgrade mpigossip")
 
 
-def _input_directory(path: Path, written: str, digests: dict[str, str]) -> Path:
-    """Where the file says, if the inputs are there. If it was moved, they may be elsewhere."""
-    home = path.resolve().parent / written
-    if all((home / os.path.expanduser(name)).exists() for name in digests):
-        return home
-    for place in (Path.cwd(), path.parent):
-        with suppress(OSError):
-            if all(file_digest(place / name) == digests[name] for name in digests):
-                return place
-    return path.with_name(COPIES) if path.with_name(COPIES).is_dir() else home
+def _holds(folder: Path, names: Keywords) -> bool:
+    return all((folder / os.path.expanduser(name)).exists() for name in names)
 
 
 def _inside(value: Any) -> Any:
@@ -349,8 +348,12 @@ _FORMAT = 1
 _GRAPHS = ("Graph", "DiGraph", "MultiGraph", "MultiDiGraph")
 
 
-def pack(value: object) -> bytes:
-    """The file. Raises TypeError for what it cannot hold."""
+def _pack(value: object) -> bytes:
+    """An .npz file of Python's arrays, graphs or tables. Raises TypeError for anything else.
+
+    The file's `tree` is JSON, so no pickle is needed. In it, a list begins with the name of a kind,
+    and an array is the name of another member of the file.
+    """
     arrays: dict[str, Any] = {}
 
     def tree(item: Any) -> object:
@@ -404,20 +407,6 @@ def _take_apart(item: Any) -> tuple[Any, ...]:
         case Collection() if not isinstance(item, bytes | np.ndarray):
             return "tuple" if isinstance(item, tuple) else "list", *item
     raise TypeError(f"a {type(item).__name__} cannot be saved")
-
-
-def unpack(arrays: Mapping[str, Any]) -> object:
-    """Raises ValueError, TypeError or LookupError for a file that `pack` did not make."""
-    if arrays["format"] != _FORMAT:
-        raise ValueError("it has a later format")
-
-    def value(tree: Any) -> Any:
-        if not isinstance(tree, list):
-            return tree
-        kind, *parts = tree
-        return arrays[parts[0]] if kind == "array" else _MAKERS[kind](*map(value, parts))
-
-    return value(json.loads(arrays["tree"].tobytes()))
 
 
 def _networkx(kind: str, attributes: Any, nodes: Any, edges: Any) -> object:

@@ -1,13 +1,14 @@
-"""From the table of a study's trials to its rows and its summary. Only rank 0 imports this."""
+"""From the table of a study's trials to its rows and its verdicts. Only rank 0 imports this."""
 
 import json
+import math
 from collections import Counter
-from collections.abc import Iterator
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.primitives.base import OUTAGES
@@ -16,40 +17,66 @@ from mpigossip.problem.files import strict_json
 from mpigossip.results.links import described_links
 from mpigossip.results.result import FORMAT
 from mpigossip.results.study import Study
-from mpigossip.results.tables import Columns, Table, name_at
+from mpigossip.results.tables import (
+    CONFIDENCE,
+    COSTS,
+    TOO_FEW,
+    UNCLEAR,
+    YES,
+    Columns,
+    Table,
+    is_superlinear,
+    judge,
+)
 from mpigossip.studies.measurement import Measurement
-from mpigossip.studies.trials import TRAITS, Run
-from mpigossip.studies.verdicts import Samples, add_speedups, cheapest
+from mpigossip.studies.plan import Run
+from mpigossip.studies.trials import TRAITS
 from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import Caution, announce
 from mpigossip.theory.affordable import affordable_rates
 
-_STATISTICS = ["mean", "std", "min", "median", "max"]
 _NEAR_FLOOR = 1.1  # times the error at which a method levels off
+# With fewer trials, or a larger ratio, a test that decides nothing shows only a lack of trials.
+_ENOUGH_TRIALS, _PLAIN_RATIO = 5, 1.5
 # The settings that a sweep's summary has of its one method.
 _OF_THE_METHOD = ("method", "sampler", "drop", "momentum", "exchange", "schedule", "params")
 
+Samples = dict[Any, Columns]  # by the `curve` of a row: its trials' figures, by measure
 
-def summarise(measured: Measurement) -> tuple[Study, Table]:
-    """The study, and the table of its trials. It warns of what a user must not miss."""
-    curves = {_curve_key(measured, run): _median_curve(measured, run) for run in measured.runs}
-    rows = [
-        _row(measured, run, curves[key]) for key, run in zip(curves, measured.runs, strict=True)
+
+def trial_table(measured: Measurement) -> Table:
+    """A line for each reported trial, as in trials.csv. The index is the `curve` of its row."""
+    lines = [
+        {**run.columns(), "curve": run.curve(), "seed": trial.seed, "reason": trial.reason}
+        | {measure: trial.figures.get(measure) for measure in measured.measures}
+        for run in measured.runs
+        for trial in measured.trials_of(run)
     ]
-    trials = _trial_table(measured, rows)
-    samples = _add_statistics(rows, trials[measured.measures].astype(float))
+    columns = [*measured.runs[0].columns(), "curve", "seed", "reason", *measured.measures]
+    return pd.DataFrame(lines, columns=list(dict.fromkeys(columns)), dtype=object).set_index(
+        "curve"
+    )
+
+
+def summarise(measured: Measurement) -> Study:
+    """It also warns of what a user must not miss."""
+    curves = {run.curve(): _median_curve(measured, run) for run in measured.runs}
+    rows = [_row(measured, run, curves[run.curve()]) for run in measured.runs]
+    samples = _add_statistics(rows, trial_table(measured)[measured.measures].astype(float))
     summary = json.loads(strict_json(_heading(measured) | {"rows": rows}))  # with None for NaN
     conclude = _conclude_sweep if measured.call.command == "sweep" else _conclude_comparison
     conclude(measured, summary, samples)
     # The command line tells of a failure with its status.
     failures = {f"{row['label']} failed: {row['failure']}" for row in rows if row["failure"]}
     announce(map(Caution, failures), verbose=False)
-    return Study(measured.call.command, summary, {k: c for k, c in curves.items() if c}), trials
+    return Study(
+        measured.call.command, summary, {key: curves[key] for key in curves if curves[key]}
+    )
 
 
 def _heading(measured: Measurement) -> Summary:
     """The entries that every summary has. Those of a problem are the first point's."""
-    asked, runner, problems = measured.asked, measured.runner, measured.runner.problems
+    asked, jobs, first = measured.asked, measured.jobs, measured.jobs[0]
     points = [
         {
             "point": point,
@@ -58,37 +85,36 @@ def _heading(measured: Measurement) -> Summary:
             "objective": problem.objective and problem.objective.describe(),
         }
         for (point, problem), _ in groupby(
-            measured.runs, lambda run: (run.point, problems[run.problem])
+            measured.runs, lambda run: (run.point, jobs[run.problem].problem)
         )
     ]
     return {
         "format": FORMAT,
         "graph": points[0]["graph"],
-        "dim": problems[0].dim,
-        "weighted": problems[0].weights is not None,
+        "dim": first.problem.dim,
+        "weighted": "weights" in first.inputs,
         **{name: getattr(asked, name) for name in ("seed", "tol", "iterations", "slow", "payload")},
         **{
             name: getattr(measured, name)
             for name in ("trials", "interrupted", "by", "maximise", "measures")
         },
-        **runner.describe(),
+        "ranks": measured.team.size,
+        "partition": first.layout.overview.partition,
+        "environment": first.environment.description,
+        "notes": measured.notes(),
         "wire": "measured" if asked.audit else "least",
         "varied": list(measured.options.vary or ()),
         "points": points,
-        "redrawn": runner.random_parts(),
+        "redrawn": list({part: 0 for source in measured.sources for part in source.redrawn}),
         "spread": measured.dealer and measured.call.world.size,
     }
 
 
-def _curve_key(measured: Measurement, run: Run) -> Any:
-    return run.asked.tau if measured.call.command == "sweep" else name_at(run.name, run.point)
-
-
 def _median_curve(measured: Measurement, run: Run) -> Any:
-    """One pause of the machine can spoil any given trial's curve."""
-    x = "seconds" if measured.by == "seconds" else "iteration"
+    """The median trial's, since one pause of the machine can spoil any given trial."""
+    cost = "seconds" if measured.by == "seconds" else "iteration"
     curves = [trial.curve for trial in measured.trials_of(run) if trial.curve]
-    return curves and sorted(curves, key=lambda curve: curve[x][-1])[(len(curves) - 1) // 2]
+    return curves and sorted(curves, key=lambda curve: curve[cost][-1])[(len(curves) - 1) // 2]
 
 
 def _settings_used(measured: Measurement, run: Run) -> Summary:
@@ -99,17 +125,19 @@ def _settings_used(measured: Measurement, run: Run) -> Summary:
 
 
 def _row(measured: Measurement, run: Run, curve: Columns) -> Summary:
-    """All but its statistics."""
+    """All of a row but its statistics. Its `cost` is None unless all its trials count."""
     trials, tune = measured.trials_of(run), measured.options.tune or {}
-    stops = Counter(t.reason for t in trials if not (t.is_complete or t.is_at_floor))
+    stops = Counter(
+        each.reason for each in trials if not (each.is_complete() or each.is_at_floor())
+    )
     row: Summary = {
         "name": run.name,
-        "label": run.label,
+        "label": run.asked.method if run.swept_tau else run.label,
         **dict.fromkeys([*run.point, *tune]),
         **_settings_used(measured, run),
         **run.point,
         **run.tuned,
-        "curve": _curve_key(measured, run),
+        "curve": run.curve(),
         "asynchronous": not spec_for(run.asked).scheduled,
         "trials": len(trials),
         "stopped_short": stops,
@@ -126,16 +154,14 @@ def _row(measured: Measurement, run: Run, curve: Columns) -> Summary:
             phase: {key: _mean([trial.cost[phase][key] for trial in trials]) for key in counts}
             for phase, counts in trials[0].cost.items()
         }
-        if any(trial.is_at_floor for trial in trials):
+        if any(trial.is_at_floor() for trial in trials):
             row["floor"] = _floor(curve)
-    if measured.call.command == "sweep":
-        row |= {"label": run.asked.method, "tau": run.asked.tau}
     return row
 
 
 def _is_at_end(value: Any, listed: list[Any]) -> bool:
-    """Names have no order."""
-    is_ordered = len(listed) > 1 and all(type(each) in (int, float) for each in listed)
+    """Whether it is the least or the greatest of a list of numbers."""
+    is_ordered = len(listed) > 1 and {int, float}.issuperset(map(type, listed))
     return is_ordered and value in (min(listed), max(listed))
 
 
@@ -150,36 +176,19 @@ def _floor(curve: Columns) -> Summary:
     errors, iterations = curve["relative_error"], curve["iteration"]
     level = np.median(errors[iterations >= iterations[-1] / 2])
     step = np.argmax(errors <= _NEAR_FLOOR * level)
-    return {name: column[step] for name, column in curve.items()} | {"relative_error": level}
-
-
-def _trial_table(measured: Measurement, rows: list[Summary]) -> Table:
-    """A line for each reported trial, as in trials.csv. The index is the `curve` of its row."""
-    keys, lines = key_columns(measured), []
-    for run, row in zip(measured.runs, rows, strict=True):
-        for trial in measured.trials_of(run):
-            figures = map(trial.figures.get, measured.measures)
-            lines.append([*map(row.get, ["curve", *keys]), trial.seed, trial.reason, *figures])
-    columns = ["curve", *keys, "seed", "reason", *measured.measures]
-    table = pd.DataFrame(lines, columns=columns, dtype=object)
-    # A varied key such as `iterations` gives way to the trial's own figure.
-    return table.loc[:, ~table.columns.duplicated(keep="last")].set_index("curve")
-
-
-def key_columns(measured: Measurement) -> list[str]:
-    """The fields that tell a study's rows apart."""
-    return ["tau"] if measured.call.command == "sweep" else ["name", *(measured.options.vary or ())]
+    return {name: curve[name][step] for name in curve} | {"relative_error": level}
 
 
 def _add_statistics(rows: list[Summary], figures: Table) -> Samples:
-    """A row has none if a trial stopped short, since those that did finish are the lucky ones."""
-    worst = figures["relative_error"].groupby(level=0, sort=False).max()
-    figures = figures[figures.index.isin([row["curve"] for row in rows if row["cost"]])].copy()
-    # As in `_mean`. Any other figure that a trial lacks, or has as NaN, leaves its row without one.
-    has_sends = figures["messages"].groupby(level=0).transform("any")
-    figures["messages"] = figures["messages"].fillna(0).where(has_sends, figures["messages"])
+    """A row gets none if a trial stopped short, since those that did finish are the lucky ones."""
+    worst = figures["relative_error"].groupby(level=0).max()
+    figures = figures.loc[[row["curve"] for row in rows if row["cost"]]]
+    # As in `_mean`. Any other figure that one trial lacks, or has as NaN, its whole row lacks.
+    sends = figures["messages"]
+    figures["messages"] = sends.mask(sends.groupby(level=0).transform("any"), sends.fillna(0))
     groups = figures.mask(figures.isna().groupby(level=0).transform("any")).groupby(level=0)
-    statistics = groups.agg(_STATISTICS).reindex([row["curve"] for row in rows])
+    statistics = groups.agg(["mean", "std", "min", "median", "max"])
+    statistics = statistics.reindex([row["curve"] for row in rows])
     statistics.columns = statistics.columns.map("_".join)
     statistics["relative_error_max"] = worst
     for row, cells in zip(rows, statistics.to_dict("records"), strict=True):
@@ -187,50 +196,87 @@ def _add_statistics(rows: list[Summary], figures: Table) -> Samples:
     return {key: dict(zip(group, group.to_numpy().T, strict=True)) for key, group in groups}
 
 
-def _conclude_sweep(measured: Measurement, summary: Summary, samples: Samples) -> None:
-    runs = [run.settings for run in measured.runs]
-    rates: list[Any] = []
-    missing: str | None = "ρ is that of one graph, and each trial had its own"
-    if "graph" not in summary["redrawn"]:
-        rates, missing = affordable_rates(
-            measured.runner.problems[0], runs, measured.call.should_stop
-        )
-    summary |= {key: summary["rows"][0][key] for key in _OF_THE_METHOD}
-    summary |= {
-        "theory_missing": missing,
-        "cheapest": cheapest(summary, summary["rows"], samples, "tau"),
-    }
-    add_speedups(summary, samples, rates)
+def _exceeds(study: Summary, measure: str, old: Any, new: Any, factor: float = 1) -> str:
+    """Whether the mean of the sample `old` is above `factor` times that of `new`, by Welch's test.
+
+    If each trial had a problem of its own, which both solved, the test is on the paired trials.
+    """
+    new, trials = factor * new, min(len(old), len(new))
+    if trials < 2:
+        return TOO_FEW
+    # Trials that all took the same few iterations do not show that the next one would.
+    step = 1 if measure == "iterations" else 0
+    samples, steps = [old, new], np.array([step, factor * step])
+    if study["redrawn"] and len(old) == len(new):
+        samples, steps = [old - new], steps[:1]
+    sizes = np.array(list(map(len, samples)))
+    variances = [sample.var(ddof=1) for sample in samples] / sizes + (steps / sizes) ** 2
+    margin = 0
+    if total := variances.sum():
+        freedom = 1 / np.sum((variances / total) ** 2 / (sizes - 1))
+        margin = stdtrit(freedom, (1 + CONFIDENCE) / 2) * np.sqrt(total)
+    verdict = judge(old.mean() - new.mean(), margin)
+    low, high = sorted(np.abs([old.mean(), new.mean()]))
+    lacks_trials = trials < _ENOUGH_TRIALS or high > _PLAIN_RATIO * low
+    return TOO_FEW if verdict == UNCLEAR and lacks_trials else verdict
+
+
+def _cheapest(study: Summary, rows: list[Summary], samples: Samples, name: str) -> Summary:
+    """For each measure: the best row, and those that it does not clearly beat, by their `name`."""
+    named = [measure for measure in COSTS if COSTS[measure].winner and measure in study["measures"]]
+    found: Summary = dict.fromkeys([*named, study["by"]])
+    for measure in found:
+        sign = -1 if study["maximise"] and measure == study["by"] else 1
+        scores = {
+            row[name]: sign * samples[row["curve"]][measure]
+            for row in rows
+            if row[f"{measure}_mean"] is not None and not (row["floor"] and measure in COSTS)
+        }
+        means = {key: scores[key].mean() for key in scores}
+        if any(means.values()) or (means and measure not in COSTS):  # a cost of 0 has no winner
+            best = min(means, key=means.__getitem__)
+            verdicts = {key: _exceeds(study, measure, scores[key], scores[best]) for key in scores}
+            ties = [key for key in scores if key != best and verdicts[key] != YES]
+            found[measure] = {"best": best, "ties": ties}
+            unsure = [key for key in ties if verdicts[key] == TOO_FEW and means[key] != means[best]]
+            if unsure:
+                found[measure]["too_few_trials"] = unsure
+    return found
 
 
 def _conclude_comparison(measured: Measurement, summary: Summary, samples: Samples) -> None:
     """Marks the rows that are no fair rivals, and names the best of the others."""
-    winners: Summary = {"cheapest": [], "cheapest_on_graph": []}
-    fair_anywhere = []
+    overall, on_graph, fair_anywhere = [], [], []
     pairs = zip(measured.runs, summary["rows"], strict=True)
     for point, group in groupby(pairs, lambda pair: pair[0].point):
         rivals, fair = dict(group), []
         conditions = {run: _conditions(measured, run) for run in rivals}
         to_tolerance = any(run.asked.iterations is None for run in rivals)
         for run, row in rivals.items():
-            spared = {name for others in conditions.values() for name in others} - conditions[run]
+            spared = set[str]().union(*conditions.values()) - conditions[run]
             row["ran_without"] = sorted(spared - {"drop_length"} if "drop" in spared else spared)
             # A fixed number of iterations is cheap, so beside runs to `tol` it must get there too.
             is_cut = run.asked.iterations is not None and to_tolerance
             if not (spared or (is_cut and (row["relative_error_max"] or 0) > run.asked.tol)):
                 fair.append(row)
-        on_graph = [row for row in fair if not row["ignores_graph"]]
-        for found, rows in zip(winners.values(), (fair, on_graph), strict=True):
-            where = point | {"point": point} if point else {}
-            found.append(where | cheapest(summary, rows, samples, "name"))
+        where = point | {"point": point} if point else {}
+        local = [row for row in fair if not row["ignores_graph"]]
+        overall.append(where | _cheapest(summary, fair, samples, "name"))
+        on_graph.append(where | _cheapest(summary, local, samples, "name"))
         fair_anywhere += fair
-    summary |= {key: found if summary["varied"] else found[0] for key, found in winners.items()}
+    summary |= {"cheapest": overall[0], "cheapest_on_graph": on_graph[0]}
     if summary["varied"]:
-        overall = cheapest(summary, fair_anywhere, samples, "curve")[measured.by]
-        summary["cheapest_overall"] = overall and {measured.by: overall}
-    warnings = list(_tuning_warnings(summary["rows"]))
-    announce(warnings, measured.call.verbose)
-    summary["notes"] += map(str, warnings)
+        summary |= {"cheapest": overall, "cheapest_on_graph": on_graph}
+        best = _cheapest(summary, fair_anywhere, samples, "curve")[measured.by]
+        summary["cheapest_overall"] = best and {measured.by: best}
+    warnings = dict.fromkeys(
+        f"the best {key} of {row['label']} is {row['tuned'][key]}, at an end of its list; a better "
+        "one may lie beyond"
+        for row in summary["rows"]
+        for key in row["tuned_at_end"]
+    )
+    announce(map(Caution, warnings), measured.call.verbose)
+    summary["notes"] += warnings
 
 
 def _conditions(measured: Measurement, run: Run) -> set[str]:
@@ -245,12 +291,55 @@ def _conditions(measured: Measurement, run: Run) -> set[str]:
     }
 
 
-def _tuning_warnings(rows: list[Summary]) -> Iterator[Caution]:
-    ends: dict[str, list[str]] = {}
-    for row in rows:
-        for key in row["tuned_at_end"]:
-            best = f"the best {key} of {row['label']} is {row['tuned'][key]}"
-            ends.setdefault(best, []).append(row["curve"].removeprefix(row["name"]))
-    for best, points in ends.items():
-        where = ";".join(dict.fromkeys(points))
-        yield Caution(f"{best}{where}, at an end of its list; a better one may lie beyond")
+def _conclude_sweep(measured: Measurement, sweep: Summary, samples: Samples) -> None:
+    """Adds what theory says of each τ, and the speedups."""
+    rows, tol, runs = sweep["rows"], sweep["tol"], [run.settings for run in measured.runs]
+    rates: list[Any] = []
+    sweep["theory_missing"] = "ρ is that of one graph, and each trial had its own"
+    if "graph" not in sweep["redrawn"]:
+        rates, sweep["theory_missing"] = affordable_rates(
+            measured.jobs[0].problem, runs, measured.call.should_stop
+        )
+    converged = [row for row in rows if row["cost"] and not row["floor"]]
+    sweep["cheapest"] = _cheapest(sweep, rows, samples, "tau")
+    samples = {row["tau"]: samples[row["tau"]] for row in converged}
+    # τ = 1 is not added unasked: on a cluster it can cost more than all the rest.
+    baseline = (converged or rows)[0]
+    # With fewer trials, not one is expected beyond the quantile.
+    needed = math.ceil(round(1 / max(tol, 1e-300), 6)) or 1
+    sweep |= {key: rows[0][key] for key in _OF_THE_METHOD}
+    sweep |= {"baseline_tau": baseline["tau"], "averaging_time_trials_needed": needed}
+    for index, row in enumerate(rows):
+        tau, rate = row["tau"], rates[index].to_dict() if index < len(rates) else {}
+        row |= {name: rate.get(name) for name in ("rho", "gap", "averaging_time_bound")}
+        row |= {"rho_exact": rate.get("exact"), "rho_uncertainty": rate.get("uncertainty")}
+        row["averaging_time_enough_trials"] = row["trials"] >= needed
+        row["iterations_linear"] = row["averaging_time"] = None
+        if converged:
+            row["iterations_linear"] = baseline["iterations_mean"] * baseline["tau"] / tau
+        if tau in samples:  # the least k that no more than a share `tol` of the trials exceeded
+            counts = sorted([0, *samples[tau]["iterations"]], reverse=True)
+            row["averaging_time"] = int(counts[int(round(min(tol, 1) * row["trials"], 6))])
+        _add_speedups(sweep, samples, row, baseline if tau >= baseline["tau"] else None, "")
+        _add_speedups(sweep, samples, row, rows[index - 1] if index else None, "step_")
+
+
+def _add_speedups(sweep: Summary, samples: Samples, row: Summary, before: Any, prefix: str) -> None:
+    """The row's gains over any row `before` it, and whether each is superlinear."""
+    linear = row[f"{prefix}speedup_linear"] = before and row["tau"] / before["tau"]
+    timed = [
+        name for name in ("iterations", "model_seconds", "seconds") if name in sweep["measures"]
+    ]
+    for measure in ("theory", *timed):
+        ratio = verdict = None
+        if measure == "theory":
+            if before and before["gap"] and row["gap"]:
+                margin = (row["rho_uncertainty"] or 0) + linear * (before["rho_uncertainty"] or 0)
+                ratio = row["gap"] / before["gap"]
+                verdict = is_superlinear(row["gap"], linear * before["gap"], margin)
+        elif before and samples.keys() >= {before["tau"], row["tau"]} and row[f"{measure}_mean"]:
+            old, new = samples[before["tau"]][measure], samples[row["tau"]][measure]
+            ratio = float(old.mean() / new.mean())
+            verdict = _exceeds(sweep, measure, old, new, linear)
+        row[f"{prefix}speedup_{measure}"] = ratio
+        row[f"{prefix}superlinear_{measure}"] = None if before is row else verdict

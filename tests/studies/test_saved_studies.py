@@ -3,6 +3,7 @@
 import itertools
 import json
 import shutil
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -186,15 +187,16 @@ def spread_and_failing(folder):
     from mpi4py import MPI
 
     alone = mpigossip.compare(**SCALING, comm=MPI.COMM_SELF)
-    given, asked = SCALING if MPI.COMM_WORLD.rank == 0 else {}, itertools.count()
+    given = SCALING if MPI.COMM_WORLD.rank == 0 else {}
     assert counts(mpigossip.compare(**given, spread=True)) == counts(alone)
 
     def should_stop():
-        return MPI.COMM_WORLD.rank == 1 and next(asked) > 40
+        """The journal is begun after the warm-up, and rank 1 is always dealt a trial."""
+        return MPI.COMM_WORLD.rank == 1 and Path(folder, "journal.jsonl").exists()
 
     options = {"graph": "ring:8", "tau": [1, 2], "trials": 40}
     stopped = mpigossip.sweep(**options, spread=True, out=folder, should_stop=should_stop)
-    assert stopped.to_dict()["interrupted"]
+    assert stopped.to_dict()["interrupted"] and 0 < stopped.to_frame()["trials"].sum() < 80
     resumed = mpigossip.sweep(resume=folder)
     assert counts(resumed) == counts(mpigossip.sweep(**options, comm=MPI.COMM_SELF))
 

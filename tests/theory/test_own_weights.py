@@ -10,7 +10,7 @@ from mpigossip.problem.graph import load_graph
 from mpigossip.problem.graphs.families import generate
 from mpigossip.problem.graphs.mixing import contraction_gap
 from mpigossip.problem.weights import load_mixing, load_probabilities
-from mpigossip.results.folder import mixing_writer, probabilities_writer
+from mpigossip.results.folder import matrix_writer
 from mpigossip.support.errors import InputError
 
 GRAPH = load_graph(EIGHT)
@@ -140,7 +140,7 @@ def test_saved_weights_come_back_exactly(tmp_path):
     cases = (GRAPH, "best-constant"), (GRAPH, lopsided(GRAPH).round(4)), (lone, "fastest")
     for graph, source in cases:
         weights = load_mixing(source, graph)
-        mixing_writer(graph, weights)(path)
+        matrix_writer("mixing", graph, weights)(path)
         assert np.array_equal(load_mixing(path, graph), weights)
         assert abs(sparse.load_npz(path).toarray() - dense(graph, weights)).max() < 1e-15
     with pytest.raises(InputError, match=r"give a probabilities\.npz"):
@@ -153,7 +153,7 @@ def test_saved_weights_come_back_exactly(tmp_path):
 def test_saved_probabilities_come_back_exactly(tmp_path):
     path = tmp_path / "probabilities.npz"
     chances = np.random.default_rng(0).dirichlet(np.ones(13))
-    probabilities_writer(GRAPH, chances)(path)
+    matrix_writer("probabilities", GRAPH, chances)(path)
     assert np.array_equal(load_probabilities(path, GRAPH), chances)
     assert np.array_equal(sparse.load_npz(path).toarray()[tuple(GRAPH.edges.T)], chances)
     with pytest.raises(InputError, match="leaves the graph's edges"):

@@ -109,7 +109,7 @@ class Timeline(Observer):
 
     def finish(self, world: World) -> None:
         if tracks := dict(world.collect((self.run.world.rank, self._recorder.track()))):
-            from mpigossip.results.folder import timeline_table
+            from mpigossip.results.cost import timeline_table
 
             self.run.tables["timeline"] = timeline_table(tracks)
             self.run.summary["timeline_cut_ranks"] = [rank for rank in tracks if tracks[rank].cut]
