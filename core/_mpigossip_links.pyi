@@ -2,7 +2,7 @@ from typing import final
 
 import numpy as np
 
-from mpigossip.problem.link_map import LinkMap
+from mpigossip.problem.problem import LinkMap
 from mpigossip.support.arrays import Floats, Indices, Offsets
 
 @final

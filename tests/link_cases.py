@@ -9,7 +9,7 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 
-from mpigossip.problem.link_map import LinkMap
+from mpigossip.problem.problem import LinkMap
 
 SYSTEM_PYTHON = "/usr/bin/python3"  # for which Debian has python3-simgrid
 

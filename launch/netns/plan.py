@@ -20,7 +20,7 @@ from mpigossip.links.description import ListedLinks, read_links
 from mpigossip.links.overlay import overlay_graph
 from mpigossip.links.placing import place_nodes
 from mpigossip.problem.graph import connected_part, open_graph
-from mpigossip.problem.link_map import LinkMap
+from mpigossip.problem.problem import LinkMap
 from mpigossip.support.errors import InputError, naming_flags, option
 
 MOST_HOSTS = 8

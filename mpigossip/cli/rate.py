@@ -25,8 +25,7 @@ def describe(parser: ArgumentParser) -> None:
 def main(options: dict[str, Any], world: World) -> int:
     def show() -> None:
         from mpigossip.problem.files import strict_json
-        from mpigossip.results.reports.rate import summarise
-        from mpigossip.studies.rate import find_rate
+        from mpigossip.studies.rate import find_rate, summarise
 
         found = find_rate(options, world.size) | {"environment": environment}
         print(strict_json(found) if options.get("json") else summarise(found), flush=True)

@@ -11,17 +11,9 @@ from typing import Any
 import numpy as np
 
 from mpigossip.inputs.source import Source
+from mpigossip.support.arrays import with_checked_indices
 
 _SPARSE_PARTS = "data|indices|indptr|row|col|offsets|format|shape"
-
-
-def with_checked_indices(matrix: Any) -> Any:
-    """scipy's compiled conversions trust the indices, and a damaged file's would crash them."""
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)
-        if (np.diff(matrix.indptr) < 0).any():
-            raise ValueError("its index pointers decrease")
-    return matrix
 
 
 def load_arrays(source: Source) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from mpigossip.inputs.array_files import with_checked_indices
 from mpigossip.inputs.cells import (
     DOUBTFUL_COMMA,
     FRACTION,
@@ -27,7 +26,7 @@ from mpigossip.inputs.cells import (
 from mpigossip.inputs.columns import endpoint_columns
 from mpigossip.inputs.listing import Column, Listing
 from mpigossip.inputs.source import Source, shown
-from mpigossip.support.arrays import Array, Floats
+from mpigossip.support.arrays import Array, Floats, with_checked_indices
 from mpigossip.support.errors import option
 from mpigossip.support.memory import require_graph_fits
 

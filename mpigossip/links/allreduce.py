@@ -15,7 +15,7 @@ from mpigossip.links import collectives
 from mpigossip.links.collectives import Algorithm, numbers_in
 from mpigossip.links.messages import ITERATION, MOST_BACKLOG, SIZE
 from mpigossip.links.overlay import short_tour
-from mpigossip.problem.link_map import LinkMap
+from mpigossip.problem.problem import LinkMap
 from mpigossip.support.arrays import Array, Floats, Matrix, Offsets
 
 _MOST_HOPS = 2**18  # of all its messages, for the clock to follow an algorithm message by message

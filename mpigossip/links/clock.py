@@ -10,7 +10,7 @@ import _mpigossip_links as core
 import numpy as np
 
 from mpigossip.links.messages import ITERATION, MOST_BACKLOG
-from mpigossip.problem.link_map import LinkMap
+from mpigossip.problem.problem import LinkMap
 from mpigossip.support.arrays import Floats, Offsets
 
 if TYPE_CHECKING:

@@ -12,8 +12,7 @@ from scipy.sparse import csgraph, csr_array
 
 from mpigossip.links.description import Description, ListedLinks
 from mpigossip.links.placing import require_routes
-from mpigossip.problem.graphs.graph import Graph
-from mpigossip.problem.graphs.normalise import fold
+from mpigossip.problem.graphs.graph import Graph, fold
 from mpigossip.support.arrays import Array, Matrix
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_memory

@@ -11,7 +11,7 @@ from mpigossip.inputs.source import is_path, reading, shown
 from mpigossip.inputs.values import UNKNOWN, Roster, read_values
 from mpigossip.links.description import Description, ListedLinks, UniformLinks
 from mpigossip.problem.graphs.graph import Graph
-from mpigossip.problem.link_map import LinkMap
+from mpigossip.problem.problem import LinkMap
 from mpigossip.support.arrays import Floats, Indices
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.quantities import option_quantity, parse_quantity

@@ -14,8 +14,8 @@ from mpigossip.exchange.world import World
 from mpigossip.support.arrays import Array, Indices, Offsets, Summary
 
 if TYPE_CHECKING:
+    from mpigossip.problem.graphs.families import Lattice
     from mpigossip.problem.graphs.graph import Graph
-    from mpigossip.problem.graphs.lattice import Lattice
 
 
 class Overview(NamedTuple):

@@ -11,8 +11,7 @@ from mpigossip.inputs.formats import read_listing
 from mpigossip.inputs.listing import Listing
 from mpigossip.inputs.source import Source, reading
 from mpigossip.problem.graphs.families import FAMILIES, generate
-from mpigossip.problem.graphs.graph import Graph
-from mpigossip.problem.graphs.normalise import fold
+from mpigossip.problem.graphs.graph import Graph, fold
 from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_graph_fits

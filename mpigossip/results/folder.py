@@ -107,7 +107,7 @@ def _plots(result: Any, problem: Any, settings: Settings) -> Any:
     """The writers of the figures, and of the envelope's data."""
     from mpigossip.results.figures import envelope, plot_files
     from mpigossip.results.run_plots import run_plots
-    from mpigossip.theory.affordable import affordable_rates
+    from mpigossip.theory.rates import affordable_rates
 
     @cache
     def find_gap() -> float | str:

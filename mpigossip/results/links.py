@@ -3,7 +3,7 @@
 import math
 
 from mpigossip.links.clock import ModelTiming
-from mpigossip.problem.link_map import LinkMap
+from mpigossip.problem.problem import LinkMap
 from mpigossip.support.arrays import Array, Floats, Summary
 
 

@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterator
 from itertools import groupby
 from typing import Any
 
-from mpigossip.results.reports.rate import format_gap
 from mpigossip.results.run_report import (
     describe_graph,
     describe_links,
@@ -29,7 +28,7 @@ from mpigossip.results.tables import (
     name_point,
     rows_table,
 )
-from mpigossip.results.text import format_count, format_seconds, labelled, plural, table
+from mpigossip.results.text import format_count, format_gap, format_seconds, labelled, plural, table
 from mpigossip.support.errors import option
 from mpigossip.support.memory import format_bytes
 

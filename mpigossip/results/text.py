@@ -19,6 +19,11 @@ def format_count(count: float | None) -> str:
     return f"{count:,.0f}" if count >= 100 else f"{count:.3g}"
 
 
+def format_gap(gap: float, uncertainty: float | None) -> str:
+    """The gap 1 − ρ, with its relative uncertainty if it is an estimate."""
+    return f"{gap:.4g}" if uncertainty is None else f"{gap:.3g} ± {uncertainty / gap:.1%}"
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -33,7 +33,6 @@ from mpigossip.studies.plan import Run
 from mpigossip.studies.trials import TRAITS
 from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import Caution, announce
-from mpigossip.theory.affordable import affordable_rates
 
 _NEAR_FLOOR = 1.1  # times the error at which a method levels off
 # With fewer trials, or a larger ratio, a test that decides nothing shows only a lack of trials.
@@ -297,6 +296,8 @@ def _conclude_sweep(measured: Measurement, sweep: Summary, samples: Samples) -> 
     rates: list[Any] = []
     sweep["theory_missing"] = "ρ is that of one graph, and each trial had its own"
     if "graph" not in sweep["redrawn"]:
+        from mpigossip.theory.rates import affordable_rates  # only a sweep pays for scipy
+
         rates, sweep["theory_missing"] = affordable_rates(
             measured.jobs[0].problem, runs, measured.call.should_stop
         )

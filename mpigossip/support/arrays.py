@@ -1,4 +1,4 @@
-"""Names for the types of arrays, and streams, which stand in for arrays too large to hold."""
+"""Arrays: the names of their types, checks of a user's, and streams for those too large to hold."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,12 +7,62 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpigossip.support.errors import InputError
+
 Array = NDArray[Any]
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int32]
 Offsets = NDArray[np.int64]
 Summary = dict[str, Any]  # a JSON object, or a part of one; the manual has its keys
 Matrix = Any  # a float64 ndarray or csr_array; scipy ships no types
+
+
+def finite_floats(name: str, given: Any) -> Floats:
+    """The user's array as float64, or a refusal that calls it `name`."""
+    try:
+        array = np.asarray(given)
+        if array.dtype.kind not in "biufO" or np.ma.is_masked(given):
+            raise TypeError
+        array = np.asarray(array, float, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} holds text, gaps, complex numbers or rows of unequal length; give real numbers"
+        ) from None
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise InputError(f"{name}{place} is {array[tuple(place)]}; give finite numbers")
+    return array
+
+
+def finite_matrix(name: str, given: Any) -> Matrix:
+    """As `finite_floats`, for a matrix. A sparse one stays so, and becomes a csr_array."""
+    if hasattr(given, "sparse"):  # a DataFrame whose columns are all sparse
+        given = given.sparse.to_coo()
+    if hasattr(given, "tocsr"):
+        from scipy.sparse import csr_array
+
+        try:
+            matrix = csr_array(with_checked_indices(given.copy()))
+        except ValueError as error:
+            raise InputError(
+                f"{name} is not a valid sparse matrix ({error}); build it again"
+            ) from None
+        matrix.data = finite_floats(f"{name}.data", matrix.data)
+        matrix.sum_duplicates()
+    else:
+        matrix = finite_floats(name, given)
+    if matrix.ndim != 2:
+        raise InputError(f"{name} has the shape {matrix.shape}; give a matrix, dense or sparse")
+    return matrix
+
+
+def with_checked_indices(matrix: Any) -> Any:
+    """scipy's compiled conversions trust the indices, and a damaged file's would crash them."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+        if (np.diff(matrix.indptr) < 0).any():
+            raise ValueError("its index pointers decrease")
+    return matrix
 
 
 BLOCK_BYTES = 2**21

@@ -8,27 +8,22 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations, count, islice
 from math import comb
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import linalg
 from scipy.linalg import orth
-from scipy.sparse import issparse
+from scipy.sparse import diags_array, issparse
+from scipy.sparse.linalg import lsqr
 
-from mpigossip.support.arrays import Floats, Matrix
-from mpigossip.support.errors import InputError
+from mpigossip.options.checks import whole_number
+from mpigossip.problem.graph import load_graph
+from mpigossip.problem.graphs.sparse_laplacian import incidence_matrix
+from mpigossip.support.arrays import Floats, Matrix, finite_floats, finite_matrix
+from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_memory
-from mpigossip.theory.systems import (
-    as_columns,
-    as_matrix,
-    as_system_matrix,
-    equal_rows,
-    least_norm,
-    norm,
-    require_fraction,
-    require_whole,
-    row_sizes,
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +65,15 @@ def sda(
     It stops at the first relative error within `tol`, at `max_iterations`, or when the sketches
     run out. `tol=None` leaves only the last two. `record` keeps every x and y.
     """
-    A = as_system_matrix(A)
+    A = _as_system_matrix(A)
     rows, columns = A.shape
-    start = as_columns("c", c, columns, "column of A")
-    b = as_columns("b", b, rows, "row of A")
+    start = _as_columns("c", c, columns, "column of A")
+    b = _as_columns("b", b, rows, "row of A")
     if b.shape[1] not in (1, start.shape[1]):
         raise InputError(f"b has {b.shape[1]} columns and c {start.shape[1]}; make them agree")
     if tol is not None:
         require_fraction("tol", tol)
-    require_whole("max_iterations", max_iterations, 0)
+    whole_number("max_iterations", max_iterations)
     sketches = islice(_sketches(sketch, rows, tau, seed), max_iterations)
 
     # The state is the advice x − c = Aᵀy, so a large offset in c costs no digits.
@@ -86,11 +81,11 @@ def sda(
     if np.all(abs(shortfall) <= 4 * np.spacing(1) * (abs(A) @ abs(start))):
         shortfall *= 0  # it is all rounding, which no iteration could reduce
     best_advice = _project(A, b, shortfall)
-    distance = norm(best_advice)
+    distance = _norm(best_advice)
     advice, duals = np.zeros_like(start), np.zeros_like(shortfall)
     errors, objectives, xs, ys = [], [], [], []
     while True:
-        errors.append(norm(advice - best_advice) / distance if distance else 0.0)
+        errors.append(_norm(advice - best_advice) / distance if distance else 0.0)
         objectives.append(float(np.vdot(shortfall, duals)) - float(np.vdot(advice, advice)) / 2)
         if record:
             xs.append(start + advice)
@@ -119,20 +114,20 @@ def sda(
 
 def _project(A: Matrix, b: Floats, shortfall: Floats) -> Matrix:
     """x* − c, from the shortfall b − Ac, after checking that there is an x*."""
-    sizes = row_sizes(A)[:, None]
+    sizes = _row_sizes(A)[:, None]
     if not sizes.all():
         raise InputError(f"row {sizes.argmin()} of A is zero; remove it and its entry of b")
-    A, b = equal_rows(A), b / sizes
-    fit = least_norm(A, b)
+    A, b = _equal_rows(A), b / sizes
+    fit = _least_norm(A, b)
     misses, terms = abs(A @ fit - b), abs(A) @ abs(fit)
     # Row by row too, or one huge entry of b would hide a contradiction among the others.
-    misses_a_row = np.any(misses > 1e-9 * (abs(b) + terms) + 1e-12 * norm(terms))
-    if misses_a_row or norm(misses) > 1e-9 * norm(b) + 1e-14 * norm(terms):
+    misses_a_row = np.any(misses > 1e-9 * (abs(b) + terms) + 1e-12 * _norm(terms))
+    if misses_a_row or _norm(misses) > 1e-9 * _norm(b) + 1e-14 * _norm(terms):
         raise InputError(
-            f"Ax = b is inconsistent: the best x misses b by {norm(misses) / norm(b):.2g} of its "
+            f"Ax = b is inconsistent: the best x misses b by {_norm(misses) / _norm(b):.2g} of its "
             "length; correct b, or project it onto the range of A first"
         )
-    return least_norm(A, shortfall / sizes)
+    return _least_norm(A, shortfall / sizes)
 
 
 def _step(A: Matrix, shortfall: Floats, sketch: Matrix, advice: Floats, duals: Floats) -> None:
@@ -145,8 +140,8 @@ def _step(A: Matrix, shortfall: Floats, sketch: Matrix, advice: Floats, duals: F
         touched = np.unique(block.tocsr().indices)
         block = block[:, touched]
     # (BBᵀ)† = (Bᵀ)† B†, and two solves with B do not square its condition number.
-    move = least_norm(block, residual)
-    multipliers = least_norm(block.T, move)
+    move = _least_norm(block, residual)
+    multipliers = _least_norm(block.T, move)
     advice[touched] += move
     if picks_rows:
         np.add.at(duals, sketch, multipliers)
@@ -200,9 +195,9 @@ def sda_rate(
         print(sda_rate([[1, 0], [0, 1]], probabilities=[3, 1]).rho)  # 0.75
         ```
     """
-    A = as_system_matrix(A)
+    A = _as_system_matrix(A)
     rows, columns = A.shape
-    require_whole("samples", samples, 1)
+    whole_number("samples", samples, 1)
     require_memory(32 * columns * max(rows, columns), "the dense form of A", "use a smaller system")
     A = A.toarray() if issparse(A) else A
     stream = _sketches(sketch, rows, tau, seed)
@@ -219,7 +214,7 @@ def sda_rate(
                 "probabilities belong to 'coordinate' or to a list of sketches; use one, or "
                 "drop them"
             )
-        chances = as_columns("probabilities", probabilities, len(sketches), "sketch")[:, 0]
+        chances = _as_columns("probabilities", probabilities, len(sketches), "sketch")[:, 0]
     if not A.any():
         return SdaRate(rho=0.0, gap=1.0, exact=True, samples=0)
     if any(chances < 0) or not any(chances):
@@ -239,8 +234,7 @@ def sda_rate(
 
 def _row_space(matrix: Floats) -> Matrix:
     """An orthonormal basis, as columns."""
-    sizes = abs(matrix).max(axis=1, keepdims=True)
-    return orth((matrix / np.where(sizes, sizes, 1)).T, 1e-12)
+    return orth(_equal_rows(matrix).T, 1e-12)
 
 
 def _sketched(A: Matrix, sketch: Matrix) -> tuple[Matrix, Matrix]:
@@ -249,7 +243,7 @@ def _sketched(A: Matrix, sketch: Matrix) -> tuple[Matrix, Matrix]:
         return sketch, A[sketch]
     block = sketch.T @ A
     # Such a column leaves only rounding, which must not pass for a row.
-    is_real = row_sizes(block) > 1e-12 * row_sizes(abs(sketch).T @ abs(A))
+    is_real = _row_sizes(block) > 1e-12 * _row_sizes(abs(sketch).T @ abs(A))
     return sketch[:, is_real], block[is_real]
 
 
@@ -261,12 +255,12 @@ def _sketches(sketch: Any, rows: int, tau: int, seed: int) -> Iterator[Matrix]:
             f"sketch is {sketch!r}; use 'coordinate', 'block', 'gaussian', or an iterable of "
             "row-number arrays or matrices"
         )
-    require_whole("tau", tau, 1, max(rows, 1))
+    whole_number("tau", tau, 1, max(rows, 1))
     if tau != 1 and name not in ("block", "gaussian"):
         raise InputError("tau is the width of a 'block' or 'gaussian' sketch; use one, or drop tau")
     if name is None:
         return (_checked(f"sketch {index}", given, rows) for index, given in enumerate(sketch))
-    require_whole("seed", seed, 0, 2**64 - 1)
+    whole_number("seed", seed, 0, 2**64 - 1)
     random = np.random.default_rng(seed)
     if name == "gaussian":
         return (random.standard_normal((rows, tau)) for _ in count())
@@ -275,7 +269,7 @@ def _sketches(sketch: Any, rows: int, tau: int, seed: int) -> Iterator[Matrix]:
 
 def _checked(name: str, given: Any, rows: int) -> Matrix:
     if np.ndim(given) > 1:
-        matrix = as_matrix(name, given)
+        matrix = finite_matrix(name, given)
         if matrix.shape[0] != rows:
             raise InputError(f"{name} has shape {matrix.shape}; give it {rows} rows, as A has")
         return matrix
@@ -285,3 +279,97 @@ def _checked(name: str, given: Any, rows: int) -> Matrix:
     if any(numbers >= rows):
         raise InputError(f"{name} names row {numbers.max()}; use rows 0 to {rows - 1}")
     return numbers.astype(int)
+
+
+def incidence_system(graph: Any, *, seed: int = 0) -> tuple[Matrix, Floats]:
+    """Sparse A and b = 0 with a row x_i − x_j = 0 for each edge, in the engine's order and signs.
+
+    `seed` fixes a graph from a random family.
+    """
+    graph = load_graph(graph, seed=seed)
+    return incidence_matrix(graph.size, graph.edges), np.zeros(len(graph.edges))
+
+
+def laplacian_system(graph: Any, *, seed: int = 0) -> tuple[Matrix, Floats]:
+    """Sparse A and b = 0 with a row for each node: it equals the mean of its neighbours."""
+    A, b = incidence_system(graph, seed=seed)
+    if len(b):  # a lone node has no neighbours, and so no equation
+        A = (A.T @ A).tocsr()
+    return A, np.zeros(A.shape[0])
+
+
+def is_average_consensus(A: Matrix, b: ArrayLike) -> bool:
+    """Whether the solutions of Ax = b are the constant vectors and no others, up to rounding."""
+    A = _as_system_matrix(A)
+    if _as_columns("b", b, A.shape[0], "row of A").any():
+        return False
+    A = _equal_rows(A)
+    if any(abs(A.sum(axis=1)) > 1e-12 * abs(A).sum(axis=1)):
+        return False
+    # A random vector's part in the null space is constant only if all of that space is.
+    probes = np.random.default_rng(0).standard_normal((A.shape[1], 2))
+    in_null_space = probes - _least_norm(A, A @ probes)
+    return _norm(in_null_space - in_null_space.mean(axis=0)) < 1e-4
+
+
+def _norm(values: Floats) -> float:
+    """The Euclidean norm by BLAS, which unlike numpy's copes with entries of 1e±200."""
+    return float(linalg.norm(values.ravel(), check_finite=False))
+
+
+def _row_sizes(matrix: Matrix) -> Floats:
+    """The largest magnitude in each row."""
+    sizes = abs(matrix).max(axis=1)
+    return np.ravel(sizes.toarray() if issparse(sizes) else sizes)
+
+
+def _equal_rows(matrix: Matrix) -> Matrix:
+    """With each row scaled to the size 1, so that none passes for rounding beside a large one."""
+    sizes = _row_sizes(matrix)
+    return diags_array(1 / np.where(sizes, sizes, 1)) @ matrix
+
+
+def _least_norm(matrix: Matrix, targets: Floats) -> Matrix:
+    """matrix† · targets, where `targets` is 2-D. A large sparse matrix is not made dense."""
+    rows, columns = matrix.shape
+    if issparse(matrix):
+        if rows * columns * max(min(rows, columns), 100) > 2e9:  # a second's work, if dense
+            return np.column_stack([_by_lsqr(matrix, target) for target in targets.T])
+        matrix = matrix.toarray()
+    # Singular values below this share of the largest are rounding, and not rank.
+    return np.linalg.lstsq(matrix, targets, rcond=1e-13)[0]
+
+
+def _by_lsqr(matrix: Matrix, target: Floats) -> Matrix:
+    # Started from zero, LSQR stays in the row space, so it ends at the least-norm solution.
+    scale = _norm(target) or 1
+    solution, outcome, *_ = lsqr(
+        matrix, target / scale, atol=1e-15, btol=1e-15, conlim=0, iter_lim=50 * min(matrix.shape)
+    )
+    if outcome in (6, 7):  # it gave up
+        raise InputError(
+            "A is too ill-conditioned for the sparse least-squares solver; pass it as a dense array"
+        )
+    return solution * scale
+
+
+def require_fraction(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise InputError(f"{option(name, value)} is out of range; use a number above 0 and below 1")
+
+
+def _as_system_matrix(given: Any) -> Matrix:
+    matrix = finite_matrix("A", given)
+    if not matrix.shape[1]:
+        raise InputError("A has no columns; give it one for each unknown")
+    return matrix
+
+
+def _as_columns(name: str, given: Any, rows: int, one_for_each: str) -> Floats:
+    """A vector, or several side by side, as a 2-D array."""
+    values = finite_floats(name, given)
+    if values.ndim not in (1, 2) or len(values) != rows or 0 in values.shape[1:]:
+        raise InputError(
+            f"{name} has shape {values.shape}; give it {rows} entries, one for each {one_for_each}"
+        )
+    return values[:, None] if values.ndim == 1 else values

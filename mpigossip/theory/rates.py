@@ -1,17 +1,23 @@
-"""The convergence rate ρ of block gossip, and what follows from it."""
+"""The convergence rate ρ of block gossip: on request, and at a modest cost beside a measurement."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from time import monotonic
 from typing import Any
 
 from mpigossip.network.samplers import choose_tau, has_probabilities, make_sampler
+from mpigossip.options.checks import whole_number
+from mpigossip.options.table import Settings
+from mpigossip.options.user_code import UserCode
 from mpigossip.problem.graph import load_graph
+from mpigossip.problem.problem import Problem
 from mpigossip.problem.weights import load_probabilities
 from mpigossip.support.errors import InputError
+from mpigossip.theory.dual_ascent import require_fraction
 from mpigossip.theory.exact_gaps import EXACT_METHODS
 from mpigossip.theory.monte_carlo import estimate_gap
 from mpigossip.theory.sampled_graph import SampledGraph
-from mpigossip.theory.systems import require_fraction, require_whole
 
 
 @dataclass(frozen=True)
@@ -58,12 +64,12 @@ def rate(
     """
     require_fraction("tol", tol)
     require_fraction("precision", precision)
-    require_whole("budget", budget, 1)
-    require_whole("seed", seed, 0, 2**64 - 1)
+    budget = whole_number("budget", budget, 1)
+    whole_number("seed", seed, 0, 2**64 - 1)
     if tau is not None:
-        require_whole("tau", tau, 1)
+        tau = whole_number("tau", tau, 1)
     graph = load_graph(graph, seed=seed)
-    tau = int(choose_tau(graph, sampler, tau))
+    tau = choose_tau(graph, sampler, tau)
     drawn = sampler
     if has_probabilities(sampler):
         drawn = "weighted" if len(graph.edges) else "uniform"
@@ -77,7 +83,7 @@ def rate(
             gap = exact_gap(gossip, tau)
             if gap is not None:
                 return method, 1.0 if gap > 1 - 1e-14 else gap, None, 0
-        return "Monte Carlo", *estimate_gap(gossip, tau, precision, int(budget), seed)
+        return "Monte Carlo", *estimate_gap(gossip, tau, precision, budget, seed)
 
     method, gap, uncertainty, samples = find_gap(1)
     gap_at_one = gap
@@ -101,3 +107,63 @@ def rate(
         drop=gossip.drop,
         tol=float(tol),
     )
+
+
+MOST_EDGES = 200_000
+ALLOWANCE_SECONDS = 15.0
+_CURE = "the `rate` command takes the time"
+
+
+def why_no_rate(problem: Problem, settings: Settings) -> str | None:
+    """Why ρ is not given beside a run with these settings, or None if it is."""
+    if settings.drop_length > 1:
+        return "ρ does not apply to outages that last"
+    if settings.method not in ("rbk", "rnm") or settings.momentum:
+        return f"ρ does not apply to {'momentum' if settings.momentum else settings.method}"
+    if problem.weights is not None:
+        return "ρ does not apply to a weighted average"
+    if problem.counted is not None or not isinstance(problem.target, str | None):
+        return "ρ applies only to all the nodes' distance from their average"
+    if problem.replay is not None:
+        return "ρ does not apply to a replayed schedule"
+    if isinstance(settings.sampler, UserCode):
+        return "ρ is not known for a sampler of your own"
+    if has_probabilities(settings.sampler):
+        return f"ρ is left out for these probabilities; {_CURE}"
+    if len(problem.graph.edges) > MOST_EDGES:
+        return f"ρ is left out above {MOST_EDGES:,} edges; {_CURE}"
+    return None
+
+
+def affordable_rates(
+    problem: Problem, runs: Sequence[Settings], should_stop: Callable[[], bool] = lambda: False
+) -> tuple[list[Rate], str | None]:
+    """The rates of the first of `runs`, which differ in τ alone, and why any others are missing."""
+    if reason := why_no_rate(problem, runs[0]):
+        return [], reason
+    # The sampled edges for one estimate: its share of the whole, within limits.
+    budget = min(max(8_000_000 // len(runs), 200_000), 2_000_000)
+    deadline = monotonic() + ALLOWANCE_SECONDS
+    rates: list[Rate] = []
+    for run in runs:
+        missing = f"ρ is left out from τ = {run.tau:,}" if rates else "ρ is left out"
+        if should_stop():
+            return rates, f"{missing}, as a signal asked the job to stop"
+        if monotonic() > deadline:
+            return rates, f"{missing}, after {ALLOWANCE_SECONDS:g} s spent on it; {_CURE}"
+        try:
+            found = rate(
+                problem.graph,
+                tau=run.tau or None,
+                sampler=run.sampler or "uniform",
+                drop=run.drop,
+                tol=run.tol,
+                seed=run.seed,
+                precision=0.02,
+                budget=budget,
+            )
+        except (InputError, ArithmeticError, MemoryError, RuntimeError, ValueError) as error:
+            # The measurement is done, and must not be lost to a failed eigenvalue search.
+            return rates, f"{missing}: {error}"
+        rates.append(found)
+    return rates, None

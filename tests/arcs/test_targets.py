@@ -212,7 +212,7 @@ def test_values_that_are_almost_equal_get_a_note_when_they_diverge():
 def test_the_rate_is_no_bound_on_another_error():
     from mpigossip.engine.loading import load_problem
     from mpigossip.options.table import Inputs, Settings
-    from mpigossip.theory.affordable import why_no_rate
+    from mpigossip.theory.rates import why_no_rate
 
     for goal, applies in (
         ({"target": "agreement"}, True),

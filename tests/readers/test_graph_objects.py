@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 from mpigossip.problem.graph import open_graph
-from mpigossip.problem.graphs.normalise import fold
+from mpigossip.problem.graphs.graph import fold
 from mpigossip.support.errors import InputError
 
 

@@ -104,7 +104,7 @@ def test_theory_is_left_out_where_it_does_not_apply(capsys):
 
 
 def test_theory_has_an_allowance(capsys, monkeypatch):
-    monkeypatch.setattr("mpigossip.theory.affordable.ALLOWANCE_SECONDS", -1)
+    monkeypatch.setattr("mpigossip.theory.rates.ALLOWANCE_SECONDS", -1)
     found = sweep(capsys, "ring:10", "1,2", 2)
     assert "`rate`" in found["theory_missing"] and found["rows"][0]["iterations_mean"] > 0
 

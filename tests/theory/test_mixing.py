@@ -9,10 +9,11 @@ import pytest
 from mixing_cases import EIGHT, dense, norm_off_mean
 
 from mpigossip.problem.graph import load_graph
-from mpigossip.problem.graphs import semidefinite, sparse_laplacian
+from mpigossip.problem.graphs import sparse_laplacian
 from mpigossip.problem.graphs.families import generate
 from mpigossip.problem.graphs.mixing import (
     MIXINGS,
+    MOST_SOLVED_NODES,
     contraction_gap,
     named_mixing,
     optimal_probabilities,
@@ -88,8 +89,8 @@ def test_a_program_is_solved_once_for_a_graph(monkeypatch):
 
 
 def test_a_large_program_is_refused():
-    graph = generate(f"ring:{semidefinite.MOST_NODES + 1}", 0)
-    with pytest.raises(InputError, match=rf"{semidefinite.MOST_NODES} nodes.*best-constant"):
+    graph = generate(f"ring:{MOST_SOLVED_NODES + 1}", 0)
+    with pytest.raises(InputError, match=rf"{MOST_SOLVED_NODES} nodes.*best-constant"):
         named_mixing("fastest", graph)
     with pytest.raises(InputError, match="uniform"):
         optimal_probabilities(graph)
@@ -130,7 +131,7 @@ def test_the_simple_mixings_need_no_scipy():
 @pytest.mark.slow
 def test_the_longest_path_keeps_the_digits_of_its_gap():
     pytest.importorskip("cvxpy")
-    size = semidefinite.MOST_NODES
+    size = MOST_SOLVED_NODES
     graph = generate(f"path:{size}", 0)
     for name in SOLVED:
         gap = contraction_gap(graph, named_mixing(name, graph))

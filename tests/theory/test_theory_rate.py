@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from mpigossip.problem.graphs.families import generate
-from mpigossip.problem.graphs.normalise import fold
+from mpigossip.problem.graphs.graph import fold
 from mpigossip.support.errors import InputError
 from mpigossip.theory import rate, rates, sampled_graph
 

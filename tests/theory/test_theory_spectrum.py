@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from mpigossip.problem.graphs import sparse_laplacian
+from mpigossip.problem.graphs import sparse_laplacian, spectrum
 from mpigossip.problem.graphs.families import generate
 from mpigossip.problem.graphs.spectrum import algebraic_connectivity
 from mpigossip.support.errors import InputError
@@ -40,6 +40,7 @@ def test_both_preconditioners_agree_with_dense_eigenvalues(spec, monkeypatch):
     expected = np.linalg.eigvalsh(laplacian)[1]
     assert algebraic_connectivity(graph) == pytest.approx(expected, rel=1e-7)
     monkeypatch.setattr(sparse_laplacian, "_WIDEST_FACTORED", -1)
+    monkeypatch.setattr(spectrum, "_found", {})
     assert algebraic_connectivity(graph) == pytest.approx(expected, rel=1e-7)
 
 

@@ -1,29 +1,112 @@
 """The graph families, and the reading of specs such as `grid:4x4`.
 
-The fixed families need only numpy. The seed fixes a random graph, which may be disconnected.
+The fixed families need only numpy. Most are lattices, any stretch of whose sorted edges can be
+computed on its own. The seed fixes a random graph, which may be disconnected.
 """
 
 import math
 import re
-from collections.abc import Callable
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpigossip.problem.graphs.graph import Graph
-from mpigossip.problem.graphs.lattice import Axis, Lattice, circle, line
-from mpigossip.problem.graphs.normalise import fold
-from mpigossip.support.arrays import whole
+from mpigossip.problem.graphs.graph import Graph, fold
+from mpigossip.support.arrays import Indices, Stream
 from mpigossip.support.errors import InputError
 from mpigossip.support.memory import MOST_INDICES, require_graph_fits, require_memory
+
+# Candidate edges looked at in one go: enough to amortise numpy, few enough to stay in cache.
+_CHUNK = 1 << 17
+
+
+class Axis(NamedTuple):
+    """Positions 0 … length − 1, where p is joined to p + step whenever that is a position."""
+
+    length: int
+    steps: Sequence[int]  # increasing, each below the length
+
+
+def line(length: int) -> Axis:
+    return Axis(length, [1] if length > 1 else [])
+
+
+def circle(length: int, hops: Sequence[int] = (1,)) -> Axis:
+    # An edge that wraps around is, seen from its smaller end, a long step forward.
+    return Axis(length, sorted({step % length for hop in hops for step in (hop, -hop)} - {0}))
+
+
+class Lattice(Stream):
+    """The m×2 edges of a product of axes, whose nodes are numbered with the last axis fastest.
+
+    A step along an axis is a *jump* in the nodes' numbers. The nodes repeat their places on that
+    axis with some *period*, and node i has an edge to i + jump if that is in the same period.
+    """
+
+    def __init__(self, *axes: Axis) -> None:
+        self.nodes = 1
+        # Taking the fastest axis first makes the jumps increase, so the rows come out sorted.
+        self._jumps: list[tuple[int, int]] = []  # each with its period
+        for length, steps in reversed(axes):
+            self._jumps += [(step * self.nodes, length * self.nodes) for step in steps]
+            self.nodes *= length
+        super().__init__((self.edges_before(self.nodes), 2), np.int32, self._rows)
+
+    def edges_before(self, node: int) -> int:
+        """How many edges have their smaller end below this node."""
+        return sum(
+            node // period * (period - jump) + min(node % period, period - jump)
+            for jump, period in self._jumps
+        )
+
+    def edges_from(self, start: int, stop: int) -> Iterator[Indices]:
+        """In blocks, the edges whose smaller end is one of these nodes."""
+        if not self._jumps:
+            return
+        jumps, periods = np.array(self._jumps, np.int32).T
+        chunk = _CHUNK // len(jumps) + 1
+        for first in range(start, stop, chunk):
+            nodes = np.arange(first, min(first + chunk, stop), dtype=np.int32)
+            is_edge = nodes % periods[:, None] < (periods - jumps)[:, None]
+            node, jump = divmod(np.flatnonzero(is_edge.T), len(jumps))
+            yield np.column_stack((nodes[node], nodes[node] + jumps[jump]))
+
+    def _rows(self, start: int, stop: int) -> Indices:
+        """The edges with these numbers."""
+        nodes = range(self.nodes + 1)
+        low = bisect_right(nodes, start, key=self.edges_before) - 1
+        high = bisect_right(nodes, stop - 1, key=self.edges_before)
+        # The edges of the nodes from low to high hold them, with a few more at each end.
+        first = self.edges_before(low)
+        # Joining the blocks at the end would take twice the memory.
+        rows, filled = np.empty((max(self.edges_before(high) - first, 0), 2), np.int32), 0
+        for block in self.edges_from(low, high):
+            rows[filled : filled + len(block)] = block
+            filled += len(block)
+        return rows[start - first : stop - first]
+
+    def edges_into(self, start: int, stop: int) -> tuple[Indices, Indices]:
+        """The numbers and ends of the edges that lead from lower nodes to these."""
+        numbers, edges = [np.empty(0, np.int32)], [np.empty((0, 2), np.int32)]
+        searched = 0  # the nodes below this one have been looked at
+        for jump, _ in reversed(self._jumps):
+            low, high = max(searched, start - jump), min(start, stop - jump)
+            number, searched = self.edges_before(low), max(searched, high)
+            for block in self.edges_from(low, high):
+                rows = np.flatnonzero((start <= block[:, 1]) & (block[:, 1] < stop))
+                numbers.append((number + rows).astype(np.int32))
+                edges.append(block[rows])
+                number += len(block)
+        return np.concatenate(numbers), np.concatenate(edges)
 
 
 def generate(spec: str, seed: int) -> Graph:
     """Builds the graph that `spec` names. `seed` matters only to the random families."""
     graph = describe(spec, seed)
     require_graph_fits(graph.size, graph.edges.shape[0], spec)
-    return replace(graph, edges=whole(graph.edges))
+    return replace(graph, edges=graph.edges[:])
 
 
 def describe(spec: str, seed: int) -> Graph:
@@ -113,9 +196,7 @@ def _regular(spec: str, seed: int, size: int, degree: int) -> Graph:
         raise InputError(f"{spec}: a node has at most {size - 1} neighbours; lower DEGREE")
     if size * degree % 2:
         raise InputError(f"{spec}: every edge has two ends, so make N or DEGREE even")
-    _require_networkx_fits(spec, size, degree)
-    import networkx as nx
-
+    nx = _networkx(spec, size, degree)
     # Pairing stubs at random all but never finishes a dense graph, so its complement is drawn.
     sparse_degree = min(degree, size - 1 - degree)
     drawn = nx.random_regular_graph(sparse_degree, size, seed)
@@ -126,15 +207,16 @@ def _small_world(spec: str, seed: int, size: int, degree: int = 0, rewiring: flo
     if degree % 2 or degree >= size:
         raise InputError(f"{spec}: a node has K/2 neighbours a side; use an even K below N")
     degree = degree or min(4, size)  # networkx takes K = N for the complete graph
-    _require_networkx_fits(spec, size, degree)
-    import networkx as nx
-
+    nx = _networkx(spec, size, degree)
     return _from_networkx(spec, nx.watts_strogatz_graph(size, degree, rewiring, seed))
 
 
-def _require_networkx_fits(spec: str, size: int, degree: int) -> None:
-    # It keeps a dictionary of some 350 bytes for every node and every edge.
+def _networkx(spec: str, size: int, degree: int) -> Any:
+    """The library, if the graph fits it: it keeps some 350 bytes for every node and every edge."""
     require_memory(350 * (size + size * degree // 2), f"drawing {spec}", "use a smaller graph")
+    import networkx
+
+    return networkx
 
 
 def _from_networkx(spec: str, drawn: Any) -> Graph:

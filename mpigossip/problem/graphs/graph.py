@@ -1,23 +1,11 @@
-"""The one form that every graph takes."""
+"""The one form that every graph takes, and the way to it from any list of node pairs."""
 
 from dataclasses import dataclass
-from typing import TypedDict, cast
 
 import numpy as np
 
-from mpigossip.support.arrays import Array, Floats, Indices, Stream, counting
-
-
-class _Counts(TypedDict):
-    name: str
-    nodes: int
-    edges: int
-
-
-class GraphSummary(_Counts, total=False):
-    """The `graph` entry of a result's JSON."""
-
-    radius: float
+from mpigossip.support.arrays import Array, Floats, Indices, Summary, counting
+from mpigossip.support.errors import Caution
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,22 +27,21 @@ class Graph:
     arcs: Array | None = None
     radius: float | None = None  # of a random geometric graph
 
-    def summary(self) -> GraphSummary:
-        summary = GraphSummary(name=self.name, nodes=self.size, edges=len(self.edges))
-        if self.radius is not None:
-            summary["radius"] = self.radius
-        return summary
+    def summary(self) -> Summary:
+        """The `graph` entry of a result's JSON."""
+        summary = {"name": self.name, "nodes": self.size, "edges": len(self.edges)}
+        return summary if self.radius is None else summary | {"radius": self.radius}
 
     def node_labels(self) -> Array:
         if self.labels is not None:
             return self.labels
-        labels = counting(self.size, np.int64)
-        return cast(Array, labels if self.is_streamed else labels[:])
+        labels: Array = counting(self.size, np.int64)
+        return labels if self.is_streamed else labels[:]
 
     @property
     def is_streamed(self) -> bool:
         """Whether `edges` is a Lattice, from which each rank builds its own shard."""
-        return isinstance(cast(object, self.edges), Stream)
+        return not isinstance(self.edges, np.ndarray)
 
     def degrees(self) -> Array:
         return np.bincount(self.edges.ravel(), minlength=self.size)
@@ -62,3 +49,87 @@ class Graph:
     def reading_notes(self) -> str:
         """For the end of a refusal, which a misunderstood file may explain."""
         return "".join(f" (note: {note})" for note in self.notes)
+
+
+def fold(
+    name: str,
+    size: int,
+    pairs: Array,
+    labels: Array | None = None,
+    weights: Floats | None = None,
+    *,
+    directed: Array | bool | None = None,
+    keep_direction: bool = False,
+) -> Graph:
+    """Drop direction, repeats and self-loops from `pairs`, a k×2 array of nodes below `size`.
+
+    `directed` is what the source says of its pairs, of all or of each: True if a pair runs only
+    from its first node, False if it runs both ways, and None if the source does not say. With
+    `keep_direction`, pairs run one way unless it says otherwise, and the graph gets `arcs`.
+
+    An edge weighs the mean of its pairs, so storing it twice does not double it. The graph gets a
+    note if pairs were dropped, or a direction that the source states.
+    """
+    is_proper = pairs[:, 0] != pairs[:, 1]
+    keys = _arc_keys(pairs)
+    two_way = keys[is_proper & ~directed] >> 1 if isinstance(directed, np.ndarray) else []
+    keys = keys[is_proper]
+    if weights is None:
+        keys.sort()
+    else:
+        order = keys.argsort()
+        keys, weights = keys[order], weights[is_proper][order]
+        del order
+
+    loops, distinct_arcs = len(pairs) - len(keys), np.count_nonzero(_starts_of_runs(keys))
+    parallel, is_backward = len(keys) - distinct_arcs, keys.astype(np.uint8) & 1
+    keys >>= 1  # now both directions of an edge have one key
+    is_first = _starts_of_runs(keys)
+    keys = keys[is_first]
+    edges = np.empty((len(keys), 2), np.int32)
+    edges[:, 0] = keys >> 31
+    edges[:, 1] = keys & (2**31 - 1)
+    if weights is not None and not is_first.all():
+        starts = np.flatnonzero(is_first)
+        counts = np.diff(starts, append=len(weights))
+        with np.errstate(all="ignore"):  # odd weights pass: only the weighted sampler minds them
+            weights = np.add.reduceat(weights / counts.repeat(counts), starts)
+
+    lost = f"{parallel:,} parallel, {loops:,} self-loop{'s' * (loops != 1)}"
+    arcs, notes = None, list[str]()
+    if keep_direction and directed is not False:
+        arcs = np.zeros(edges.shape, bool)
+        arcs[is_first.cumsum() - 1, is_backward] = True
+        arcs[keys.searchsorted(two_way)] = True
+        if parallel or loops:
+            notes.append(Caution(f"{name}: dropped arcs: {lost}"))
+    else:
+        reverse, is_directed = distinct_arcs - len(edges), np.any(directed) and len(edges)
+        note = (
+            f"{name}: folded {len(pairs):,} {'directed ' if is_directed else ''}pairs into "
+            f"{len(edges):,} undirected edges (dropped: {reverse:,} in the reverse direction, "
+            f"{lost})"
+        )
+        if parallel or loops or ((is_directed or reverse) and reverse < len(edges)):
+            notes.append(Caution(note))
+        elif reverse:  # every edge is stored in both directions, so nothing is lost
+            notes.append(note)
+    return Graph(name, size, edges, labels, weights, tuple(notes), arcs)
+
+
+def _starts_of_runs(ordered: Array) -> Array:
+    """True where an entry differs from the one before it."""
+    starts = np.ones(len(ordered), bool)
+    starts[1:] = ordered[1:] != ordered[:-1]
+    return starts
+
+
+def _arc_keys(pairs: Array) -> Array:
+    """Smaller node, larger node and direction in one integer, so that one sort finds repeats."""
+    tails, heads = pairs.T
+    keys: Array = np.minimum(tails, heads).astype(np.int64)
+    keys <<= 31  # in place, as there may be 10⁸ of them
+    keys |= np.maximum(tails, heads).astype(np.int32)
+    keys <<= 1
+    keys |= tails > heads
+    return keys

@@ -15,8 +15,10 @@ def pack_labels(name: str, labels: Array | None) -> dict[str, Array]:
     Labels far longer than the rest are cut short there, and end in "…". The array `name_long`
     then holds them in full, as a JSON object from position to label.
     """
-    if labels is None or labels.dtype != object:
-        return {} if labels is None else {name: labels}
+    if labels is None:
+        return {}
+    if labels.dtype != object:
+        return {name: labels}
     texts = labels.tolist()
     width = widest_label(texts)
     long = {position: text for position, text in enumerate(texts) if len(text) > width}

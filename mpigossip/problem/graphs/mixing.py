@@ -4,9 +4,11 @@ W is held as an m×2 array of weights. The row of edge (a, b) is (W[a, b], W[b, 
 diagonal of W is whatever makes each of its rows sum to 1.
 """
 
+import warnings
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from contextlib import suppress
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,9 @@ from mpigossip.problem.graphs.spectrum import (
 )
 from mpigossip.support.arrays import Array, Floats, Matrix
 from mpigossip.support.errors import InputError, option
+
+# The semidefinite solver's time grows as n⁶ on a graph without narrow separators.
+MOST_SOLVED_NODES = 128
 
 
 class MixingRule(NamedTuple):
@@ -33,9 +38,7 @@ def _best_constant(graph: Graph) -> float:
 
 
 def _solved(name: str, graph: Graph) -> Floats:
-    from mpigossip.problem.graphs.semidefinite import solve_program  # it needs scipy
-
-    return np.array(solve_program(name, graph))  # a copy, for the caller to keep
+    return _solve_program(name, graph).copy()  # for the caller to keep or change
 
 
 # The probability of each edge that minimises ρ of pairwise gossip.
@@ -142,3 +145,95 @@ def _double_cover(
     own[abs(own) <= sum_rounding(graph) + rounding] = 0
     rows, columns = np.r_[graph.edges.ravel(), nodes], np.r_[graph.edges[:, ::-1].ravel(), nodes]
     return np.column_stack((rows, columns + graph.size)), np.r_[weights.ravel(), own]
+
+
+@cache
+def _solve_program(name: str, graph: Graph) -> Floats:
+    """An optimal weight for each edge, from a semidefinite program.
+
+    The programs are those of Xiao and Boyd (2004), of Boyd, Diaconis and Xiao (2004), and of Boyd,
+    Ghosh, Prabhakar and Shah (2006). Each maximises a gap below λ₂ of the weighted Laplacian L.
+
+    Args:
+        name: "fastest" for the symmetric W with the least contraction, "fastest-chain" for the
+            same without negative entries, or "optimal" for the edges' probabilities that minimise
+            ρ of pairwise gossip.
+        graph: A connected graph.
+    """
+    is_gossip, size = name == "optimal", graph.size
+    if size <= 2:
+        return np.full(len(graph.edges), 1.0 if is_gossip else 0.5)
+    key, simpler = ("sampler", "uniform") if is_gossip else ("mixing", "best-constant")
+    asked, instead = option(key, name), option(key, simpler)
+    if size > MOST_SOLVED_NODES:
+        raise InputError(
+            f"{asked} solves a semidefinite program, which is limited to {MOST_SOLVED_NODES} "
+            f"nodes, and {graph.name} has {size:,}; use {instead}, or give {option(key)} a file of "
+            "weights that you have solved for elsewhere"
+        )
+    try:
+        import cvxpy
+    except ImportError:
+        raise InputError(
+            f"{asked} needs cvxpy; install it with `pip install 'mpigossip[optimal]'`, or use "
+            f"{instead}"
+        ) from None
+    from mpigossip.problem.graphs.sparse_laplacian import incidence_matrix
+
+    incidence = incidence_matrix(size, graph.edges)
+    at_nodes = abs(incidence).T  # sums the weights of each node's edges
+    weights: Any = cvxpy.Variable(len(graph.edges))
+    gap: Any = cvxpy.Variable()
+    constraints = [_form(incidence @ _haar_basis(incidence).T, weights) >> gap * np.eye(size - 1)]
+    if is_gossip:
+        # E[W] = I − L/2. The weights sum to n, not 1, which keeps the solver's numbers near 1.
+        constraints += [weights >= 0, weights.sum() == size]
+    else:
+        # The eigenvalues of W = I − L, apart from its 1, lie between gap − 1 and 1 − gap.
+        constraints.append(_form(incidence, weights) << (2 - gap) * np.eye(size))
+    if name == "fastest-chain":
+        constraints += [weights >= 0, at_nodes @ weights <= 1]
+    program: Any = cvxpy.Problem(cvxpy.Maximize(gap), constraints)
+    with suppress(cvxpy.SolverError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the accuracy is judged below
+        program.solve(solver="CLARABEL")
+
+    if program.status in ("optimal", "optimal_inaccurate"):
+        # The solver meets its constraints only nearly, so the weights are cleaned and tested.
+        found: Floats = weights.value if name == "fastest" else np.maximum(weights.value, 0)
+        if name == "fastest-chain":
+            found /= max(1, (at_nodes @ found).max() * (1 + 1e-13))
+        reached = lowest_eigenvalue(size, graph.edges, found)
+        if not is_gossip:
+            reached = min(reached, 2 - highest_eigenvalue(size, graph.edges, found))
+        if reached >= 0.999 * gap.value > 0:
+            return found / found.sum() if is_gossip else found
+    raise InputError(f"the solver could not find {asked} accurately on {graph.name}; use {instead}")
+
+
+def _form(rows: Matrix, weights: Any) -> Any:
+    """The matrix Σ weight × rowᵀ·row over the edges, as a cvxpy expression."""
+    width = rows.shape[1]
+    left, right = divmod(np.arange(width**2), width)  # the two indices of each entry
+    products = rows[:, left] * rows[:, right]
+    return (products.T @ weights).reshape((width, width), order="C")
+
+
+def _haar_basis(incidence: Matrix) -> Matrix:
+    """Orthonormal rows that span the vectors of zero mean, each a contrast of two runs of nodes.
+
+    The usual term 11ᵀ/n would make the program dense. In this basis it stays sparse, and the
+    solver splits it into small blocks.
+    """
+    from scipy import sparse
+
+    order = sparse.csgraph.reverse_cuthill_mckee(
+        (incidence.T @ incidence).tocsr(), symmetric_mode=True
+    )
+    basis, runs = np.zeros((len(order) - 1, len(order))), [order]
+    for row in basis:
+        left, right = np.array_split(runs.pop(), 2)
+        row[left], row[right] = 1 / len(left), -1 / len(right)
+        row /= np.linalg.norm(row)
+        runs += [half for half in (left, right) if len(half) > 1]
+    return sparse.csr_array(basis)

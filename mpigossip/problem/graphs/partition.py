@@ -23,18 +23,11 @@ def partition(graph: Graph, ranks: int, how: str) -> tuple[Indices, str]:
         return np.arange(graph.size, dtype=np.int32), "nodes"
     bounds = np.arange(ranks + 1) * graph.size // ranks
     blocks = np.arange(ranks, dtype=np.int32).repeat(np.diff(bounds))
-    if how == "blocks" or (how == "auto" and _blocks_will_do(graph, blocks)):
-        return blocks, "blocks"
-    return _metis(graph, ranks), "metis"
-
-
-def _blocks_will_do(graph: Graph, blocks: Indices) -> bool:
-    if len(graph.edges) <= LARGE:
-        return False
-    if len(graph.edges) > TOO_LARGE_FOR_METIS:
-        return True
-    first, second = blocks[graph.edges.T]
-    return bool(np.mean(first != second) < 0.01)
+    edges = len(graph.edges)
+    if how == "auto" and edges > LARGE:
+        will_do = edges > TOO_LARGE_FOR_METIS or np.not_equal(*blocks[graph.edges.T]).mean() < 0.01
+        how = "blocks" if will_do else "metis"
+    return (blocks, how) if how == "blocks" else (_metis(graph, ranks), "metis")
 
 
 def _metis(graph: Graph, ranks: int) -> Indices:

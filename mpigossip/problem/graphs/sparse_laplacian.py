@@ -105,9 +105,7 @@ class SparseLaplacian:
 
         Graphs without narrow separators are expanders or near it, and for them that is enough.
         """
-        if (self.weights < 0).any():
-            return SparseLaplacian(self.size, self.edges, abs(self.weights)).rough_inverse
-        matrix = self.matrix()
+        matrix = SparseLaplacian(self.size, self.edges, abs(self.weights)).matrix()
         diagonal = matrix.diagonal()
         # The nodes at any one distance from node 0 separate the graph.
         distances = dijkstra(abs(matrix), indices=0, unweighted=True)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from typing import Any
 
 import _mpigossip as core
 import numpy as np
@@ -10,18 +11,17 @@ from mpigossip.problem.graphs.graph import Graph
 from mpigossip.support.arrays import Array, Floats
 
 MOST_DENSE_NODES = 500
-_Eigenvalue = Callable[[int, Array, Floats], float]
+_found: dict[tuple[Any, ...], float] = {}
 
 
-def _found_once(find: _Eigenvalue) -> _Eigenvalue:
+def _found_once(find: Callable[..., float]) -> Callable[..., float]:
     """Remembers the answers by content, as a study meets one graph in many trials."""
-    known: dict[tuple[int, bytes], float] = {}
 
     def recall(size: int, edges: Array, weights: Floats) -> float:
-        key = size, hashlib.sha256(edges.tobytes() + weights.tobytes()).digest()
-        if key not in known:
-            known[key] = find(size, edges, weights)
-        return known[key]
+        key = find, size, hashlib.sha256(edges.tobytes() + weights.tobytes()).digest()
+        if key not in _found:
+            _found[key] = find(size, edges, weights)
+        return _found[key]
 
     return recall
 

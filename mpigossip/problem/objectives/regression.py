@@ -5,14 +5,13 @@ A program may build these on every rank, so scipy is imported only where it is n
 
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mpigossip.problem.objectives.objective import Objective
 from mpigossip.problem.objectives.splits import Split, checked_split
-from mpigossip.support.arrays import Array, Floats, Matrix
+from mpigossip.support.arrays import Array, Floats, Matrix, finite_floats, finite_matrix
 from mpigossip.support.errors import InputError, option
 
 
@@ -192,50 +191,18 @@ def _sigmoid(exponents: Floats) -> Matrix:
     return expit(exponents)
 
 
-def _checked_features(X: Any, intercept: bool) -> Matrix:
-    if hasattr(X, "sparse"):  # a DataFrame whose columns are all sparse
-        X = X.sparse.to_coo()
-    is_sparse = hasattr(X, "tocsr")
-    features: Matrix = X if is_sparse else finite_floats("X", X)
-    if features.ndim != 2 or 0 in features.shape or max(features.shape) >= 2**31 - 1:
+def _checked_features(X: Matrix, intercept: bool) -> Matrix:
+    features = finite_matrix("X", X)
+    if not all(0 < length < 2**31 - 1 for length in features.shape):
         raise InputError(
             f"X has the shape {features.shape}; give a row for each sample, and a column for each "
             "feature"
         )
+    if not intercept:
+        return features
     ones = np.ones((features.shape[0], 1))
-    if not is_sparse:
-        return np.hstack((features, ones)) if intercept else features
+    if isinstance(features, np.ndarray):
+        return np.hstack((features, ones))
     from scipy import sparse
 
-    try:
-        features = features.copy()
-        # scipy's compiled conversions trust the indices, and damaged ones would crash them.
-        if hasattr(features, "check_format"):
-            features.check_format()
-            if (np.diff(features.indptr) < 0).any():  # which scipy checks only if there are entries
-                raise ValueError("its index pointers decrease")
-        features = sparse.csr_array(features)
-    except ValueError as error:
-        raise InputError(f"X is not a valid sparse matrix ({error}); build it again") from None
-    features.data = finite_floats("X.data", features.data)
-    features.sum_duplicates()
-    if intercept:
-        return sparse.hstack((features, ones), format="csr")
-    return features
-
-
-def finite_floats(name: str, given: Any) -> Floats:
-    """The user's array as float64, or a refusal that calls it `name`."""
-    try:
-        array = np.asarray(given)
-        if array.dtype.kind not in "biufO" or np.ma.is_masked(given):
-            raise TypeError
-        array = np.asarray(array, float, order="C")
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(
-            f"{name} holds text, gaps, complex numbers or rows of unequal length; give real numbers"
-        ) from None
-    if not np.isfinite(array).all():
-        place = np.argwhere(~np.isfinite(array))[0].tolist()
-        raise InputError(f"{name}{place} is {array[tuple(place)]}; give finite numbers")
-    return array
+    return sparse.hstack((features, ones), "csr")

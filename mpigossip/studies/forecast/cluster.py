@@ -13,11 +13,9 @@ from mpigossip.links.messages import RECEIVER, SENDER, one_step
 from mpigossip.links.placing import place_nodes
 from mpigossip.options.forecast import ClusterOptions
 from mpigossip.options.request import Request
-from mpigossip.problem.graphs.graph import Graph
-from mpigossip.problem.graphs.normalise import fold
+from mpigossip.problem.graphs.graph import Graph, fold
 from mpigossip.problem.graphs.partition import partition
-from mpigossip.problem.link_map import LinkMap
-from mpigossip.problem.problem import Problem
+from mpigossip.problem.problem import LinkMap, Problem
 from mpigossip.results.links import described_links
 from mpigossip.studies.forecast.calibration import LINK_NAMES, Link
 from mpigossip.support.arrays import Array, Offsets
