@@ -161,12 +161,13 @@ CASES = {
 
 
 def seconds(options_at, size):
+    """The median over some seeds, since networkx may need many tries to draw a regular graph."""
     times = []
-    for _ in range(REPEATS):
+    for seed in range(REPEATS):
         options, began = options_at(size), time.process_time()
-        mpigossip.run(**options)
+        mpigossip.run(**options, seed=seed)
         times.append(time.process_time() - began)
-    return min(times)
+    return np.median(times)
 
 
 def main(names):
