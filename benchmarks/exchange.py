@@ -1,6 +1,6 @@
 """Holds a round of `run` and of `Gossip` against exchanges by hand, on five test hosts.
 
-sudo .venv/bin/python benchmarks/exchange.py [--delay MS] [--bytes B] [METHOD...]
+sudo .venv/bin/python benchmarks/exchange.py [--delay MS] [--bytes B] [--open-windows] [METHOD...]
 
 It needs Linux and root, and uses the MPI library of the Python that runs it. `--delay 0` leaves the
 links as fast as the machine can make them.
@@ -14,11 +14,14 @@ import time
 from functools import partial
 
 import numpy as np
-from cluster import NETNS, answer
-from mpi4py import MPI
+from cluster import NETNS, answer, open_tcp_windows
 
 import mpigossip
 from mpigossip.results.text import format_seconds, table
+
+if "--measure" in sys.argv and "--open-windows" in sys.argv:
+    open_tcp_windows()
+from mpi4py import MPI  # only now, as it opens the sockets
 
 WORLD = MPI.COMM_WORLD
 HOSTS = 5
@@ -107,7 +110,8 @@ def measure(method, width, rounds):
 def compare(method, options):
     links = ("--links", f"switch:{options.delay}ms") if options.delay else ()
     case = json.dumps([method, options.bytes // 8, 60 if options.delay else 600])
-    found = answer(NETNS, "--hosts", HOSTS, *links, "--script", __file__, "--measure", case)
+    script = [__file__, "--measure", case, *(["--open-windows"] if options.open_windows else [])]
+    found = answer(NETNS, "--hosts", HOSTS, *links, "--script", *script)
     seconds = dict(zip(WAYS, found, strict=True))
     best, plain = min(found[:3]), min(seconds[name] for name in PLAIN)
     # Pieces save two of three latencies where there is a handshake, and else nothing.
@@ -131,6 +135,9 @@ def main():
     parser.add_argument("methods", nargs="*", metavar="METHOD", help=f"of {', '.join(HOPS)}")
     parser.add_argument("--delay", type=int, default=25, help="of every link, in ms (25)")
     parser.add_argument("--bytes", type=int, default=200_000, help="of a row (200000)")
+    parser.add_argument(
+        "--open-windows", action="store_true", help="take TCP's congestion control out of the way"
+    )
     options = parser.parse_args()
     if unknown := set(options.methods) - set(HOPS):
         parser.error(f"there is no method {min(unknown)}; choose from {', '.join(HOPS)}")

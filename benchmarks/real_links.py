@@ -7,14 +7,13 @@ The measured time is the run's whole `seconds`. Nothing in the model is fitted t
 
 import argparse
 import json
-import subprocess
 import sys
 import tempfile
 from itertools import product
 from pathlib import Path
 
 import numpy as np
-from cluster import NETNS, answer
+from cluster import NETNS, answer, open_tcp_windows
 
 import mpigossip
 from mpigossip.results.text import format_seconds, table
@@ -71,16 +70,6 @@ def compare(name, folder, open_windows):
         ]
         print(*row, sep="  ", file=sys.stderr)
         yield row
-
-
-def open_tcp_windows():
-    """Lets this test host's TCP send at once all that it has, and leaves the rest to the queues."""
-    if not Path("/run/cluster").is_dir():
-        sys.exit("this would change the machine's own network; leave out --measure")
-    route = "ip route change 10.77.0.0/24 dev eth0 congctl reno initcwnd 1000 initrwnd 1000"
-    subprocess.run(route.split(), check=True)
-    Path("/proc/sys/net/ipv4/tcp_slow_start_after_idle").write_text("0")
-    Path("/proc/sys/net/ipv4/tcp_rmem").write_text("4096 4000000 33554432")
 
 
 def measure(runs, open_windows):
