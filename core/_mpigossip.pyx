@@ -26,28 +26,20 @@ from time import perf_counter
 
 import numpy as np
 
-# The folders mirror the packages. A part uses only those above it in this list.
-include "support/tools.pxi"
-include "support/formats.pxi"
+# The names mirror the packages. A part uses only those above it in this list.
+include "support.pxi"
 include "exchange/meter.pxi"
 include "exchange/calls.pxi"
 include "exchange/transport.pxi"
 include "network/sampling.pxi"
-include "network/uniform.pxi"
-include "problem/gradients.pxi"
 include "network/shards.pxi"
 include "network/components.pxi"
 include "network/routes.pxi"
 include "network/join.pxi"
-include "network/neighbour_join.pxi"
-include "network/tracker.pxi"
 include "network/averaging.pxi"
 include "network/neighbours.pxi"
 include "network/messages.pxi"
-include "methods/laplacian.pxi"
 include "methods/duals.pxi"
 include "methods/kernels.pxi"
-include "methods/momentum.pxi"
-include "training/chunks.pxi"
-include "training/steps.pxi"
-include "studies/forecast.pxi"
+include "gradients.pxi"
+include "training.pxi"

@@ -19,7 +19,6 @@ import numpy as np
 from mpigossip.support.errors import InputError
 
 # A part uses only those above it in this list.
-include "links/events.pxi"
 include "links/routing.pxi"
 include "links/flows.pxi"
 include "links/steps.pxi"

@@ -104,7 +104,7 @@ cdef class Transport:
     cdef Calls calls
     cdef object communicators
     cdef dict cached_communicators
-    cdef int rank
+    cdef int rank, ranks
     cdef bytes everyone  # all the ranks, as int32
     cdef RankGroup all_ranks
     cdef vector[size_t] longest_to  # for each rank: the longest message to it or from it
@@ -128,8 +128,8 @@ cdef class Transport:
         """For a job of several ranks. Without `symbols`, the calls go through mpi4py."""
         self.calls = Calls(world) if symbols is None else DirectCalls(world, symbols)
         self.communicators, self.cached_communicators = communicators, communicators.cached
-        rank, ranks = world.rank, world.size
-        self.rank, self.longest_to, self.largest_message = rank, longest_to, longest_to[rank]
+        self.rank, self.ranks = rank, ranks = world.rank, world.size
+        self.longest_to, self.largest_message = longest_to, longest_to[rank]
         self.everyone = np.arange(ranks, dtype=np.int32).tobytes()
         self.all_ranks = RankGroup(0, 1, 1, rank - 1, rank + 1 if rank + 1 < ranks else -1)
 
@@ -140,9 +140,6 @@ cdef class Transport:
 
     cdef inline int64_t node_bytes(self) noexcept:
         return self.meter.between_nodes[1]
-
-    cdef inline void use_itemsize(self, size_t itemsize) noexcept:
-        self.itemsize = itemsize
 
     cdef inline void add(self, char* target, const char* source, size_t size) noexcept:
         if self.itemsize == sizeof(double):
@@ -188,10 +185,7 @@ cdef class Transport:
             self.finish_adding(row_size)
             self.pack(transfers, first, stop - first, row_size, <char*>source, <char*>target)
             first += self.outgoing.size()  # a step's incoming messages follow its outgoing ones
-            if self.wire_format >= FLOAT16:
-                self.send_and_receive_halves()
-            else:
-                self.send_and_receive(phase)
+            self.run_step(phase)
             self.unpack(
                 transfers, first, stop - first, row_size, <char*>target, <char*>received_by_end
             )
@@ -255,8 +249,14 @@ cdef class Transport:
             i += 1
         return 0
 
-    cdef int send_and_receive(self, int phase) except -1:
+    cdef inline int run_step(self, int phase) except -1:
         """Runs the step in `outgoing` and `incoming`, which have one message a peer at most."""
+        if self.wire_format >= FLOAT16:
+            return self.send_and_receive_halves()
+        return self.send_and_receive(phase)
+
+    cdef int send_and_receive(self, int phase) except -1:
+        """The step's MPI calls, metered."""
         self.cut_into_pieces(self.outgoing)
         self.cut_into_pieces(self.incoming)
         cdef int sends = self.outgoing.size(), receives = self.incoming.size()
@@ -347,7 +347,9 @@ cdef class Transport:
         if self.wire_format >= FLOAT16:
             return self.average_halves(ranks, <float*>rows, row_size // sizeof(float))
         if self.swaps_pairs and len(ranks) == 2 * sizeof(int):
-            return self.swap_and_add(max(group.rank_before, group.rank_after), rows, row_size)
+            peer = max(group.rank_before, group.rank_after)
+            self.unfinished, self.addend = rows, self.shift(rows, row_size, peer, peer)
+            return 0
         if group.count == 1:
             return self.allreduce(ranks, group, rows + members.row * row_size, size)
         sums = self.room(size)
@@ -359,13 +361,16 @@ cdef class Transport:
             memcpy(rows + member.row * row_size, sums + member.component * row_size, row_size)
         return 0
 
-    cdef int swap_and_add(self, int peer, char* row, size_t size) except -1:
+    cdef char* shift(self, char* row, size_t size, int to, int source) except NULL:
+        """Sends a row to one rank, and returns the row that comes from another, or the same."""
         cdef char* theirs = self.room(size)
-        self.outgoing.assign(1, Buffer(row, size, peer))
-        self.incoming.assign(1, Buffer(theirs, size, peer))
-        self.send_and_receive(AVERAGE)
-        self.unfinished, self.addend = row, theirs
-        return 0
+        self.outgoing.assign(1, Buffer(row, size, to))
+        self.incoming.assign(1, Buffer(theirs, size, source))
+        self.run_step(AVERAGE)
+        return theirs
+
+    cdef int sum_over_all(self, void* data, size_t size) except -1:
+        return self.allreduce(self.everyone, &self.all_ranks, <char*>data, size)
 
     cdef int allreduce(self, bytes ranks, RankGroup* group, char* data, size_t size) except -1:
         """Sums `size` bytes in place over `ranks`, which are ascending int32."""

@@ -210,3 +210,170 @@ def add_advice(const int[:, ::1] ends, const double[:, ::1] y, double[:, ::1] x)
                 x[ends[edge, 0], d] += y[edge, d]
             if ends[edge, 1] >= 0:
                 x[ends[edge, 1], d] -= y[edge, d]
+
+
+# The fast path of the two methods with momentum. Beside x, a node has a second row w: `previous` of
+# the heavy ball, or `v` of accelerated gossip. With P the sampled averaging, an iteration is
+#
+#     z = x + α(w − x)
+#     x⁺ = Pz + μ(z − w)
+#     w⁺ = z + β(w − z) − γ(z − Pz)
+#
+# where the heavy ball has only μ, and accelerated gossip all but μ.
+#
+# A node that is not sampled has Pz = z. It then moves by a fixed map of its lag d = w − x:
+#
+#     x⁺ = x + drift · d,   with drift = α − μ(1 − α)
+#     d⁺ = decay · d,       with decay = (β + μ)(1 − α)
+#
+# So if few nodes are sampled, the others can be left behind, and catch up when their turn comes.
+# The same map carries the squared error along, with two more sums over the nodes.
+
+cdef enum:
+    LAZY_BELOW = 16  # leaving nodes behind pays if an iteration touches under 1 in this many
+
+# Sums over nodes, with e = x − x* and d = w − x.
+cdef struct ErrorSums:
+    double ee
+    double ed
+    double dd
+
+
+@cython.final
+cdef class MomentumKernel(Kernel):
+    cdef Averaging averaging
+    cdef object second_rows  # keeps `w` alive
+    cdef double* w
+    cdef vector[double] z
+    cdef double alpha, beta, gamma, mu, drift, decay
+    # In j iterations in which a node is not sampled, x moves by drifts[j] · d, and d shrinks to
+    # decays[j] · d.
+    cdef vector[double] drifts, decays
+    cdef vector[int] progress  # for each node, how many iterations of `run_lazily` it has had
+    # The output rounds a value as it adds the origin back, and the sums cannot follow that. Above
+    # this squared error, the rounding is at most a millionth of the error.
+    cdef double least_lazy_error
+
+    def __init__(self, tracker, Averaging averaging, w, *, alpha=0, beta=0, gamma=0, mu=0):
+        super().__init__(tracker, averaging.transport)
+        self.averaging, self.second_rows, self.w = averaging, w, first_entry(w)
+        self.alpha, self.beta, self.gamma, self.mu = alpha, beta, gamma, mu
+        self.drift, self.decay = alpha - mu * (1 - alpha), (beta + mu) * (1 - alpha)
+        self.drifts, self.decays = [0], [1]
+        self.z.resize(self.nodes * self.width)
+        self.progress.resize(self.nodes)
+        self.least_lazy_error = self.nodes * np.sum((1e6 * np.spacing(self.tracker.origins)) ** 2)
+
+    def run(self, int64_t first, int start, int stop, double[:, ::1] log, int64_t[::1] sent):
+        """Each rank chooses for itself whether to be lazy, as both ways send the same."""
+        while self.is_sparse(start, stop) and self.tracker.total > self.least_lazy_error:
+            if self.width == 1:  # the compiler then makes a version without loops over a row
+                start = self.run_lazily(start, stop, &log[0, 0], &sent[0], 1)
+            else:
+                start = self.run_lazily(start, stop, &log[0, 0], &sent[0], self.width)
+        Kernel.run(self, first, start, stop, log, sent)
+
+    cdef bint is_sparse(self, int start, int stop) noexcept:
+        """Whether these iterations touch few nodes. To begin and end a lazy run touches all."""
+        at = self.averaging.components.starts.data()
+        cdef double touched = at[stop].root - at[start].root + at[stop].member - at[start].member
+        return LAZY_BELOW * touched < (stop - start - 2.0) * self.nodes
+
+    cdef int step(self, int64_t iteration, int k) except -1:
+        self.before_averaging(0, self.z.size())
+        self.averaging.apply(k, self.x, self.width, None)
+        self.after_averaging(0, self.z.size())
+        return 0
+
+    cdef inline void before_averaging(self, size_t first, size_t count) noexcept:
+        """Puts z in x, for these entries. Differences keep rounded coefficients from leaking mass."""
+        x, w, z, alpha = self.x, self.w, self.z.data(), self.alpha
+        cdef size_t i
+        for i in range(first, first + count):
+            x[i] += alpha * (w[i] - x[i])
+            z[i] = x[i]
+
+    cdef inline void after_averaging(self, size_t first, size_t count) noexcept:
+        """From Pz in x, makes x⁺ and w⁺."""
+        x, w, z, beta, gamma, mu = self.x, self.w, self.z.data(), self.beta, self.gamma, self.mu
+        cdef size_t i
+        for i in range(first, first + count):
+            lag = w[i] - z[i]
+            w[i] = z[i] + (beta * lag - gamma * (z[i] - x[i]))
+            x[i] -= mu * lag
+
+    cdef int run_lazily(
+        self, int start, int stop, double* errors, int64_t* sent, size_t width
+    ) except -1:
+        """Runs until `stop`, or until the sums lose their accuracy, and returns where it ended.
+
+        All nodes are up to date before it and after it.
+        """
+        cdef LocalComponents components = self.averaging.components
+        cdef ErrorSums sums = ErrorSums(0, 0, 0)
+        cdef double handled = 0, drift = self.drift, decay = self.decay
+        cdef size_t node
+        cdef int i, done = 0
+        components.all_roots()
+        self.tabulate(stop - start)
+        cdef double reach = self.drifts[stop - start]  # how far a rounded lag can move the error
+        for node in range(self.nodes):
+            self.progress[node] = 0
+            self.count_in(&sums, node, width, 1)
+        while start + done < stop:
+            at = &components.starts[start + done]
+            handled += sums.ee + reach * reach * sums.dd  # as in Tracker.replace
+            for i in range(components.count_touched(at)):
+                node = components.touched_node(at, i)
+                self.catch_up(node, width, done)
+                self.count_in(&sums, node, width, -1)
+                self.before_averaging(node * width, width)
+            sums.ee += drift * (2 * sums.ed + drift * sums.dd)
+            sums.ed = decay * (sums.ed + drift * sums.dd)
+            sums.dd *= decay * decay
+            self.averaging.apply(start + done, self.x, width, None)
+            for i in range(components.count_touched(at)):
+                node = components.touched_node(at, i)
+                self.after_averaging(node * width, width)
+                self.count_in(&sums, node, width, 1)
+                self.progress[node] = done + 1
+            errors[start + done], sent[start + done] = sums.ee, self.transport.node_bytes()
+            done += 1
+            if handled > MOST_HANDLED * sums.ee or sums.ee < self.least_lazy_error:
+                break
+        for node in range(self.nodes):
+            self.catch_up(node, width, done)
+        errors[start + done - 1] = self.tracker.measure()
+        return start + done
+
+    cdef int tabulate(self, size_t iterations) except -1:
+        while self.decays.size() <= iterations:
+            last = self.decays.back()
+            self.drifts.push_back(self.drifts.back() + self.drift * last)
+            # A processor is slow with subnormal numbers, so a negligible lag becomes none.
+            self.decays.push_back(self.decay * last if abs(last) > 1e-30 else 0)
+        return 0
+
+    cdef inline void catch_up(self, size_t node, size_t width, int iterations) noexcept:
+        """Brings a node to where it is after so many iterations of `run_lazily`."""
+        cdef int missed = iterations - self.progress[node]
+        x, w, drift, decay = self.x, self.w, self.drifts[missed], self.decays[missed]
+        cdef size_t i
+        for i in range(node * width, (node + 1) * width):
+            lag = w[i] - x[i]
+            x[i] += drift * lag
+            w[i] = x[i] + decay * lag
+
+    cdef inline void count_in(self, ErrorSums* sums, size_t node, size_t width, double sign) noexcept:
+        """Adds a node's terms to the sums, or with a sign of −1 takes them out."""
+        x, w = self.x + node * width, self.w + node * width
+        cdef double ee = 0, ed = 0, dd = 0
+        cdef size_t d
+        for d in range(width):
+            error, lag = x[d] - self.tracker.targets[d], w[d] - x[d]
+            ee += error * error
+            ed += error * lag
+            dd += lag * lag
+        sums.ee += sign * ee
+        sums.ed += sign * ed
+        sums.dd += sign * dd

@@ -2,7 +2,7 @@
 #
 # A join gives each vertex of the quotient graph its whole component's mass, name and set of ranks,
 # and each cut end its role in a spanning tree. `KnownJoin` does that with no message, and
-# `NeighbourJoin` (neighbour_join.pxi) by messages along the sampled cut edges.
+# `NeighbourJoin` by messages along the sampled cut edges.
 
 
 cdef class Join:
@@ -183,3 +183,424 @@ cdef class KnownJoin(Join):
         if self.held_at[end] >= 0:
             held = &self.components.cut[self.held_at[end]]
             held.role, held.step, held.joins_ranks = role, step, True
+
+
+# `NeighbourJoin` sends messages between the ranks at the two ends of each sampled cut edge.
+#
+# All of a window's iterations are joined together, in rounds. In a round, two ranks trade one
+# message for as long as an edge between them is open. It holds a record for each edge with news.
+#
+# Trees are peeled: a vertex with one edge left reports its subtree along it (LEAF). The last
+# vertex, or the last two, then know the whole, and pass it back down (TOTAL).
+#
+# Peeling stops at cycles, so meanwhile the other vertices run the echo algorithm with extinction.
+# Each starts a WAVE with a label of its own, and passes on the lowest label that it has heard. An
+# edge on which a wave meets itself is a chord. A vertex that has heard its wave on all edges
+# reports its subtree to the one that it heard it from first (ECHO). Only the lowest wave can come
+# back to where it began, and it leaves a breadth-first tree behind.
+#
+# A component of diameter D in the quotient graph takes at most about 3D rounds. An edge carries a
+# few records in all, since labels are scrambled and a vertex changes its wave only O(log D) times.
+
+# The kinds of record, with what each carries.
+cdef enum Record:
+    NOTHING
+    WAVE  # label
+    ECHO  # label, subtree
+    LEAF  # subtree
+    TOTAL  # name and whether cyclic, mass, ranks
+    TOTAL_AND_SWAP  # the same, on the central edge
+    CLOSE  # of a chord
+    JOINS_RANKS  # see `span_ranks`
+
+cdef struct Subtree:
+    double mass
+    int rank_set
+    int step  # in which its sum is ready to go up
+
+# What has come in at a cut end.
+cdef struct EndState:
+    int channel
+    int place  # among the channel's ends, which the peer lists in the same order
+    bint closed
+    Record heard  # the latest record
+    uint32_t label  # of the latest wave
+    Subtree beyond  # what the other end has reported
+
+cdef struct VertexState:
+    int* ends  # its cut ends, in ascending order
+    int degree  # their number
+    int parent  # the end that leads to its parent, or −1
+    uint32_t label  # of the wave that it has joined
+    Record said  # its latest record
+    bint queued
+
+# A rank's side of its traffic with one peer.
+cdef struct Channel:
+    int rank
+    int peer
+    int open_ends
+    vector[int] ends
+    vector[uint8_t] outbox
+    vector[uint8_t] inbox
+    # A set of ranks is spelled out once, and afterwards given by its place in this order.
+    unordered_map[int, int] sets_sent
+    vector[int] sets_heard
+
+
+cdef class Courier:
+    """Carries a round's messages through `trade({peer: bytes})`, which returns the peers' own."""
+
+    cdef object trade
+
+    def __init__(self, trade=None):
+        self.trade = trade
+
+    cdef int deliver(self, NeighbourJoin join) except -1:
+        cdef const uint8_t* data
+        cdef bytes message
+        cdef int i
+        outgoing = {join.channels[i].peer: as_bytes(join.channels[i].outbox) for i in join.active}
+        for i, message in enumerate(self.trade(outgoing)):
+            channel, data = &join.channels[join.active[i]], message
+            channel.inbox.assign(data, data + len(message))
+        return 0
+
+
+cdef class NeighbourJoin(Join):
+    cdef Courier courier
+    cdef CutEnd* cut
+    cdef Vertex* vertices
+    cdef vector[EndState] ends  # one for each of `cut`
+    cdef vector[VertexState] states  # one for each of `vertices`
+    cdef vector[int] ends_by_vertex  # the memory of the states' `ends`
+    cdef vector[Channel] channels
+    cdef unordered_map[uint64_t, int] channel_of  # (rank, peer): the channel's number plus 1
+    cdef vector[int] active  # the channels of this round
+    cdef vector[int] queue  # the vertices that have news
+
+    def __init__(self, routes, Courier courier):
+        super().__init__(routes)
+        self.courier = courier
+
+    def plan(self, ids, offsets):
+        cdef int vertex
+        self.start()
+        while True:
+            for vertex in self.queue:
+                self.states[vertex].queued = False
+                self.visit(vertex)
+            self.queue.clear()
+            if self.active.empty():
+                break
+            self.run_round()
+        if self.components.keep_edges:
+            self.span_ranks()
+
+    cdef int start(self) except -1:
+        """Makes a channel for each peer, lists each vertex's ends, and queues every vertex."""
+        cdef int i, rank, count = self.components.cut.size()
+        self.cut, self.vertices = self.components.cut.data(), self.components.vertices.data()
+        if self.rank_sets is not None:
+            self.rank_sets.clear()
+        self.channels.clear()
+        self.channel_of.clear()
+        self.ends.resize(count)
+        self.states.assign(self.components.vertices.size(), VertexState(NULL, 0, -1, 0, NOTHING, True))
+        for i in range(count):
+            rank = self.vertices[self.cut[i].vertex].rank
+            number = &self.channel_of[pack(rank, self.cut[i].peer)]
+            if not number[0]:
+                self.active.push_back(self.channels.size())
+                self.channels.resize(self.channels.size() + 1)
+                number[0] = self.channels.size()
+            channel = &self.channels[number[0] - 1]
+            channel.rank, channel.peer = rank, self.cut[i].peer
+            self.ends[i] = EndState(
+                number[0] - 1, channel.ends.size(), False, NOTHING, 0, Subtree(0, 0, 0)
+            )
+            channel.ends.push_back(i)
+            channel.open_ends += 1
+            self.states[self.cut[i].vertex].degree += 1
+        self.ends_by_vertex.resize(count)
+        free = self.ends_by_vertex.data()
+        for i in range(<int>self.states.size()):
+            state = &self.states[i]
+            state.ends, free, state.degree = free, free + state.degree, 0
+            self.queue.push_back(i)
+        for i in range(count):
+            state = &self.states[self.cut[i].vertex]
+            state.ends[state.degree] = i
+            state.degree += 1
+        return 0
+
+    cdef int run_round(self) except -1:
+        """Both sides of a channel have closed the same edges after it, so they stop together."""
+        cdef size_t kept = 0
+        cdef int number
+        self.courier.deliver(self)
+        for number in self.active:
+            self.channels[number].outbox.clear()
+            self.read(&self.channels[number])
+            self.active[kept] = number
+            kept += self.channels[number].open_ends > 0
+        self.active.resize(kept)
+        return 0
+
+    cdef int read(self, Channel* channel) except -1:
+        """Takes in the records of a peer's message, and queues the vertices that they are for."""
+        cdef const uint8_t* cursor = channel.inbox.data()
+        cdef const uint8_t* stop = cursor + channel.inbox.size()
+        cdef uint64_t number
+        cdef Record record
+        cdef int i, vertex
+        while cursor < stop:
+            number = take_varint(&cursor)
+            record, i = <Record>(number & 7), channel.ends[number >> 3]
+            end, vertex = &self.ends[i], self.cut[i].vertex
+            state = &self.states[vertex]
+            if record == JOINS_RANKS:
+                self.cut[i].joins_ranks = True
+                continue
+            if record == CLOSE:
+                self.close(i)
+                continue
+            end.heard = record
+            if record == WAVE or record == ECHO:
+                end.label = take_varint(&cursor)
+            if record == ECHO or record == LEAF:
+                end.beyond.step = take_varint(&cursor)
+            if record >= TOTAL:
+                number = take_varint(&cursor)
+                self.vertices[vertex].name, self.vertices[vertex].cyclic = number >> 1, number & 1
+            if record != WAVE:
+                self.take_mass_and_ranks(channel, &cursor, &end.beyond)
+            if record >= TOTAL or (record == LEAF and state.said == LEAF):
+                self.close(i)
+            if not state.queued:
+                state.queued = True
+                self.queue.push_back(vertex)
+        return 0
+
+    cdef int visit(self, int vertex) except -1:
+        """Acts on all that a vertex has heard so far."""
+        state = &self.states[vertex]
+        ends = self.ends.data()
+        # Of the ends that are not peeled: their number, the last, and that with the lowest wave.
+        cdef int i, left = 0, last = -1, lowest = -1
+        if state.parent >= 0 and ends[state.parent].closed:
+            return self.hear_from_parent(vertex)
+        if state.said == LEAF:
+            return 0
+        for i in state.ends[:state.degree]:
+            if ends[i].heard != LEAF:
+                left, last = left + 1, i
+                if ends[i].heard != NOTHING and (lowest < 0 or ends[i].label < ends[lowest].label):
+                    lowest = i
+            elif i == state.parent:
+                state.parent = -1  # the wave came from a part that is peeled, so it now starts here
+        if left == 0:
+            return self.lead(vertex, False)
+        if left == 1:
+            state.parent = last
+            return self.report(vertex, LEAF)
+        if state.said == NOTHING:
+            self.spread(vertex, self.own_label(vertex), -1)
+        elif lowest >= 0 and ends[lowest].label < state.label:
+            self.spread(vertex, ends[lowest].label, lowest)
+        if not self.wave_is_back(vertex):
+            return 0
+        if state.parent < 0:
+            return self.lead(vertex, True)
+        return self.report(vertex, ECHO) if state.said == WAVE else 0
+
+    cdef inline uint32_t own_label(self, int vertex) noexcept:
+        """Names the vertex's first end, by a one-to-one scramble of the edge and its side."""
+        end = &self.cut[self.states[vertex].ends[0]]
+        cdef uint32_t label = 2 * <uint32_t>end.number + (self.vertices[vertex].rank < end.peer)
+        label = (label ^ (label >> 16)) * 0x45D9F3BU
+        label = (label ^ (label >> 16)) * 0x45D9F3BU
+        return label ^ (label >> 16)
+
+    cdef int spread(self, int vertex, uint32_t label, int parent) except -1:
+        """The vertex joins a wave that came by the end `parent`, and sends it along the others."""
+        state = &self.states[vertex]
+        state.label, state.parent, state.said = label, parent, WAVE
+        for i in state.ends[:state.degree]:
+            if i != parent and self.ends[i].heard != LEAF:
+                put_varint(self.begin_record(i, WAVE).outbox, label)
+        return 0
+
+    cdef bint wave_is_back(self, int vertex) noexcept:
+        state = &self.states[vertex]
+        for i in state.ends[:state.degree]:
+            if self.ends[i].heard == NOTHING:
+                return False
+            if self.ends[i].heard != LEAF and self.ends[i].label != state.label:
+                return False
+        return True
+
+    cdef inline bint has_child(self, int end) noexcept:
+        return self.ends[end].heard == LEAF or self.ends[end].heard == ECHO
+
+    cdef int add_up(self, int vertex, Subtree* subtree) except -1:
+        """The vertex with all its children's subtrees."""
+        state = &self.states[vertex]
+        subtree[0] = Subtree(self.components.roots[self.vertices[vertex].root].mass, 0, 0)
+        if self.rank_sets is not None:
+            subtree.rank_set = self.rank_sets.single(self.vertices[vertex].rank)
+        for i in state.ends[:state.degree]:
+            if i != state.parent and self.has_child(i):
+                child = &self.ends[i].beyond
+                self.absorb(subtree, child)
+                subtree.step = max(subtree.step, child.step + 1)
+        return 0
+
+    cdef inline int absorb(self, Subtree* subtree, const Subtree* other) except -1:
+        subtree.mass += other.mass
+        if self.rank_sets is not None:
+            subtree.rank_set = self.rank_sets.union_of(subtree.rank_set, other.rank_set)
+        return 0
+
+    cdef int report(self, int vertex, Record record) except -1:
+        """Tells the vertex's parent of its subtree, in a LEAF or an ECHO."""
+        state = &self.states[vertex]
+        channel = self.begin_record(state.parent, record)
+        cdef Subtree subtree
+        self.add_up(vertex, &subtree)
+        state.said, self.cut[state.parent].step = record, subtree.step
+        if record == ECHO:
+            put_varint(channel.outbox, state.label)
+        put_varint(channel.outbox, subtree.step)
+        return self.put_mass_and_ranks(channel, &subtree)
+
+    cdef int lead(self, int vertex, bint cyclic) except -1:
+        """The vertex is its tree's root. It swaps with a child that is deeper than all others."""
+        state = &self.states[vertex]
+        cdef int deepest = -1, ties = 0
+        own = &self.vertices[vertex]
+        cdef Subtree whole
+        own.name, own.cyclic, own.leads = self.cut[state.ends[0]].number, cyclic, True
+        self.add_up(vertex, &whole)
+        for i in state.ends[:state.degree]:
+            if self.has_child(i) and self.ends[i].beyond.step + 1 == whole.step:
+                deepest, ties = i, ties + 1
+        return self.finish(vertex, &whole, deepest if ties == 1 else -1)
+
+    cdef int hear_from_parent(self, int vertex) except -1:
+        """The edge to the parent is closed, so the vertex now knows its whole component."""
+        cdef int parent = self.states[vertex].parent
+        end = &self.ends[parent]
+        own = &self.vertices[vertex]
+        cdef Subtree whole = end.beyond
+        self.cut[parent].role = TO_PARENT if end.heard == TOTAL else SWAP
+        if end.heard == LEAF:  # the last two vertices of a tree reported to each other at once
+            self.add_up(vertex, &whole)
+            self.absorb(&whole, &end.beyond)
+            own.name, own.leads = self.cut[parent].number, own.rank < self.cut[parent].peer
+        return self.finish(vertex, &whole, -1)
+
+    cdef int finish(self, int vertex, const Subtree* whole, int central) except -1:
+        """Adopts the whole component's description, passes it down, and closes every end."""
+        own = &self.vertices[vertex]
+        state = &self.states[vertex]
+        self.components.roots[own.root].mass, own.rank_set = whole.mass, whole.rank_set
+        for i in state.ends[:state.degree]:
+            if self.ends[i].closed:
+                pass
+            elif self.has_child(i):
+                self.cut[i].role = SWAP if i == central else FROM_CHILD
+                self.cut[i].step = self.ends[i].beyond.step
+                channel = self.begin_record(i, TOTAL_AND_SWAP if i == central else TOTAL)
+                put_varint(channel.outbox, 2 * <uint64_t>own.name + own.cyclic)
+                self.put_mass_and_ranks(channel, whole)
+            else:
+                self.begin_record(i, CLOSE)
+            self.close(i)
+        return 0
+
+    cdef int span_ranks(self) except -1:
+        """In one more round, picks a spanning tree of each cyclic component's ranks.
+
+        A rank takes the edge above its vertex that reports last. That edge leads to a rank with a
+        still later one, or to the root's, so these edges form a tree.
+        """
+        cdef unordered_map[uint64_t, int] latest  # (name, rank): a vertex
+        cdef vector[char] needed = vector[char](self.channels.size())
+        cdef size_t k
+        cdef int i, vertex
+        cdef uint64_t key
+        for k in range(self.components.starts.size() - 1):
+            latest.clear()
+            for vertex in range(self.components.starts[k].vertex, self.components.starts[k + 1].vertex):
+                key = pack(self.vertices[vertex].name, self.vertices[vertex].rank)
+                if self.vertices[vertex].cyclic and (
+                    not latest.count(key) or self.reports_in(vertex) > self.reports_in(latest[key])
+                ):
+                    latest[key] = vertex
+            for i in range(self.components.starts[k].cut, self.components.starts[k + 1].cut):
+                vertex = self.cut[i].vertex
+                if self.vertices[vertex].cyclic:
+                    needed[self.ends[i].channel] = True
+                    key = pack(self.vertices[vertex].name, self.vertices[vertex].rank)
+                    if i == self.states[vertex].parent and latest[key] == vertex:
+                        self.cut[i].joins_ranks = True
+                        self.begin_record(i, JOINS_RANKS)
+        for k in range(needed.size()):
+            if needed[k]:
+                self.active.push_back(k)
+        return 0 if self.active.empty() else self.run_round()
+
+    cdef inline int reports_in(self, int vertex) noexcept:
+        cdef int parent = self.states[vertex].parent
+        return LAST_STEP if parent < 0 else self.cut[parent].step
+
+    cdef inline void close(self, int end) noexcept:
+        self.channels[self.ends[end].channel].open_ends -= not self.ends[end].closed
+        self.ends[end].closed = True
+
+    cdef inline Channel* begin_record(self, int end, Record record) except NULL:
+        channel = &self.channels[self.ends[end].channel]
+        put_varint(channel.outbox, <uint64_t>self.ends[end].place << 3 | <uint64_t>record)
+        return channel
+
+    cdef int put_mass_and_ranks(self, Channel* channel, const Subtree* subtree) except -1:
+        """A set of ranks is given by its place on this channel, or by 0 and then its gaps."""
+        cdef const uint8_t* weight = <const uint8_t*>&subtree.mass
+        if self.components.weighted:
+            channel.outbox.insert(channel.outbox.end(), weight, weight + sizeof(double))
+        else:
+            put_varint(channel.outbox, <uint64_t>subtree.mass)
+        if self.rank_sets is None:
+            return 0
+        cdef int* place = &channel.sets_sent[subtree.rank_set]
+        ranks = self.rank_sets.members(subtree.rank_set)
+        cdef int i
+        put_varint(channel.outbox, place[0])
+        if not place[0]:
+            place[0] = channel.sets_sent.size()
+            put_varint(channel.outbox, self.rank_sets.size(subtree.rank_set))
+            for i in range(self.rank_sets.size(subtree.rank_set)):
+                put_varint(channel.outbox, ranks[i] - (ranks[i - 1] if i else 0))
+        return 0
+
+    cdef int take_mass_and_ranks(
+        self, Channel* channel, const uint8_t** cursor, Subtree* subtree
+    ) except -1:
+        if self.components.weighted:
+            memcpy(&subtree.mass, cursor[0], sizeof(double))
+            cursor[0] += sizeof(double)
+        else:
+            subtree.mass = take_varint(cursor)
+        if self.rank_sets is None:
+            return 0
+        cdef int i, size, rank = 0, place = take_varint(cursor)
+        if not place:
+            size = take_varint(cursor)
+            for i in range(size):
+                rank += take_varint(cursor)
+                self.rank_sets.draft.push_back(rank)
+            channel.sets_heard.push_back(self.rank_sets.add_draft())
+            place = channel.sets_heard.size()
+        subtree.rank_set = channel.sets_heard[place - 1]
+        return 0

@@ -280,11 +280,10 @@ cdef class Summing:
         memset(total, 0, width * sizeof(double))
         for node in range(nodes):
             add_row(total, rows + node * width, width)
-        cdef Transport transport = self.transport
         cdef size_t size = width * sizeof(double)
-        transport.count_node_messages(self.node_messages, size)
-        if transport.everyone is not None:
-            transport.allreduce(transport.everyone, &transport.all_ranks, <char*>total, size)
+        self.transport.count_node_messages(self.node_messages, size)
+        if self.transport.ranks > 1:
+            self.transport.sum_over_all(total, size)
         return 0
 
     def total(self, const double[:, ::1] rows):

@@ -10,7 +10,7 @@ from mpigossip.problem.objectives.objective import Objective
 from mpigossip.support.arrays import Array, Floats, Indices, Offsets
 from mpigossip.support.errors import InputError, users_code
 
-# The nodes' gradients, as `SampleGradients` in core/problem/gradients.pxi gives them.
+# The nodes' gradients, as `SampleGradients` in core/gradients.pxi gives them.
 Gradients = Callable[..., Floats]
 
 

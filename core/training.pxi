@@ -1,5 +1,105 @@
 # The compiled steps of a Gossip. Each works on a user's own memory, a chunk at a time.
 
+cdef struct Stretch:
+    char* data
+    size_t count
+
+
+def extent(owner):
+    """The address and the size of an array's memory."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(owner, &view, PyBUF_STRIDES)
+    found = <size_t>view.buf, view.len
+    PyBuffer_Release(&view)
+    return found
+
+
+cdef inline bint is_extreme(real number) noexcept:
+    """Whether it is not finite, or so large that the sum of two such numbers would not be."""
+    return not (number + number) - (number + number) == 0
+
+
+cdef bint has_extreme(const real* row, size_t count) noexcept:
+    cdef int found = 0
+    cdef size_t i
+    for i in range(count):
+        found |= is_extreme(row[i])
+    return found
+
+
+def extremes(const real[::1] row):
+    """The places of the numbers that no sum can carry, such as a mask's −inf. None if none."""
+    cdef Py_ssize_t i
+    if not (row.shape[0] and has_extreme(&row[0], row.shape[0])):
+        return None
+    mask = np.empty(row.shape[0], np.uint8)
+    cdef uint8_t[::1] flags = mask
+    for i in range(row.shape[0]):
+        flags[i] = is_extreme(row[i])
+    return np.flatnonzero(mask)
+
+
+def add_step(real[::1] numbers, const real[::1] before, const real[::1] after):
+    """Adds the change from `before` to `after`, with no arithmetic where either side stood still."""
+    cdef Py_ssize_t i
+    for i in range(numbers.shape[0]):
+        if numbers[i] == before[i]:
+            numbers[i] = after[i]
+        elif after[i] != before[i]:
+            numbers[i] = numbers[i] - before[i] + after[i]
+
+
+@cython.final
+cdef class Chunk:
+    """The numbers that share a message: stretches of memory in one format, given by address.
+
+    Whoever uses it must know that the memory is alive. It keeps only `owner` so.
+    """
+
+    cdef vector[Stretch] stretches
+    cdef readonly size_t count
+    cdef readonly int format
+    cdef readonly object owner
+
+    def __init__(self, int format, stretches, owner=None):
+        cdef size_t address, count
+        self.format, self.owner = format, owner
+        for address, count in stretches:
+            self.stretches.push_back(Stretch(<char*>address, count))
+            self.count += count
+
+    cdef inline size_t itemsize(self) noexcept:
+        """Of the numbers as they are summed."""
+        return sizeof(double) if self.format == FLOAT64 else sizeof(float)
+
+    cdef void load(self, char* row) noexcept:
+        for stretch in self.stretches:
+            if self.format >= FLOAT16:
+                widen(<float*>row, <uint16_t*>stretch.data, stretch.count, <Format>self.format)
+            else:
+                memcpy(row, stretch.data, stretch.count * self.itemsize())
+            row += stretch.count * self.itemsize()
+
+    cdef void store(self, const char* row) noexcept:
+        for stretch in self.stretches:
+            if self.format >= FLOAT16:
+                narrow(<uint16_t*>stretch.data, <float*>row, stretch.count, <Format>self.format)
+            else:
+                memcpy(stretch.data, row, stretch.count * self.itemsize())
+            row += stretch.count * self.itemsize()
+
+    def read(self):
+        """A copy of the numbers, as float64 if they are that, and otherwise as float32."""
+        row = np.empty(self.count, np.float64 if self.format == FLOAT64 else np.float32)
+        self.load(<char*><size_t>extent(row)[0])
+        return row
+
+    def write(self, numbers):
+        kind = np.float64 if self.format == FLOAT64 else np.float32
+        row = np.ascontiguousarray(numbers, kind).reshape(self.count)
+        self.store(<char*><size_t>extent(row)[0])
+
+
 cdef class ChunkStep:
     """A subclass gives one iteration of a method that keeps no state, on this rank's one row."""
 
@@ -26,10 +126,10 @@ cdef class ChunkStep:
             self.place, self.iteration, self.position = k - first, k, position + k - start
             if self.takes_part():
                 for chunk in chunks:
-                    transport.use_itemsize(chunk.itemsize())
+                    transport.itemsize = chunk.itemsize()
                     transport.wire_format = <Format>min(chunk.format, <int>self.narrowest)
                     self.apply_to(chunk)
-        transport.use_itemsize(sizeof(double))
+        transport.itemsize = sizeof(double)
         transport.wire_format, transport.swaps_pairs = FLOAT64, False
 
     cdef int apply_to(self, Chunk chunk) except -1:
@@ -46,7 +146,7 @@ cdef class ChunkStep:
         return 0
 
     cdef bint takes_part(self) noexcept:
-        return self.transport.everyone is not None
+        return self.transport.ranks > 1
 
     cdef int step(self, char* row, size_t count, bint doubles) except -1:
         raise NotImplementedError
@@ -97,17 +197,11 @@ cdef class ChunkShifting(ChunkStep):
         self.hops, self.cyclic = hops, True
 
     cdef int step(self, char* row, size_t count, bint doubles) except -1:
-        cdef Transport transport = self.transport
-        cdef int ranks = len(transport.everyone) // sizeof(int)
+        cdef int rank = self.transport.rank, ranks = self.transport.ranks
         cdef int hop = self.hops[self.position % self.hops.size()]
-        cdef size_t size = count * transport.itemsize
-        cdef char* theirs = transport.room(size)
-        transport.outgoing.assign(1, Buffer(row, size, (transport.rank + hop) % ranks))
-        transport.incoming.assign(1, Buffer(theirs, size, (transport.rank + ranks - hop) % ranks))
-        if transport.wire_format >= FLOAT16:
-            transport.send_and_receive_halves()
-        else:
-            transport.send_and_receive(AVERAGE)
+        theirs = self.transport.shift(
+            row, count * self.transport.itemsize, (rank + hop) % ranks, (rank + ranks - hop) % ranks
+        )
         if doubles:
             finish_mean(<double*>row, <double*>theirs, <double>2, count)
         else:
@@ -169,15 +263,13 @@ cdef int average_row(Averaging averaging, int k, real* row, size_t count) except
 
 
 cdef int mean_over_all(Transport transport, real* row, size_t count) except -1:
-    cdef double ranks = len(transport.everyone) // sizeof(int)
+    cdef double ranks = transport.ranks
     cdef double divisor = 1 if transport.wire_format == FLOAT16 else scale_down(row, ranks, count)
     if transport.wire_format >= FLOAT16:
         transport.average_halves(transport.everyone, <float*>row, count)
     else:
         divisor *= ranks
-        transport.allreduce(
-            transport.everyone, &transport.all_ranks, <char*>row, count * sizeof(real)
-        )
+        transport.sum_over_all(row, count * sizeof(real))
     finish_mean(row, <const real*>NULL, <real>divisor, count)
     return 0
 
