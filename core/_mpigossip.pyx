@@ -1,6 +1,10 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-# cython: initializedcheck=False, auto_pickle=False
-"""The loops of mpigossip. It links to no MPI library, so one wheel serves them all."""
+# cython: initializedcheck=False, auto_pickle=False, infer_types=True
+"""The loops of mpigossip. It links to no MPI library, so one wheel serves them all.
+
+A local variable takes the C type of what is assigned to it. It is declared only where that would be
+another type, as for a counter that starts at 0, or where its bits matter.
+"""
 
 cimport cython
 from cpython.buffer cimport (

@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-# cython: initializedcheck=False, auto_pickle=False
+# cython: initializedcheck=False, auto_pickle=False, infer_types=True
 """The clock of the link model. It stands apart from the core, as only rank 0 needs it."""
 
 cimport cython

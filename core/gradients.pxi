@@ -8,6 +8,8 @@ cdef enum:
 
 
 cdef class SampleGradients:
+    """The samples are rows of `entries`, dense or in CSR form. Node i has those from node_starts[i]."""
+
     cdef const double[::1] entries, targets
     cdef const int[::1] columns
     cdef const int64_t[::1] row_starts, node_starts, nodes
@@ -42,10 +44,8 @@ cdef class SampleGradients:
         all_rows = np.zeros((x.shape[0], self.dim))
         cdef double[:, ::1] rows = all_rows
         cdef uint64_t stream, step_stream = substream(self.key, draw)
-        cdef Py_ssize_t node, d, first, held, used
-        cdef double weight, l2 = self.l2
-        cdef const double* point
-        cdef double* row
+        cdef Py_ssize_t first
+        l2 = self.l2
         for node in range(x.shape[0]):
             stream = substream(step_stream, self.nodes[node])
             if earlier is not None and earlier[node]:
@@ -69,8 +69,7 @@ cdef class SampleGradients:
 
     cdef Py_ssize_t choose(self, Py_ssize_t first, Py_ssize_t held, uint64_t stream) noexcept:
         """Fills `chosen` with distinct samples, by Floyd's algorithm, and returns their number."""
-        cdef int64_t* chosen = self.chosen.data()
-        cdef Py_ssize_t k, last, pick
+        chosen = self.chosen.data()
         if not 0 < self.batch < held:
             for k in range(held):
                 chosen[k] = first + k
@@ -89,7 +88,7 @@ cdef class SampleGradients:
     @cython.final
     cdef inline double slope(self, int64_t sample, double prediction) noexcept:
         """The derivative of a sample's loss by its prediction."""
-        cdef double target = self.targets[sample]
+        target = self.targets[sample]
         if self.is_logistic:
             return -target / (1 + exp(target * prediction))
         return prediction - target
@@ -97,8 +96,6 @@ cdef class SampleGradients:
     cdef void add_sparse(
         self, double* row, const double* point, Py_ssize_t used, double weight
     ) noexcept:
-        cdef int64_t sample, entry
-        cdef double prediction, slope
         for sample in self.chosen.data()[:used]:
             prediction = 0
             for entry in range(self.row_starts[sample], self.row_starts[sample + 1]):
@@ -114,7 +111,8 @@ cdef class SampleGradients:
         cdef int64_t samples[4]
         cdef const double* features[4]
         cdef double sums[4]
-        cdef Py_ssize_t group, k, d, dim = self.dim
+        dim = self.dim
+        cdef Py_ssize_t k
         for group in range(0, used, 4):
             for k in range(4):
                 samples[k] = self.chosen[min(group + k, used - 1)]

@@ -45,7 +45,6 @@ cdef inline void add_row(real* target, const real* source, size_t width) noexcep
 cdef inline void add_multiple(
     double* target, double factor, const double* source, size_t width
 ) noexcept:
-    cdef size_t d
     for d in range(width):
         target[d] += factor * source[d]
 
@@ -97,7 +96,6 @@ cdef inline void divide_sum(real* row, const real* addend, real divisor, size_t 
 
 cdef inline int find_root(int* parent, int node) noexcept:
     """The root of a node in a union-find, where a root is any node with a negative entry."""
-    cdef int above
     while parent[node] >= 0:
         above = parent[node]
         if parent[above] < 0:
@@ -112,7 +110,7 @@ cdef inline int step_up(const int* parent, int node) noexcept:
 
     It is written without a branch, since the processor could not predict one on a random sample.
     """
-    cdef int above = parent[node]
+    above = parent[node]
     return above ^ ((above ^ node) & (above >> 31))
 
 
@@ -172,7 +170,7 @@ cdef inline void* address_of(array) except? NULL:
     """Of a C-contiguous array. It is many times quicker to get than a typed view."""
     cdef Py_buffer view
     PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
-    cdef void* address = view.buf
+    address = view.buf
     PyBuffer_Release(&view)
     return address
 
@@ -231,7 +229,7 @@ cdef class EdgeSet:
 
     cdef bint meets(self, int start, int stop) noexcept:
         """Whether it has any of the numbers from `start` up to `stop`."""
-        cdef size_t run = first_above(self.stops.data(), 0, self.stops.size(), start)
+        run = first_above(self.stops.data(), 0, self.stops.size(), start)
         return run < self.stops.size() and self.starts[run] < stop
 
 
@@ -239,8 +237,6 @@ def component_roots(int nodes, const int[:, ::1] edges):
     """For each node, the lowest node of its connected component."""
     roots = np.full(nodes, -1, np.int32)
     cdef int[::1] parent = roots
-    cdef Py_ssize_t edge
-    cdef int node
     for edge in range(edges.shape[0]):
         unite(&parent[0], edges[edge, 0], edges[edge, 1])
     for node in range(nodes):
@@ -294,7 +290,6 @@ cdef inline uint16_t to_float16(float number) noexcept:
 
 cdef void widen(float* target, const uint16_t* source, size_t count, Format format) noexcept:
     cdef FloatBits value
-    cdef size_t i
     if format == FLOAT16:
         for i in range(count):
             target[i] = from_float16(source[i])
@@ -306,7 +301,6 @@ cdef void widen(float* target, const uint16_t* source, size_t count, Format form
 
 cdef void narrow(uint16_t* target, const float* source, size_t count, Format format) noexcept:
     cdef FloatBits value
-    cdef size_t i
     if format == FLOAT16:
         for i in range(count):
             target[i] = to_float16(source[i])

@@ -1,5 +1,6 @@
 # The compiled steps of a Gossip. Each works on a user's own memory, a chunk at a time.
 
+# Numbers that are next to each other in memory.
 cdef struct Stretch:
     char* data
     size_t count
@@ -29,7 +30,6 @@ cdef bint has_extreme(const real* row, size_t count) noexcept:
 
 def extremes(const real[::1] row):
     """The places of the numbers that no sum can carry, such as a mask's −inf. None if none."""
-    cdef Py_ssize_t i
     if not (row.shape[0] and has_extreme(&row[0], row.shape[0])):
         return None
     mask = np.empty(row.shape[0], np.uint8)
@@ -41,7 +41,6 @@ def extremes(const real[::1] row):
 
 def add_step(real[::1] numbers, const real[::1] before, const real[::1] after):
     """Adds the change from `before` to `after`, with no arithmetic where either side stood still."""
-    cdef Py_ssize_t i
     for i in range(numbers.shape[0]):
         if numbers[i] == before[i]:
             numbers[i] = after[i]
@@ -53,7 +52,7 @@ def add_step(real[::1] numbers, const real[::1] before, const real[::1] after):
 cdef class Chunk:
     """The numbers that share a message: stretches of memory in one format, given by address.
 
-    Whoever uses it must know that the memory is alive. It keeps only `owner` so.
+    It keeps only `owner` alive, so its user must make sure that the memory still exists.
     """
 
     cdef vector[Stretch] stretches
@@ -73,6 +72,7 @@ cdef class Chunk:
         return sizeof(double) if self.format == FLOAT64 else sizeof(float)
 
     cdef void load(self, char* row) noexcept:
+        """Copies the stretches into one row, and turns numbers of 2 bytes into floats."""
         for stretch in self.stretches:
             if self.format >= FLOAT16:
                 widen(<float*>row, <uint16_t*>stretch.data, stretch.count, <Format>self.format)
@@ -81,6 +81,7 @@ cdef class Chunk:
             row += stretch.count * self.itemsize()
 
     cdef void store(self, const char* row) noexcept:
+        """The reverse of `load`."""
         for stretch in self.stretches:
             if self.format >= FLOAT16:
                 narrow(<uint16_t*>stretch.data, <float*>row, stretch.count, <Format>self.format)
@@ -107,7 +108,7 @@ cdef class ChunkStep:
     cdef vector[char] scratch
     cdef Format narrowest  # in which the numbers may travel
     cdef int place  # of the running iteration, in its window
-    cdef int64_t iteration, position  # the second counts only those of these chunks
+    cdef int64_t iteration, position  # the position counts the iterations that these chunks have had
     cdef readonly bint cyclic  # whether the position matters
 
     def __init__(self, Transport transport):
@@ -118,9 +119,8 @@ cdef class ChunkStep:
         bint swap_pairs,
     ):
         """Collective among partners. Runs some iterations of the window that begins at `first`."""
-        cdef Transport transport = self.transport
+        transport = self.transport
         cdef Chunk chunk
-        cdef int64_t k
         transport.swaps_pairs = swap_pairs
         for k in range(start, stop):
             self.place, self.iteration, self.position = k - first, k, position + k - start
@@ -133,7 +133,8 @@ cdef class ChunkStep:
         transport.wire_format, transport.swaps_pairs = FLOAT64, False
 
     cdef int apply_to(self, Chunk chunk) except -1:
-        cdef char* row = chunk.stretches[0].data
+        """Steps a chunk in place if it is one stretch of floats or doubles, and else a copy."""
+        row = chunk.stretches[0].data
         cdef bint packed = chunk.stretches.size() > 1 or chunk.format >= FLOAT16
         if packed:
             if self.scratch.size() < chunk.count * chunk.itemsize():
@@ -197,8 +198,9 @@ cdef class ChunkShifting(ChunkStep):
         self.hops, self.cyclic = hops, True
 
     cdef int step(self, char* row, size_t count, bint doubles) except -1:
-        cdef int rank = self.transport.rank, ranks = self.transport.ranks
-        cdef int hop = self.hops[self.position % self.hops.size()]
+        rank = self.transport.rank
+        ranks = self.transport.ranks
+        hop = self.hops[self.position % self.hops.size()]
         theirs = self.transport.shift(
             row, count * self.transport.itemsize, (rank + hop) % ranks, (rank + ranks - hop) % ranks
         )
@@ -234,6 +236,7 @@ cdef double scale_down(real* row, double addends, size_t count) noexcept:
 
 
 cdef void finish_mean(real* row, const real* addend, real divisor, size_t count) noexcept:
+    """Makes the row (row + addend) / divisor. The addend may be NULL."""
     cdef size_t i
     if addend and divisor == 2:  # halved first, so that the largest numbers do not overflow
         for i in range(count):
@@ -243,6 +246,7 @@ cdef void finish_mean(real* row, const real* addend, real divisor, size_t count)
 
 
 cdef int average_row(Averaging averaging, int k, real* row, size_t count) except -1:
+    """Gives the row its component's mean. It is scaled down first if the sum could overflow."""
     cdef LocalComponents components = averaging.components
     cdef Transport transport = averaging.transport
     cdef double factor, divisor = components.roots[components.starts[k].root].mass
@@ -275,7 +279,7 @@ cdef int mean_over_all(Transport transport, real* row, size_t count) except -1:
 
 
 cdef int mix_row(Mixing mixing, int64_t iteration, real* row, size_t count) except -1:
-    """It adds differences, and none between equal numbers, so that a shared −inf stays."""
+    """Adds (W − I)x to the row. Equal numbers add nothing, so a −inf that all share stays."""
     cdef size_t i, size = count * sizeof(real)
     if mixing.own_ghosts.size() * sizeof(double) < mixing.ghosts * size:
         mixing.own_ghosts.resize(mixing.ghosts * size // sizeof(double) + 1)

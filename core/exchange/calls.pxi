@@ -165,7 +165,7 @@ cdef class DirectCalls(Calls):
         return self.check(error)
 
     cdef int sum(self, comm, const Buffer* buffer, bint doubles) except -1:
-        cdef size_t handle = self.handle if comm is None else <size_t>comm.handle
+        handle = self.handle if comm is None else <size_t>comm.handle
         cdef int error
         with nogil:
             if self.symbols.int_handles:

@@ -60,14 +60,14 @@ cdef class MeterBase:
 
     def end_window(self):
         """Stops the loop's clock, and returns the window's seconds."""
-        cdef double ended = now()
+        ended = now()
         self.times[<int>WHOLE_LOOP] += ended - self.window_began
         self.record(WINDOW_END, self.window_began, ended)
         return ended - self.window_began
 
     def charge_collective(self, int phase, double began, int64_t size=0, to=(), int calls=1):
         """Charges the calls made since `began`, in which `size` bytes went to each rank of `to`."""
-        cdef double seconds = self.charge_since(phase, began)
+        seconds = self.charge_since(phase, began)
         if phase == MONITOR and calls:
             self.sample_monitor(self.by_phase[phase, <int>CALLS], seconds)
         self.count_collectives(phase, calls)
@@ -84,7 +84,8 @@ cdef class MeterBase:
     cpdef double charge_since(self, int kind, double began) except? -1:
         """Charges the seconds since `began`, a reading of time.perf_counter, and returns them."""
         # Only the difference is used, as Python's clock is not `now` on every system.
-        cdef double seconds = <double>perf_counter() - began, ended = now()
+        seconds = <double>perf_counter() - began
+        ended = now()
         self.charge_time(kind, ended - seconds, ended)
         return seconds
 
@@ -124,7 +125,7 @@ cdef class MeterBase:
 
         A call that was undone is overwritten by the next, which has its number.
         """
-        cdef Py_ssize_t i, room = self.monitor_times.shape[0]
+        room = self.monitor_times.shape[0]
         while call >= room * self.monitor_stride:
             for i in range(room // 2):
                 self.monitor_times[i] = self.monitor_times[2 * i]

@@ -68,7 +68,7 @@ cdef class Pattern:
     cdef int end_stage(self) except -1:
         """Makes a stage of the transfers added since the last one, and returns its number."""
         cdef size_t i
-        cdef RowTransfer* p = self.transfers.data()
+        p = self.transfers.data()
         sort(p + self.staged, p + self.transfers.size(), transfer_before)
         for i in range(self.staged, self.transfers.size()):
             if (
@@ -175,7 +175,7 @@ cdef class Transport:
         copy of each row that arrives, in the row of its cut end.
         """
         messages = pattern.messages.data()
-        cdef Message* first = messages + (pattern.stage_stops[stage - 1] if stage else 0)
+        first = messages + (pattern.stage_stops[stage - 1] if stage else 0)
         end = messages + pattern.stage_stops[stage]
         transfers = pattern.transfers.data()
         while first < end and row_size:
@@ -199,8 +199,9 @@ cdef class Transport:
         char* source, char* target,
     ) except -1:
         """Fills `outgoing` and `incoming` for one step. A message of one row needs no copy."""
-        cdef int i, rows = messages[count - 1].first + messages[count - 1].count - messages.first
-        cdef char* free = self.room(rows * row_size)
+        rows = messages[count - 1].first + messages[count - 1].count - messages.first
+        cdef int i
+        free = self.room(rows * row_size)
         self.outgoing.clear()
         self.incoming.clear()
         for message in messages[:count]:
@@ -220,7 +221,6 @@ cdef class Transport:
         char* target, char* received_by_end,
     ) noexcept:
         """Takes the rows out of the step's incoming messages."""
-        cdef int i
         for i in range(count):
             arrived = self.incoming[i].data
             for transfer in (transfers + messages[i].first)[:messages[i].count]:
@@ -239,7 +239,7 @@ cdef class Transport:
 
         MPI keeps the order of the messages between two ranks, so the pieces need no numbers.
         """
-        cdef size_t longest, i = 0
+        cdef size_t i = 0
         while i < buffers.size():
             whole = buffers[i]
             longest = self.longest_to[whole.peer]
@@ -260,10 +260,10 @@ cdef class Transport:
         self.cut_into_pieces(self.outgoing)
         self.cut_into_pieces(self.incoming)
         cdef int sends = self.outgoing.size(), receives = self.incoming.size()
-        cdef size_t received = total_size(self.incoming)
-        cdef int calls = calls_in_step(sends, receives, received)
-        cdef Buffer* nothing = &self.calls.nothing
-        cdef double began = now()
+        received = total_size(self.incoming)
+        calls = calls_in_step(sends, receives, received)
+        nothing = &self.calls.nothing
+        began = now()
         if receives_in_turn(sends, received):
             for buffer in self.incoming:
                 self.calls.send_receive(nothing, &buffer)
@@ -285,7 +285,8 @@ cdef class Transport:
 
         The sender keeps the rounded numbers too, so that both ranks go on with the same.
         """
-        cdef size_t i, count = (total_size(self.outgoing) + total_size(self.incoming)) // 4
+        count = (total_size(self.outgoing) + total_size(self.incoming)) // 4
+        cdef size_t i
         self.halves.resize(max(count, self.halves.size()))
         cdef uint16_t* free = self.halves.data()
         for i in range(self.outgoing.size()):
@@ -308,11 +309,12 @@ cdef class Transport:
 
         Each rank collects one slice of the row, takes its mean, and sends that to the others.
         """
-        cdef const int* members = <const int*><const char*>ranks
-        cdef size_t i, count = len(ranks) // sizeof(int), share = (width + count - 1) // count
+        members = <const int*><const char*>ranks
+        count = len(ranks) // sizeof(int)
+        share = (width + count - 1) // count
         cdef size_t own = upper_bound(members, members + count, self.rank) - members - 1
         cdef float* mine = row + min(own * share, width)
-        cdef size_t length, own_length = min(share, <size_t>(row + width - mine))
+        own_length = min(share, <size_t>(row + width - mine))
         cdef float* arrived = <float*>self.room(count * share * sizeof(float))
         for returning in range(2):
             self.outgoing.clear()
@@ -343,7 +345,7 @@ cdef class Transport:
 
         The first two cases are a Gossip's, whose rank has one row.
         """
-        cdef size_t size = group.components * row_size
+        size = group.components * row_size
         if self.wire_format >= FLOAT16:
             return self.average_halves(ranks, <float*>rows, row_size // sizeof(float))
         if self.swaps_pairs and len(ranks) == 2 * sizeof(int):
@@ -363,7 +365,7 @@ cdef class Transport:
 
     cdef char* shift(self, char* row, size_t size, int to, int source) except NULL:
         """Sends a row to one rank, and returns the row that comes from another, or the same."""
-        cdef char* theirs = self.room(size)
+        theirs = self.room(size)
         self.outgoing.assign(1, Buffer(row, size, to))
         self.incoming.assign(1, Buffer(theirs, size, source))
         self.run_step(AVERAGE)

@@ -4,7 +4,9 @@
 # taken its last message. Edge e has two arcs: 2e carries the flow from the edge's first node, which
 # owns it, and 2e + 1 carries the other node's offer.
 
-ctypedef pair[double, int] Letter  # minus its arrival; its arc, or that arc's complement for a receipt
+# An entry of a node's inbox: minus the time at which it arrives, so that the earliest is on top, and
+# its arc. A receipt, which says that the neighbour has taken a message, has ~arc instead.
+ctypedef pair[double, int] Letter
 
 
 @cython.final
@@ -14,7 +16,8 @@ cdef class DualTurns(Flows):
     cdef public int64_t most_updates
     cdef readonly double last_arrival
     cdef readonly bint has_latency  # on the route of any edge
-    cdef double[:, ::1] x, known, carried  # a row for each node, and two with one for each arc
+    cdef double[:, ::1] x  # a row for each node
+    cdef double[:, ::1] known, carried  # for each arc: the flow as its tail knows it, and its message
     cdef const int[::1] tails  # of each arc
     cdef const double[::1] compute, steps
     cdef vector[priority_queue[Letter]] inboxes
@@ -29,7 +32,7 @@ cdef class DualTurns(Flows):
     def __init__(self, links, Router router, edges, initial, double size, double drop, random):
         """`size` is that of one message, in bytes."""
         super().__init__(links, router)
-        cdef int arc, link
+        cdef int arc
         known = np.zeros((edges.size, initial.shape[1]))
         self.x, self.known, self.carried = initial.copy(), known, np.empty_like(known)
         self.flows_owned, self.tails = known[::2], np.ascontiguousarray(edges, np.int32).ravel()
@@ -63,7 +66,7 @@ cdef class DualTurns(Flows):
 
     def link_bytes(self):
         """Leaves out the messages that have not been taken."""
-        cdef int arc, link
+        cdef int arc
         cdef double[::1] pending = np.zeros(self.links)
         for arc in range(self.tails.shape[0]):
             if self.is_under_way[arc]:
@@ -73,6 +76,7 @@ cdef class DualTurns(Flows):
         return Flows.link_bytes(self) - self.router.in_given_order(pending)
 
     cdef int post(self, int node, double time, int arc) except -1:
+        """Puts a letter in a node's inbox, to arrive at this time."""
         self.inboxes[node].push(Letter(-time, arc))
         return self.wake_at(node, max(-self.inboxes[node].top().first, self.next_turn[node]))
 
@@ -81,9 +85,9 @@ cdef class DualTurns(Flows):
         return self.post(self.tails[arc ^ 1], time + parcel.latency, arc)
 
     cdef int wake(self, int node) except -1:
+        """One turn of the node."""
         cdef priority_queue[Letter]* inbox = &self.inboxes[node]
         cdef vector[int] ready
-        cdef int arc
         self.next_turn[node] = self.now + self.compute[node]
         while inbox.size() and -inbox.top().first <= self.now * (1 + 2 * ROUNDING):
             if self.updates == self.most_updates:
@@ -102,18 +106,17 @@ cdef class DualTurns(Flows):
         return 0
 
     cdef int write(self, int node, int arc) except -1:
-        cdef Py_ssize_t d
+        """Sends the flow along an even arc, or the offer along an odd one."""
         for d in range(self.x.shape[1]):
             self.carried[arc, d] = self.known[arc, d] + (self.x[node, d] if arc & 1 else 0)
         self.is_under_way[arc] = True
         return self.send(node, self.tails[arc ^ 1], self.size, <void*><size_t>arc)
 
     cdef int take(self, int node, int arc) except -1:
-        cdef double* x = &self.x[node, 0]
-        cdef double* flow = &self.known[arc ^ 1, 0]
-        cdef double* got = &self.carried[arc, 0]
-        cdef double total
-        cdef Py_ssize_t d
+        """Reads a message: the owner steps towards an offer, and the other end adopts a flow."""
+        x = &self.x[node, 0]
+        flow = &self.known[arc ^ 1, 0]
+        got = &self.carried[arc, 0]
         self.messages += 1
         self.updates += arc & 1
         self.is_under_way[arc] = False
@@ -132,6 +135,7 @@ cdef class DualTurns(Flows):
         return 0
 
     cdef double draw(self) except -1:
+        """A random number in [0, 1). They are made in batches."""
         if self.draws_left == 0:
             self.draws, self.draws_left = self.random.random(4096), 4096
         self.draws_left -= 1

@@ -1,5 +1,8 @@
 # Messages in flight, which share the links by max-min fairness.
 #
+# A flow is a message that is still leaving its sender. A pipe is anything with a bandwidth: a link,
+# or one direction of a node's access to the network.
+#
 # Each link has a level: the most that it gives any one flow, which is infinite unless the link is
 # full. A flow's rate is the least level on its route. When a flow starts or ends, its links find
 # their levels again, and so do the links of each flow whose rate then changes. That ends at the
@@ -50,8 +53,8 @@ cdef class Events:
 
     cdef int pop(self) noexcept:
         """Removes the first event, and returns its owner."""
-        cdef int owner = self.heap[0].owner
-        cdef Event last = self.heap.back()
+        owner = self.heap[0].owner
+        last = self.heap.back()
         self.heap.pop_back()
         if self.heap.size():
             self.rise(self.sink(0), last)
@@ -69,6 +72,7 @@ cdef class Events:
         return gap
 
     cdef inline void rise(self, size_t gap, Event event) noexcept:
+        """Moves a gap up to where the event belongs, and puts it there."""
         while gap and event.time < self.heap[(gap - 1) // 2].time:
             self.put(gap, self.heap[(gap - 1) // 2])
             gap = (gap - 1) // 2
@@ -88,8 +92,9 @@ cdef extern from "<string>" nogil:
         void push_back(int) except +
 
 
+# What a subclass is told of a message when it has left.
 cdef struct Parcel:
-    void* tag
+    void* tag  # as it was given to `send`
     double latency  # of its route
     int sender
 
@@ -98,8 +103,8 @@ cdef cppclass Pipe:
     # A link, or one direction of a node's access.
     double bandwidth, level, bytes
     double changed  # the latest time at which its flows changed, or its lone message leaves
-    Parcel lone
-    char is_stale, has_crowd
+    Parcel lone  # a message that has the pipe to itself, and so is no flow
+    char is_stale, has_crowd  # it is stale if its level must be found again
     int member  # of another pipe's crowd, if one passes through this pipe, or else NONE
     ShortList flows
 
@@ -114,7 +119,7 @@ cdef cppclass Flow:
     double unsent, since  # its bytes that were left at that time; in a crowd, see `members`
     double rate
     Parcel parcel
-    char has_left, is_moved
+    char has_left, is_moved  # it is moved if the time at which it ends must be found again
     ShortList pipes  # those of its route that have a limit
     int crowd  # the pipe whose crowd it has joined
 
@@ -130,13 +135,14 @@ cdef class Flows:
     cdef double latest  # that `now` has been
     cdef readonly bint out_of_order  # a message was sent on a link whose later use was settled
     cdef vector[Pipe] pipes  # the links, and then each node's access out and in
-    cdef bint limits_access, can_recall
+    cdef bint limits_access
+    cdef bint can_recall  # whether the subclass has `recall`
     cdef vector[Flow] flows
     cdef unordered_map[int, Crowd] crowds  # by pipe
     cdef vector[int] unused, ended, moved  # flows
     cdef vector[int] stale, next_stale, limits  # pipes
     cdef vector[double] demands
-    cdef unsigned int turns
+    cdef unsigned int turns  # of `advance`, which now and then looks for Ctrl-C
     cdef readonly int64_t effort  # the times that a message was looked at on one of its pipes
 
     def __init__(self, links, Router router):
@@ -155,15 +161,16 @@ cdef class Flows:
     def link_bytes(self):
         """What each link of the LinkMap has been given to carry."""
         cdef double[::1] carried = np.empty(self.links)
-        cdef int link
         for link in range(self.links):
             carried[link] = self.pipes[link].bytes
         return self.router.in_given_order(carried)
 
     cdef int wake(self, int node) except -1:
+        """The time that `wake_at` gave for this node has come."""
         raise NotImplementedError
 
     cdef int left(self, Parcel parcel, double time) except -1:
+        """A message has left its sender at this time, and arrives after its latency."""
         raise NotImplementedError
 
     cdef int recall(self, Parcel parcel) except -1:
@@ -174,8 +181,8 @@ cdef class Flows:
         return self.events.schedule(node, time)
 
     cdef int send(self, int sender, int receiver, double size, void* tag) except -1:
-        cdef Parcel parcel = Parcel(tag, 0, sender)
-        cdef int index
+        """Starts a message of `size` bytes now. `limits` gets the pipes that can slow it."""
+        parcel = Parcel(tag, 0, sender)
         self.router.find(sender, receiver)
         self.limits.clear()
         self.effort += 1 + self.router.route.size()
@@ -189,12 +196,13 @@ cdef class Flows:
             self.pass_through(self.links + 2 * receiver + 1)
         if self.limits.empty():
             return self.left(parcel, self.now)
-        cdef Pipe* pipe = &self.pipes[self.limits[0]]
+        pipe = &self.pipes[self.limits[0]]
         if self.can_recall and self.limits.size() == 1 and is_free(pipe):
             # Most messages have their one link to themselves, and so need no event.
             pipe.lone, pipe.changed = parcel, self.now_on(pipe) + size / pipe.bandwidth
             return self.left(parcel, pipe.changed)
-        cdef int number = self.start_flow(parcel, size), hub = self.crowded_limit()
+        number = self.start_flow(parcel, size)
+        hub = self.crowded_limit()
         if hub != NONE:
             return self.join_crowd(number, hub)
         for index in self.limits:
@@ -203,9 +211,7 @@ cdef class Flows:
 
     cdef inline int pass_through(self, int index) except -1:
         """Notes a pipe that limits the new message. A message that had it alone must now share it."""
-        cdef Pipe* pipe = &self.pipes[index]
-        cdef double unsent
-        cdef int number
+        pipe = &self.pipes[index]
         if pipe.bandwidth < INFINITY:
             self.limits.push_back(index)
             if pipe.changed > self.latest * (1 + 2 * ROUNDING):
@@ -224,11 +230,12 @@ cdef class Flows:
         return max(pipe.changed, self.now)
 
     cdef int start_flow(self, Parcel parcel, double size) except -1:
+        """Returns the number of a new flow, which is in no pipe yet."""
         if self.unused.empty():
             self.unused.push_back(self.flows.size())
             self.flows.resize(self.flows.size() + 1)
-        cdef int number = self.unused.back()
-        cdef Flow* flow = &self.flows[number]
+        number = self.unused.back()
+        flow = &self.flows[number]
         self.unused.pop_back()
         flow.parcel, flow.unsent, flow.since, flow.rate = parcel, size, self.now, INFINITY
         flow.has_left, flow.is_moved = False, False
@@ -244,7 +251,7 @@ cdef class Flows:
 
     cdef inline int crowded_limit(self) noexcept:
         """The one pipe of the new message that is in use, if it has many flows."""
-        cdef int index, hub = NONE
+        cdef int hub = NONE
         for index in self.limits:
             if not is_free(&self.pipes[index]):
                 if hub != NONE or not is_crowded(&self.pipes[index]):
@@ -254,8 +261,8 @@ cdef class Flows:
 
     cdef Crowd* crowd_now(self, int hub) except NULL:
         """The pipe's crowd, brought up to this moment."""
-        cdef Crowd* crowd = &self.crowds[hub]
-        cdef double now = self.now_on(&self.pipes[hub])
+        crowd = &self.crowds[hub]
+        now = self.now_on(&self.pipes[hub])
         if not self.pipes[hub].has_crowd:
             crowd.sent, crowd.most_rate = 0, INFINITY
         elif now > crowd.since:
@@ -264,9 +271,9 @@ cdef class Flows:
         return crowd
 
     cdef int join_crowd(self, int number, int hub) except -1:
-        cdef Crowd* crowd = self.crowd_now(hub)
-        cdef Flow* flow = &self.flows[number]
-        cdef int index
+        """Makes the new flow a member of the crowd of the pipe `hub`."""
+        crowd = self.crowd_now(hub)
+        flow = &self.flows[number]
         for index in self.limits:
             if index != hub:
                 flow.pipes.push_back(index)
@@ -279,10 +286,9 @@ cdef class Flows:
 
     cdef int leave_crowd(self, int number) except -1:
         """Makes an ordinary flow of a member."""
-        cdef Flow* flow = &self.flows[number]
-        cdef Crowd* crowd = self.crowd_now(flow.crowd)
-        cdef ShortList others = flow.pipes
-        cdef size_t i
+        flow = &self.flows[number]
+        crowd = self.crowd_now(flow.crowd)
+        others = flow.pipes
         crowd.members.erase(pair[double, int](flow.unsent, number))
         self.pipes[flow.crowd].has_crowd = not crowd.members.empty()
         flow.unsent, flow.since = max(0.0, flow.unsent - crowd.sent), crowd.since
@@ -294,28 +300,28 @@ cdef class Flows:
         return self.move(number)
 
     cdef inline int enter(self, int number, int index) except -1:
-        cdef Flow* flow = &self.flows[number]
-        cdef Pipe* pipe = &self.pipes[index]
+        """Puts a flow in a pipe."""
+        flow = &self.flows[number]
+        pipe = &self.pipes[index]
         flow.pipes.push_back(index)
         flow.rate, flow.since = min(flow.rate, pipe.level), max(flow.since, self.now_on(pipe))
         pipe.flows.push_back(number)
         return self.disturb(index)
 
     cdef inline int disturb(self, int index) except -1:
+        """Notes that a pipe's level must be found again."""
         if not self.pipes[index].is_stale:
             self.pipes[index].is_stale = True
             self.next_stale.push_back(index)
         return 0
 
     cdef inline int disturb_route(self, Flow* flow) except -1:
-        cdef size_t i
         for i in range(flow.pipes.size()):
             self.disturb(flow.pipes[i])
         return 0
 
     cdef int advance(self) except -1:
         """Handles the next event. Returns 0 if there is none."""
-        cdef int owner
         # The rates are found once for all the events of one moment.
         if fabs(self.events.first_time() - self.now) > ROUNDING * self.now:
             self.share_bandwidth()
@@ -335,7 +341,7 @@ cdef class Flows:
             if self.pipes[owner - self.nodes].has_crowd:
                 self.leave_crowd(first_member(&self.crowds[owner - self.nodes]).second)
             return 1
-        cdef Flow* flow = &self.flows[owner - self.first_flow]
+        flow = &self.flows[owner - self.first_flow]
         flow.has_left = True
         self.ended.push_back(owner - self.first_flow)
         self.disturb_route(flow)
@@ -343,9 +349,9 @@ cdef class Flows:
         return 1
 
     cdef int share_bandwidth(self) except -1:
-        cdef int index, number, rounds = 0
-        cdef double tolerance = ROUNDING
-        cdef Flow* flow
+        """Finds the levels of the stale pipes until none is left, and then when the flows end."""
+        cdef int rounds = 0
+        tolerance = ROUNDING
         while self.next_stale.size():
             self.stale.swap(self.next_stale)
             for index in self.stale:
@@ -365,9 +371,9 @@ cdef class Flows:
         return 0
 
     cdef int find_level(self, int index, double tolerance) except -1:
-        cdef Pipe* pipe = &self.pipes[index]
-        cdef int number
-        cdef size_t i, count = 0
+        """Shares one pipe among its flows. A flow whose rate changes makes its other pipes stale."""
+        pipe = &self.pipes[index]
+        cdef size_t count = 0
         pipe.changed = self.now_on(pipe)
         self.demands.clear()
         for i in range(pipe.flows.size()):
@@ -378,7 +384,7 @@ cdef class Flows:
                 self.demands.push_back(self.demand(&self.flows[number], index))
         pipe.flows.resize(count)
         self.effort += 1 + count
-        cdef Crowd* crowd = self.crowd_now(index) if pipe.has_crowd else NULL
+        crowd = self.crowd_now(index) if pipe.has_crowd else NULL
         pipe.level = fair_level(self.demands, crowd.members.size() if crowd else 0, pipe.bandwidth)
         if crowd and pipe.level > crowd.most_rate:
             while pipe.has_crowd:
@@ -397,7 +403,6 @@ cdef class Flows:
     cdef inline double demand(self, Flow* flow, int index) noexcept:
         """The rate that the flow's other pipes allow it."""
         cdef double least = INFINITY
-        cdef size_t i
         if flow.rate < 0.999 * self.pipes[index].level:
             return flow.rate
         for i in range(flow.pipes.size()):
@@ -406,7 +411,7 @@ cdef class Flows:
         return least
 
     cdef inline int set_rate(self, int number, double rate, double tolerance) except -1:
-        cdef Flow* flow = &self.flows[number]
+        flow = &self.flows[number]
         if fabs(rate - flow.rate) <= tolerance * rate:
             return 0
         if flow.since < self.now:
@@ -434,8 +439,8 @@ cdef inline double fair_level(vector[double]& demands, size_t unlimited, double 
 
     `unlimited` counts further flows, which take all that they are given.
     """
-    cdef double demand, spare, level = 0
-    cdef size_t unmet, before = demands.size() + unlimited + 1
+    cdef double level = 0
+    cdef size_t before = demands.size() + unlimited + 1
     while True:
         spare, unmet = bandwidth, unlimited
         for demand in demands:

@@ -6,6 +6,7 @@ cdef enum:
 cdef size_t MOST_KEPT_HOPS = 1 << 21  # so that a method that meets every pair does not keep n²
 
 
+# The best route so far from the search's source to a place.
 cdef struct Visit:
     int64_t search  # the other fields hold only in this one
     double distance
@@ -13,6 +14,7 @@ cdef struct Visit:
     int link  # by which the place is reached
 
 
+# A place's position in a network that is a tree.
 cdef struct Branch:
     int depth
     int up, down  # the links to its parent, and from it
@@ -20,9 +22,9 @@ cdef struct Branch:
 
 @cython.final
 cdef class Router:
-    """Its links are numbered by their first place, and then by their second.
+    """Finds routes. A link leads from its tail to its head, and has a reverse.
 
-    Each link has a reverse, whose figures may differ.
+    The links are sorted by tail and then by head, so place p has those from starts[p] on.
     """
 
     cdef readonly object order  # each link's number in the LinkMap
@@ -56,9 +58,7 @@ cdef class Router:
     def survey(self, const int64_t[:] senders, const int64_t[:] receivers):
         """How many of these messages take each link of the LinkMap, and their longest latency."""
         cdef double[::1] counts = np.zeros(len(self.order))
-        cdef double latency, longest = 0
-        cdef Py_ssize_t i
-        cdef int link
+        cdef double longest = 0
         for i in range(senders.shape[0]):
             self.find(senders[i], receivers[i])
             latency = 0
@@ -73,7 +73,7 @@ cdef class Router:
         cdef double[::1] counts = np.zeros(len(self.order))
         cdef vector[double] beyond  # of each place: the messages that pass it or end there
         cdef double longest = 0
-        cdef int source, target, link, i
+        cdef int i
         for source in self.place_of:
             PyErr_CheckSignals()
             beyond.assign(self.visits.size(), 0)
@@ -100,10 +100,12 @@ cdef class Router:
         return reordered
 
     cdef int hang_tree(self) except -1:
-        """A switch is a tree, which a search would take as long to cross as it has ports."""
+        """Fills `branches` if the network is a tree, whose routes then need no search.
+
+        A switch is a tree, and a search across it would look at every port.
+        """
         cdef vector[int] reached = [0]
         cdef size_t done = 0
-        cdef int place, link, child
         self.branches.assign(self.visits.size(), Branch(0, -1, -1))
         while done < reached.size():
             place, done = reached[done], done + 1
@@ -119,6 +121,7 @@ cdef class Router:
         return 0
 
     cdef int climb(self, int source, int target) except -1:
+        """Fills `route` in a tree: the deeper end goes up a link, until the two meet."""
         while source != target:
             if self.branches[source].depth >= self.branches[target].depth:
                 self.route.push_back(self.branches[source].up)
@@ -129,15 +132,16 @@ cdef class Router:
         return 0
 
     cdef inline int link_between(self, int tail, int head) noexcept:
-        cdef int* first = <int*>&self.heads[0]
-        cdef int stop = self.starts[tail + 1]
+        first = <int*>&self.heads[0]
+        stop = self.starts[tail + 1]
         cdef int link = lower_bound(first + self.starts[tail], first + stop, head) - first
         return link if link < stop and first[link] == head else -1
 
     cdef int find(self, int sender, int receiver) except -1:
         """Sets `route` to the direct link, or else to the route of least latency, in any order."""
-        cdef int source = self.place_of[sender], target = self.place_of[receiver]
-        cdef int link = self.link_between(source, target)
+        source = self.place_of[sender]
+        target = self.place_of[receiver]
+        link = self.link_between(source, target)
         self.route.clear()
         if link >= 0:
             self.route.push_back(link)
@@ -164,7 +168,7 @@ cdef class Router:
             self.frontier = priority_queue[pair[double, int]]()
             self.reached.assign(1, source)
             self.visits[source] = Visit(self.search, 0, 0, NONE)
-        cdef Visit* goal = &self.visits[target]
+        goal = &self.visits[target]
         while self.expanded < self.reached.size():
             if goal.search == self.search and is_shorter(
                 goal[0], self.visits[self.reached[self.expanded]]
@@ -178,10 +182,8 @@ cdef class Router:
 
     cdef inline int expand(self, int place) except -1:
         """Offers the place's neighbours a route through it, and lists the next place to expand."""
-        cdef Visit offer = self.visits[place]
-        cdef Visit* there
-        cdef double distance = offer.distance
-        cdef int link
+        offer = self.visits[place]
+        distance = offer.distance
         offer.hops += 1
         for link in range(self.starts[place], self.starts[place + 1]):
             there = &self.visits[self.heads[link]]

@@ -1,4 +1,5 @@
-# Takes each node through its steps.
+# The modelled time of a method whose nodes go step by step. In a step, a node sends its messages, and
+# waits for those that are sent to it.
 #
 # The steps come in the order of their iterations, and not of their times. A node that has none
 # left may yet be given one that begins at once, so the clock stops until it is. Meanwhile the
@@ -30,9 +31,10 @@ cdef struct Step:
     bint is_work  # it is one gradient, and has no messages
 
 
+# A message that its sender has yet to start.
 cdef struct Message:
     double size
-    Step* awaiting  # NULL once it is on its way
+    Step* awaiting  # the receiver's step, or NULL once it is on its way
     Message* next  # of the same sender and step
     int receiver
 
@@ -41,16 +43,18 @@ cdef struct Node:
     double ready  # when it finished its last step, or sent the last message of this one
     double compute, waited_for
     int64_t last_step  # the count of the last that it was given
-    int64_t computed_for  # a round
-    Step* step
+    int64_t computed_for  # the last round for which it has computed
+    Step* step  # its oldest that has not ended, or NULL
     Step* newest_step
     int unsent  # messages of the step that it is in
-    int cause  # of its wait in its last step
+    int cause  # the node that it waited for in its last step, or NONE
     char has_begun, is_idle
 
 
 @cython.final
 cdef class Steps(Flows):
+    """It is fed the steps of a run in order, and then `finish` gives the run's time."""
+
     cdef vector[Node] states
     # These are in the order of the stream, from the oldest that is unfinished.
     cdef deque[Round] rounds
@@ -75,7 +79,8 @@ cdef class Steps(Flows):
 
     def feed(self, const int64_t[:, :] table, double scale=1):
         """Takes a table of messages, whose sizes are multiplied by `scale`."""
-        cdef Py_ssize_t row, first = 0, rows = table.shape[0]
+        rows = table.shape[0]
+        cdef Py_ssize_t first = 0
         for row in range(rows):
             self.open_round(table[row, ITERATION])
             self.add(table[row, SENDER], table[row, RECEIVER], scale * table[row, SIZE])
@@ -89,7 +94,6 @@ cdef class Steps(Flows):
 
     def work(self, int64_t iteration, const int64_t[::1] nodes):
         """Each of these nodes computes, as often as it is listed."""
-        cdef int64_t node
         self.open_round(iteration)
         for node in nodes:
             self.step_of(node).is_work = True
@@ -98,7 +102,7 @@ cdef class Steps(Flows):
 
     def hold(self, int64_t iteration, double seconds, double bytes):
         """All the nodes wait for the last of them, and then spend so long on sending `bytes`."""
-        cdef int node, last = 0
+        cdef int last = 0
         self.open_round(iteration)
         for node in range(self.nodes):
             self.step_of(node)
@@ -108,17 +112,16 @@ cdef class Steps(Flows):
         for node in range(self.nodes):
             if self.states[node].ready > self.states[last].ready:
                 last = node
-        cdef double start = self.states[last].ready
+        start = self.states[last].ready
         for node in range(self.nodes):
             self.states[last].waited_for += start - self.states[node].ready
             self.states[node].ready = start + seconds
-        cdef Round* round = &self.rounds.back()
+        round = &self.rounds.back()
         round.arrival, round.bytes = start + seconds, round.bytes + bytes
         self.close_rounds(1)
 
     def skip(self, int64_t iteration, double seconds, double bytes):
         """Counts an iteration that is like those still open, as if it had come before them."""
-        cdef Py_ssize_t i
         for i in reversed(range(<Py_ssize_t>self.rounds.size())):
             iteration, self.rounds[i].iteration = self.rounds[i].iteration, iteration
         self.skipped_seconds += seconds
@@ -132,11 +135,13 @@ cdef class Steps(Flows):
         return self.last_arrival + self.skipped_seconds if self.rounds.empty() else INFINITY
 
     def take_history(self):
+        """The rows of `history` since the last call."""
         rows = np.array(self.history).reshape(-1, 3)
         self.history.clear()
         return rows
 
     def waited_for(self):
+        """For each node, the seconds for which others have waited for it."""
         return np.array([self.states[node].waited_for for node in range(self.nodes)])
 
     cdef inline int open_round(self, int64_t iteration) except -1:
@@ -150,11 +155,11 @@ cdef class Steps(Flows):
             raise ValueError(f"node {sender} cannot send {size} bytes to node {receiver}")
         if sender == receiver:
             return 0
-        cdef Round* round = &self.rounds.back()
+        round = &self.rounds.back()
         round.bytes += size
         self.message_count += size > 0
-        cdef Step* sending = self.step_of(sender)
-        cdef Step* receiving = self.step_of(receiver)
+        sending = self.step_of(sender)
+        receiving = self.step_of(receiver)
         self.messages.push_back(Message(size, receiving, sending.first_message, receiver))
         sending.first_message = &self.messages.back()
         receiving.awaited += 1
@@ -162,13 +167,13 @@ cdef class Steps(Flows):
 
     cdef inline Step* step_of(self, int node) except NULL:
         """The node's part in the step that is being fed."""
-        cdef Node* state = &self.states[node]
+        state = &self.states[node]
         if state.last_step == self.step_count:
             return state.newest_step
         self.steps.push_back(Step(NULL, NULL, self.round_count - 1, 0, NONE, NONE, node, 0, False))
-        cdef Round* round = &self.rounds.back()
+        round = &self.rounds.back()
         round.open_steps += 1
-        cdef Step* step = &self.steps.back()
+        step = &self.steps.back()
         if state.step == NULL:
             state.step = step
         else:
@@ -181,6 +186,7 @@ cdef class Steps(Flows):
         return step
 
     cdef int close_step(self, size_t messages) except -1:
+        """Ends the step that is being fed, and runs the clock as far as it may go."""
         self.step_count += 1
         self.most_backlog = max(self.most_backlog, 32 * messages)
         while self.idle_nodes == 0 and self.advance():
@@ -198,6 +204,7 @@ cdef class Steps(Flows):
         return self.messages.size() + self.steps.size()
 
     cdef int close_rounds(self, size_t still_open) except -1:
+        """Moves the rounds that are over into the history, except the last `still_open`."""
         while self.rounds.size() > still_open and self.rounds.front().open_steps == 0:
             self.last_arrival = max(self.last_arrival, self.rounds.front().arrival)
             self.publish(self.rounds.front().iteration, self.rounds.front().bytes)
@@ -213,7 +220,7 @@ cdef class Steps(Flows):
 
     cdef int wake(self, int node) except -1:
         """Ends the node's step, and has it compute, or begin its next one."""
-        cdef Node* state = &self.states[node]
+        state = &self.states[node]
         self.prefetch()
         if state.has_begun:
             if state.unsent or state.step.awaited:  # a message has been recalled
@@ -230,7 +237,7 @@ cdef class Steps(Flows):
         if state.compute and not self.per_gradient and state.step.round != state.computed_for:
             state.computed_for, state.ready = state.step.round, state.ready + state.compute
             return self.wake_at(node, state.ready)
-        cdef Message* message = state.step.first_message
+        message = state.step.first_message
         while message != NULL:
             __builtin_prefetch(&message.awaiting.arrival)
             __builtin_prefetch(&self.states[message.receiver])
@@ -247,8 +254,6 @@ cdef class Steps(Flows):
     cdef inline void prefetch(self) noexcept:
         """Fetches what the next nodes to wake will need: the sooner, the more of it."""
         cdef size_t i
-        cdef int link, node
-        cdef Step* step
         for i in range(min(7, self.events.heap.size())):
             node = self.events.heap[i].owner
             if node < self.nodes:
@@ -264,8 +269,8 @@ cdef class Steps(Flows):
                         fetch(step.next.first_message - 3, 4 * sizeof(Message))
 
     cdef int left(self, Parcel parcel, double time) except -1:
-        cdef Node* sender = &self.states[parcel.sender]
-        cdef Step* step = <Step*>parcel.tag
+        sender = &self.states[parcel.sender]
+        step = <Step*>parcel.tag
         if time + parcel.latency > step.arrival:
             step.arrival = time + parcel.latency
             step.last_sender, step.last_cause = parcel.sender, sender.cause
@@ -283,14 +288,15 @@ cdef class Steps(Flows):
         return 0
 
     cdef inline int wake_when_done(self, int node) except -1:
-        cdef Node* state = &self.states[node]
+        state = &self.states[node]
         if state.has_begun and state.unsent == 0 and state.step.awaited == 0:
             self.wake_at(node, max(state.ready, state.step.arrival))
         return 0
 
     cdef inline void end_step(self, Node* state) noexcept:
-        cdef Step* step = state.step
-        cdef Round* round = &self.rounds[step.round - (self.round_count - self.rounds.size())]
+        """Moves a node on to its next step, and charges its wait to the node that caused it."""
+        step = state.step
+        round = &self.rounds[step.round - (self.round_count - self.rounds.size())]
         round.arrival = max(round.arrival, step.arrival)
         round.open_steps -= 1
         if not step.is_work:
@@ -311,6 +317,6 @@ cdef class Steps(Flows):
 
 
 cdef inline void fetch(const void* start, size_t size) noexcept:
-    cdef size_t line
+    """Asks the processor to bring these bytes into its cache."""
     for line in range(size // 64 + 1):
         __builtin_prefetch(<char*>start + 64 * line)

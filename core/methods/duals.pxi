@@ -54,7 +54,6 @@ cdef class Laplacian:
         self.by_degree.resize(DEGREE_BUCKETS)
 
     cdef void clear(self) noexcept:
-        cdef int node
         for node in self.nodes:
             self.vertex_of[node] = -1
         self.nodes.clear()
@@ -106,7 +105,7 @@ cdef class Laplacian:
 
     cdef int factor(self) except -1:
         """Makes the preconditioner, by eliminating every vertex."""
-        cdef int vertex, other, lowest = 0, ground = self.nodes.size()
+        cdef int vertex, lowest = 0, ground = self.nodes.size()
         cdef uint64_t stream = 0
         cdef size_t i
         self.arcs.clear()
@@ -143,8 +142,9 @@ cdef class Laplacian:
 
     cdef int eliminate(self, int vertex, uint64_t* stream) except -1:
         """Replaces a vertex by a random tree on its neighbours, whose mean is the exact clique."""
-        cdef int to, i, partner, count, ground = self.nodes.size(), arc = self.first_arc[vertex]
-        cdef double weight, point, pivot = 0
+        arc = self.first_arc[vertex]
+        cdef int i, partner, count, ground = self.nodes.size()
+        cdef double pivot = 0
         self.neighbours.clear()
         self.degree[vertex] = -1
         while arc >= 0:
@@ -182,7 +182,8 @@ cdef class Laplacian:
 
     cdef void precondition(self, double* rows) noexcept:
         """Solves with the factor, in place: forwards and then backwards."""
-        cdef size_t i, j, width = self.width, count = self.order.size()
+        width = self.width
+        cdef size_t i, count = self.order.size()
         cdef pair[double, int]* entries = self.entries.data()
         for i in range(count):
             row = rows + self.order[i] * width
@@ -196,8 +197,8 @@ cdef class Laplacian:
                 add_multiple(row, entries[j].first, rows + entries[j].second * width, width)
 
     cdef int multiply(self, double* values, double* product) except -1:
-        cdef size_t i, a, b, d, width = self.width
-        cdef double flow
+        width = self.width
+        cdef size_t i
         for i in range(self.nodes.size()):
             for d in range(width):
                 product[i * width + d] = self.leak[i] * values[i * width + d]
@@ -210,7 +211,8 @@ cdef class Laplacian:
         return self.add_remote_terms(values, product)
 
     cdef int dot(self, double* left, double* right, double* by_column) except -1:
-        cdef size_t i, d, width = self.width
+        width = self.width
+        cdef size_t i
         memset(by_column, 0, self.row_size)
         for i in range(self.nodes.size()):
             for d in range(width):
@@ -222,8 +224,8 @@ cdef class Laplacian:
 
         Each column is a system of its own. They share their passes and their messages.
         """
-        cdef size_t i, d, width = self.width, count = self.nodes.size()
-        cdef int step
+        width = self.width
+        cdef size_t i, count = self.nodes.size()
         cdef vector[double] energy = vector[double](width), previous = energy
         cdef vector[double] goal = energy, ratio = energy
         cdef bint unfinished
@@ -290,7 +292,8 @@ cdef class SharedLaplacian(Laplacian):
         self.end_vertices.clear()
 
     cdef int add_cut_end(self, const CutEnd* end) except -1:
-        cdef int vertex = self.vertex(end.node), row = self.end_vertices.size()
+        vertex = self.vertex(end.node)
+        cdef int row = self.end_vertices.size()
         self.end_vertices.push_back(vertex)
         self.leak[vertex] += 1
         self.halo.add_send(end.peer, end.number, row)
@@ -306,7 +309,8 @@ cdef class SharedLaplacian(Laplacian):
 
     cdef int trade(self, double* values) except -1:
         """Puts the values at the two ends of each cut edge in `near` and `far`."""
-        cdef size_t i, width = self.width
+        width = self.width
+        cdef size_t i
         self.near.resize(self.end_vertices.size() * width)
         self.far.resize(self.near.size())
         for i in range(self.end_vertices.size()):
@@ -316,7 +320,8 @@ cdef class SharedLaplacian(Laplacian):
         )
 
     cdef int add_remote_terms(self, double* values, double* product) except -1:
-        cdef size_t i, width = self.width
+        width = self.width
+        cdef size_t i
         self.trade(values)
         for i in range(self.end_vertices.size()):
             add_multiple(product + self.end_vertices[i] * width, -1, &self.far[i * width], width)
@@ -369,9 +374,8 @@ cdef class Duals:
 
     cdef int remember(self, int k, const double* x) except -1:
         """Before the k-th averaging: keeps the rows that it will change."""
-        cdef LocalComponents components = self.components
-        cdef size_t row, width = self.width
-        cdef int i
+        components = self.components
+        width = self.width
         components.all_roots()
         at = &components.starts[k]
         for i in range(components.count_touched(at)):
@@ -381,10 +385,8 @@ cdef class Duals:
 
     cdef double step(self, int k, const double* x) except? -1:
         """After the k-th averaging: updates y. Returns this rank's share of the rise in D(y)."""
-        cdef LocalComponents components = self.components
+        components = self.components
         cdef double squares = 0
-        cdef size_t d
-        cdef int i, node
         at = &components.starts[k]
         for i in range(components.count_touched(at)):
             node = components.touched_node(at, i)
@@ -405,8 +407,8 @@ cdef class Duals:
         """
         at = &self.components.starts[k]
         ends = &self.components.cut[at.cut]
-        cdef int i, count = at[1].cut - at.cut
-        cdef size_t row, width = self.width
+        count = at[1].cut - at.cut
+        width = self.width
         due = self.due.data()
         subtree_due = self.subtree_due.data()
         self.delivered.resize(count * width)
@@ -442,8 +444,7 @@ cdef class Duals:
 
     cdef int list_cyclic_edges(self, Starts* at) except -1:
         """Lists the inner edges of the components that have a cycle across ranks."""
-        cdef LocalComponents components = self.components
-        cdef int i
+        components = self.components
         for i in range(at.root, at[1].root):
             self.name_at[components.roots[i].node] = -1
         for i in range(at.vertex, at[1].vertex):
@@ -461,12 +462,11 @@ cdef class Duals:
 
     cdef int solve_cyclic_components(self, Starts* at) except -1:
         """Sets `delivered` on their cut edges. Every rank takes them in the order of their names."""
-        cdef SharedLaplacian system = self.shared
+        system = self.shared
         cut = self.components.cut.data()
         vertices = self.components.vertices.data()
-        cdef size_t j, d, first = 0, stop = 0, done = 0, width = self.width
-        cdef int i, name
-        cdef bint leads
+        width = self.width
+        cdef size_t first = 0, stop = 0, done = 0
         self.cyclic_ends.clear()
         for i in range(at.cut, at[1].cut):
             if vertices[cut[i].vertex].cyclic:
@@ -499,8 +499,7 @@ cdef class Duals:
     cdef int settle_inner_edges(self, InnerEdge* edges, int count) except -1:
         """Gives the edges inside the shard their flows: leaves first, and cycles by a solve."""
         incidence = self.incidence.data()
-        cdef size_t width = self.width
-        cdef int i
+        width = self.width
         cdef bint cycles = False
         for i in range(count):
             self.attach(edges, i, 1)
@@ -532,8 +531,8 @@ cdef class Duals:
 
     cdef inline void attach(self, InnerEdge* edges, int i, int change) noexcept:
         """Adds edge i to `incidence` at its two ends, or with a change of −1 removes it."""
-        cdef Incidence* a = &self.incidence[edges[i].a]
-        cdef Incidence* b = &self.incidence[edges[i].b]
+        a = &self.incidence[edges[i].a]
+        b = &self.incidence[edges[i].b]
         a.degree += change
         b.degree += change
         a.edge_xor ^= i
@@ -544,8 +543,7 @@ cdef class Duals:
 
         That is nearly all of a sparse sample, with no branch as hard to predict as `peel` has.
         """
-        cdef double* y = &self.y[0, 0] if count else NULL
-        cdef int i, leaf
+        y = &self.y[0, 0] if count else NULL
         self.unsettled.clear()
         for i in range(count):
             ahead = edges + i + LOOKAHEAD
@@ -561,7 +559,6 @@ cdef class Duals:
 
     cdef void peel(self, InnerEdge* edges) noexcept:
         """Takes leaves off the unsettled edges until none is left."""
-        cdef int i, leaf
         for i in self.unsettled:
             leaf = self.leaf_if_any(edges + i)
             while self.incidence[leaf].degree == 1:
@@ -573,10 +570,10 @@ cdef class Duals:
 
     cdef inline int take_leaf(self, InnerEdge* edges, int i, int leaf) noexcept:
         """A leaf's only edge delivers all that is due to it, from the node that is returned."""
-        cdef size_t width = self.width
+        width = self.width
         due = self.due.data()
-        cdef InnerEdge* edge = edges + i
-        cdef int inner = edge.a ^ edge.b ^ leaf
+        edge = edges + i
+        inner = edge.a ^ edge.b ^ leaf
         add_multiple(&self.y[edge.edge, 0], 2 * (leaf == edge.a) - 1, due + leaf * width, width)
         add_row(due + inner * width, due + leaf * width, width)
         self.attach(edges, i, -1)

@@ -22,7 +22,6 @@ cdef class Kernel:
 
     def run(self, int64_t first, int start, int stop, double[:, ::1] log, int64_t[::1] sent):
         """Collective. Runs places `start` to `stop` of the window that begins at `first`."""
-        cdef int k
         for k in range(start, stop):
             self.step(first + k, k)
             log[0, k], sent[k] = self.tracker.measure(), self.transport.node_bytes()
@@ -40,7 +39,6 @@ cdef class BlockKernel(Kernel):
         self.duals = None if y is None else Duals(averaging, y)
 
     def run(self, int64_t first, int start, int stop, double[:, ::1] log, int64_t[::1] sent):
-        cdef int k
         for k in range(start, stop):
             if self.duals is not None:
                 self.duals.remember(k, self.x)
@@ -68,12 +66,12 @@ cdef class PairKernel(Kernel):
         return np.asarray(self.edges)[np.asarray(self.sampled)].ravel(), None
 
     def run(self, int64_t first, int start, int stop, double[:, ::1] log, int64_t[::1] sent):
-        cdef Tracker tracker = self.tracker
+        tracker = self.tracker
         cdef const int[:, ::1] edges = self.edges
         cdef const int[::1] sampled = self.sampled
-        cdef double origin = tracker.origin, target = tracker.target, before, mean
+        origin = tracker.origin
+        target = tracker.target
         x = self.x
-        cdef int k, a, b
         cdef int64_t bytes_sent = self.transport.node_bytes()
         for k in range(start, stop):
             a, b = edges[sampled[k], 0], edges[sampled[k], 1]
@@ -121,7 +119,8 @@ cdef class PushSumKernel(Kernel):
 
     cdef int step(self, int64_t iteration, int k) except -1:
         shares = first_entry(self.shares)
-        cdef size_t node, d, width = self.width
+        width = self.width
+        cdef size_t d
         for d in range(self.halves.size()):
             shares[d] *= 0.5
             self.halves[d] = shares[d]
@@ -146,7 +145,6 @@ cdef class AllreduceKernel(Kernel):
         self.total.resize(self.width)
 
     cdef int step(self, int64_t iteration, int k) except -1:
-        cdef size_t node
         self.summing.sum_into(self.total.data(), self.x, self.nodes, self.width)
         divide_row(self.total.data(), self.all_nodes, self.width)
         for node in range(self.nodes):
@@ -162,8 +160,7 @@ def step_inner_edges(
     const int[:, ::1] ends, const int64_t[::1] rows, double[:, ::1] x, double[:, ::1] y
 ):
     """The exact dual step on each edge in turn, which gives its two ends their mean."""
-    cdef Py_ssize_t i, d, edge
-    cdef double change
+    cdef Py_ssize_t edge
     for i in range(rows.shape[0]):
         edge = rows[i]
         for d in range(x.shape[1]):
@@ -178,8 +175,7 @@ def step_cut_edges(
     const double[:, ::1] offers, const double[::1] steps,
 ):
     """The owner's damped step. An offer is the far end's estimate without this edge's flow."""
-    cdef Py_ssize_t i, d, edge
-    cdef double change
+    cdef Py_ssize_t edge
     for i in range(rows.shape[0]):
         edge = rows[i]
         for d in range(x.shape[1]):
@@ -193,7 +189,7 @@ def take_flows(
     const double[:, ::1] totals,
 ):
     """The far end's part: it takes over the totals that the owner sent."""
-    cdef Py_ssize_t i, d, edge
+    cdef Py_ssize_t edge
     for i in range(rows.shape[0]):
         edge = rows[i]
         for d in range(x.shape[1]):
@@ -203,7 +199,6 @@ def take_flows(
 
 def add_advice(const int[:, ::1] ends, const double[:, ::1] y, double[:, ::1] x):
     """Adds this shard's rows of Aᵀy to x."""
-    cdef Py_ssize_t edge, d
     for edge in range(ends.shape[0]):
         for d in range(x.shape[1]):
             if ends[edge, 0] >= 0:
@@ -288,7 +283,6 @@ cdef class MomentumKernel(Kernel):
     cdef inline void before_averaging(self, size_t first, size_t count) noexcept:
         """Puts z in x, for these entries. Differences keep rounded coefficients from leaking mass."""
         x, w, z, alpha = self.x, self.w, self.z.data(), self.alpha
-        cdef size_t i
         for i in range(first, first + count):
             x[i] += alpha * (w[i] - x[i])
             z[i] = x[i]
@@ -296,7 +290,6 @@ cdef class MomentumKernel(Kernel):
     cdef inline void after_averaging(self, size_t first, size_t count) noexcept:
         """From Pz in x, makes x⁺ and w⁺."""
         x, w, z, beta, gamma, mu = self.x, self.w, self.z.data(), self.beta, self.gamma, self.mu
-        cdef size_t i
         for i in range(first, first + count):
             lag = w[i] - z[i]
             w[i] = z[i] + (beta * lag - gamma * (z[i] - x[i]))
@@ -309,14 +302,15 @@ cdef class MomentumKernel(Kernel):
 
         All nodes are up to date before it and after it.
         """
-        cdef LocalComponents components = self.averaging.components
-        cdef ErrorSums sums = ErrorSums(0, 0, 0)
-        cdef double handled = 0, drift = self.drift, decay = self.decay
-        cdef size_t node
-        cdef int i, done = 0
+        components = self.averaging.components
+        sums = ErrorSums(0, 0, 0)
+        drift = self.drift
+        decay = self.decay
+        cdef double handled = 0
+        cdef int done = 0
         components.all_roots()
         self.tabulate(stop - start)
-        cdef double reach = self.drifts[stop - start]  # how far a rounded lag can move the error
+        reach = self.drifts[stop - start]  # how far a rounded lag can move the error
         for node in range(self.nodes):
             self.progress[node] = 0
             self.count_in(&sums, node, width, 1)
@@ -356,9 +350,8 @@ cdef class MomentumKernel(Kernel):
 
     cdef inline void catch_up(self, size_t node, size_t width, int iterations) noexcept:
         """Brings a node to where it is after so many iterations of `run_lazily`."""
-        cdef int missed = iterations - self.progress[node]
+        missed = iterations - self.progress[node]
         x, w, drift, decay = self.x, self.w, self.drifts[missed], self.decays[missed]
-        cdef size_t i
         for i in range(node * width, (node + 1) * width):
             lag = w[i] - x[i]
             x[i] += drift * lag
@@ -368,7 +361,6 @@ cdef class MomentumKernel(Kernel):
         """Adds a node's terms to the sums, or with a sign of −1 takes them out."""
         x, w = self.x + node * width, self.w + node * width
         cdef double ee = 0, ed = 0, dd = 0
-        cdef size_t d
         for d in range(width):
             error, lag = x[d] - self.tracker.targets[d], w[d] - x[d]
             ee += error * error

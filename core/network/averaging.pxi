@@ -10,7 +10,7 @@ cdef double MOST_HANDLED = 4e6
 
 cdef inline double squared_gap(double value, double origin, double target) noexcept:
     # Adding the origin back rounds the value as the output will, so the error is the output's.
-    cdef double gap = ((value + origin) - origin) - target
+    gap = ((value + origin) - origin) - target
     return gap * gap
 
 
@@ -71,9 +71,9 @@ cdef class Tracker:
 
         That takes one pass over the memory. The addend may be NULL.
         """
-        cdef const double* origins = &self.origins[0]
-        cdef const double* targets = &self.targets[0]
-        cdef size_t d, whole = self.width - self.width % 8
+        origins = &self.origins[0]
+        targets = &self.targets[0]
+        whole = self.width - self.width % 8
         cdef double total = 0
         if whole:
             total = error_of_long_row(row, addend, factor, origins, targets, whole)
@@ -90,7 +90,6 @@ cdef class Tracker:
 
     cpdef double measure(self) noexcept:
         """Starts afresh from the values."""
-        cdef Py_ssize_t node
         cdef double total = 0
         if self.width == 1:
             for node in range(self.values.shape[0]):
@@ -115,7 +114,6 @@ def squared_error(
     const double[:, ::1] values, const double[::1] origins, const double[::1] targets, double scale
 ):
     """The same share from scratch, for a method in Python. `scale` keeps the squares in range."""
-    cdef Py_ssize_t node, d
     cdef double total = 0
     for node in range(values.shape[0]):
         for d in range(values.shape[1]):
@@ -153,7 +151,7 @@ cdef class Averaging:
         """
         at = &self.components.starts[k]
         # A spanning tree of k nodes has k − 1 edges, and each end of one sends a row.
-        cdef size_t row_size = width * self.transport.itemsize
+        row_size = width * self.transport.itemsize
         self.transport.count_node_messages(2 * (at[1].member - at.member), row_size)
         if at.cut == at[1].cut:
             return 0
@@ -167,7 +165,6 @@ cdef class Averaging:
         at = &self.components.starts[k]
         roots = self.components.all_roots()
         members = self.components.members.data()
-        cdef int i
         cdef double weight = 1, before = 0, after = 0
         if tracker is not None:
             for i in range(self.components.count_touched(at)):
@@ -195,9 +192,8 @@ cdef class Averaging:
 
     cdef double finish(self, Root* root, double* x, size_t width, Tracker tracker) noexcept:
         """Divides a root's sum by the mass, and returns the new error of its row."""
-        cdef double* row = x + root.node * width
-        cdef const double* addend = <const double*>self.transport.take_addend(row)
-        cdef double error
+        row = x + root.node * width
+        addend = <const double*>self.transport.take_addend(row)
         if tracker is not None and has_exact_reciprocal(root.mass):
             error = tracker.of_row(row, addend, 1 / root.mass)
         else:
@@ -218,9 +214,10 @@ cdef class Averaging:
         at = &self.components.starts[k]
         roots = self.components.roots.data()
         members = self.components.members.data()
-        cdef double own, total, mean, before = 0, after = 0, origin = 0, target = 0
-        cdef int i, first = at.member + at.pairs, stop = at[1].member
-        cdef int shared = at.root + (at[1].vertex - at.vertex)
+        cdef double before = 0, after = 0, origin = 0, target = 0
+        first = at.member + at.pairs
+        stop = at[1].member
+        shared = at.root + (at[1].vertex - at.vertex)
         if tracker is not None:
             origin, target = tracker.origin, tracker.target
         for i in range(at.member, first):

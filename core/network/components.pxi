@@ -106,7 +106,7 @@ cdef class LocalComponents:
     def plan(self, const int[::1] ids, const int64_t[::1] offsets):
         """Takes a window's samples, as `Sampler.draw` gives them. It skips other shards' edges."""
         cdef size_t k, count = offsets.shape[0] - 1
-        cdef const int* sampled = start_of(ids)
+        sampled = start_of(ids)
         cdef int edges
         self.cut.clear()
         self.vertices.clear()
@@ -132,8 +132,7 @@ cdef class LocalComponents:
         """Puts the shard's part of a sample in `rows` and `numbers`, and returns its length."""
         rows = self.rows.data()
         numbers = self.numbers.data()
-        cdef size_t j, after, run = 0
-        cdef int shift
+        cdef size_t run = 0
         while self.shard.seek(ids, &i, stop, &run):
             shift, after = self.shard.shifts[run], first_above(ids, i, stop, self.shard.stops[run] - 1)
             for j in range(after - i):
@@ -161,7 +160,7 @@ cdef class LocalComponents:
         visits = &self.visits[0]
         rows = self.rows.data()
         numbers = self.numbers.data()
-        cdef int i, a, b, shared, pairs = 0, others = 0
+        cdef int pairs = 0, others = 0
         for i in range(edges):
             __builtin_prefetch(ends + 2 * <size_t>rows[i + LOOKAHEAD])
             a, b = ends[2 * <size_t>rows[i]], ends[2 * <size_t>rows[i] + 1]
@@ -193,8 +192,7 @@ cdef class LocalComponents:
         parent = &self.parent[0]
         member = self.members.data() + at.member + at.pairs
         inner = self.inner.data() + at.inner
-        cdef bint keep_edges = self.keep_edges
-        cdef int i, a, b, low, high
+        keep_edges = self.keep_edges
         for i in range(edges):
             __builtin_prefetch(ends + 2 * <size_t>rows[i + 2 * LOOKAHEAD])
             edge = ends + 2 * <size_t>rows[i + LOOKAHEAD]
@@ -226,7 +224,9 @@ cdef class LocalComponents:
         """Gives each member its root and size, and clears the union-find."""
         parent = &self.parent[0]
         members = self.members.data()
-        cdef int i, node, root, size, first = at.member + at.pairs, stop = at[1].member
+        first = at.member + at.pairs
+        stop = at[1].member
+        cdef int i
         cdef int roots = at.pairs
         # A node's parent became a member after it or never, so backwards each root is a step away.
         for i in range(stop - 1, first - 1, -1):
@@ -252,7 +252,7 @@ cdef class LocalComponents:
         """Numbers the local components that cut edges touch. It leaves their roots at −1."""
         parent = &self.parent[0]
         cut = self.cut.data()
-        cdef int i, node, count = at.root
+        cdef int i, count = at.root
         if at.cut < at[1].cut:
             make_room(self.roots, <size_t>at.root + (at[1].cut - at.cut))
         for i in range(at.cut, at[1].cut):
@@ -293,10 +293,9 @@ cdef class LocalComponents:
 
     cdef int weigh_components(self) except -1:
         """Makes each root's mass the total weight of its local component."""
-        cdef int* place = &self.parent[0]  # borrowed, for a root's place in `roots`
+        place = &self.parent[0]  # borrowed, for a root's place in `roots`
         roots = self.all_roots()
         cdef size_t k
-        cdef int i
         for k in range(self.starts.size() - 1):
             at = &self.starts[k]
             for i in range(at.root, at[1].root):
@@ -313,13 +312,14 @@ cdef class LocalComponents:
 
     cdef inline int touched_node(self, const Starts* at, int i) noexcept:
         """The i-th of those: the roots, and then the members. `all_roots` must have been called."""
-        cdef int roots = at[1].root - at.root
+        roots = at[1].root - at.root
         return self.roots[at.root + i].node if i < roots else self.members[at.member + i - roots].node
 
     def touched(self):
         """The nodes and the edges that the planned window can change, with repeats."""
         cdef Starts[2] window = [self.starts.front(), self.starts.back()]
-        cdef int i, inner = window[1].inner, cut = window[1].cut if self.keep_edges else 0
+        inner = window[1].inner
+        cdef int i, cut = window[1].cut if self.keep_edges else 0
         self.all_roots()
         all_nodes = np.empty(self.count_touched(window), np.int32)
         all_edges = np.empty(inner + cut, np.int32)

@@ -44,7 +44,6 @@ cdef class KnownJoin(Join):
         self.vertex_of.assign(ranks, -1)
 
     def plan(self, const int[::1] ids, const int64_t[::1] offsets):
-        cdef Py_ssize_t k
         if self.rank_sets is not None:
             self.rank_sets.clear()
         for k in range(offsets.shape[0] - 1):
@@ -60,11 +59,12 @@ cdef class KnownJoin(Join):
 
     cdef int join_pair(self, Starts* at) except -1:
         """Pairwise gossip, where the search for components would take as long as the message."""
-        cdef LocalComponents components = self.components
+        components = self.components
         end = &components.cut[at.cut]
-        cdef int a = self.edges[end.number, 0], b = self.edges[end.number, 1]
-        cdef double mass = self.weights[a] + self.weights[b] if components.weighted else 2
-        cdef int i, rank_set = 0
+        a = self.edges[end.number, 0]
+        b = self.edges[end.number, 1]
+        mass = self.weights[a] + self.weights[b] if components.weighted else 2
+        cdef int rank_set = 0
         if self.rank_sets is not None:
             self.rank_sets.draft.push_back(min(a, b))
             self.rank_sets.draft.push_back(max(a, b))
@@ -79,7 +79,7 @@ cdef class KnownJoin(Join):
     cdef int connect(self, const int* ids, int count, Starts* at) except -1:
         """Numbers the ranks of the sampled edges as vertices, and finds their components."""
         cut = self.components.cut.data()
-        cdef int end, rank, held = at.cut
+        cdef int end, held = at.cut
         cdef size_t i
         require_indexable(count, "sampled edges between ranks")
         self.rank_of.clear()
@@ -106,9 +106,8 @@ cdef class KnownJoin(Join):
 
     cdef int describe_components(self, const int* ids) except -1:
         """Gives this rank's vertices the mass, name and ranks of their components."""
-        cdef LocalComponents components = self.components
+        components = self.components
         cdef size_t i, vertices = self.rank_of.size()
-        cdef int root
         self.whole.assign(vertices, Vertex(0, -1, 0, 0, False, False))
         self.mass.assign(vertices, 0)
         for i in range(vertices):
@@ -147,7 +146,6 @@ cdef class KnownJoin(Join):
     cdef int peel_leaves(self) except -1:
         """Gives the ends their roles. Removing all leaves in each step roots a tree at its centre."""
         cdef size_t i, done = 0, vertices = self.rank_of.size()
-        cdef int leaf, inner, end, step
         self.degree.assign(vertices, 0)
         self.end_xor.assign(vertices, 0)  # of a vertex's remaining ends: at a leaf, its only one
         self.leaf_in_step.assign(vertices, -1)
@@ -284,7 +282,6 @@ cdef class NeighbourJoin(Join):
         self.courier = courier
 
     def plan(self, ids, offsets):
-        cdef int vertex
         self.start()
         while True:
             for vertex in self.queue:
@@ -299,7 +296,7 @@ cdef class NeighbourJoin(Join):
 
     cdef int start(self) except -1:
         """Makes a channel for each peer, lists each vertex's ends, and queues every vertex."""
-        cdef int i, rank, count = self.components.cut.size()
+        cdef int i, count = self.components.cut.size()
         self.cut, self.vertices = self.components.cut.data(), self.components.vertices.data()
         if self.rank_sets is not None:
             self.rank_sets.clear()
@@ -337,7 +334,6 @@ cdef class NeighbourJoin(Join):
     cdef int run_round(self) except -1:
         """Both sides of a channel have closed the same edges after it, so they stop together."""
         cdef size_t kept = 0
-        cdef int number
         self.courier.deliver(self)
         for number in self.active:
             self.channels[number].outbox.clear()
@@ -352,8 +348,6 @@ cdef class NeighbourJoin(Join):
         cdef const uint8_t* cursor = channel.inbox.data()
         cdef const uint8_t* stop = cursor + channel.inbox.size()
         cdef uint64_t number
-        cdef Record record
-        cdef int i, vertex
         while cursor < stop:
             number = take_varint(&cursor)
             record, i = <Record>(number & 7), channel.ends[number >> 3]
@@ -387,7 +381,7 @@ cdef class NeighbourJoin(Join):
         state = &self.states[vertex]
         ends = self.ends.data()
         # Of the ends that are not peeled: their number, the last, and that with the lowest wave.
-        cdef int i, left = 0, last = -1, lowest = -1
+        cdef int left = 0, last = -1, lowest = -1
         if state.parent >= 0 and ends[state.parent].closed:
             return self.hear_from_parent(vertex)
         if state.said == LEAF:
@@ -489,10 +483,10 @@ cdef class NeighbourJoin(Join):
 
     cdef int hear_from_parent(self, int vertex) except -1:
         """The edge to the parent is closed, so the vertex now knows its whole component."""
-        cdef int parent = self.states[vertex].parent
+        parent = self.states[vertex].parent
         end = &self.ends[parent]
         own = &self.vertices[vertex]
-        cdef Subtree whole = end.beyond
+        whole = end.beyond
         self.cut[parent].role = TO_PARENT if end.heard == TOTAL else SWAP
         if end.heard == LEAF:  # the last two vertices of a tree reported to each other at once
             self.add_up(vertex, &whole)
@@ -528,7 +522,6 @@ cdef class NeighbourJoin(Join):
         cdef unordered_map[uint64_t, int] latest  # (name, rank): a vertex
         cdef vector[char] needed = vector[char](self.channels.size())
         cdef size_t k
-        cdef int i, vertex
         cdef uint64_t key
         for k in range(self.components.starts.size() - 1):
             latest.clear()
@@ -552,7 +545,7 @@ cdef class NeighbourJoin(Join):
         return 0 if self.active.empty() else self.run_round()
 
     cdef inline int reports_in(self, int vertex) noexcept:
-        cdef int parent = self.states[vertex].parent
+        parent = self.states[vertex].parent
         return LAST_STEP if parent < 0 else self.cut[parent].step
 
     cdef inline void close(self, int end) noexcept:
@@ -573,9 +566,8 @@ cdef class NeighbourJoin(Join):
             put_varint(channel.outbox, <uint64_t>subtree.mass)
         if self.rank_sets is None:
             return 0
-        cdef int* place = &channel.sets_sent[subtree.rank_set]
+        place = &channel.sets_sent[subtree.rank_set]
         ranks = self.rank_sets.members(subtree.rank_set)
-        cdef int i
         put_varint(channel.outbox, place[0])
         if not place[0]:
             place[0] = channel.sets_sent.size()

@@ -15,7 +15,7 @@ cdef class AllShards(LocalComponents):
         self.owner, self.finds_pairs = owner, False
 
     cdef int select(self, const int* ids, size_t i, size_t stop) except -1:
-        cdef int edge, a, b, found = 0
+        cdef int found = 0
         for edge in ids[i:stop]:
             a, b = self.ends[edge, 0], self.ends[edge, 1]
             if self.owner[a] == self.owner[b]:
@@ -41,7 +41,6 @@ cdef class InnerCourier(Courier):
         return take_table(self.rows)
 
     cdef int deliver(self, NeighbourJoin join) except -1:
-        cdef int i
         for i in join.active:
             channel = &join.channels[i]
             join.channels[join.channel_of[pack(channel.peer, channel.rank)] - 1].inbox = channel.outbox
@@ -58,8 +57,8 @@ def tree_messages(
     They are those of the averaging, or of the dual step. The rows that a rank sends to one peer in
     one step share a message.
     """
-    cdef LocalComponents components = routes.components
-    cdef Pattern pattern = routes.flows if of_duals else routes.sums
+    components = routes.components
+    pattern = routes.flows if of_duals else routes.sums
     cdef vector[int64_t] rows
     cdef vector[pair[int, uint64_t]] sent  # each row's step, and its sender and receiver
     cdef int64_t step = -1
@@ -110,10 +109,9 @@ cdef class ImaginedSlots:
         The two tables have these columns: the iteration, where the allreduce's ranks begin in the
         list, their number, its bytes, and the MPI calls that each rank makes for it.
         """
-        cdef RankSets sets = routes.rank_sets
+        sets = routes.rank_sets
         cdef vector[int64_t] created, sums
-        cdef int i, k, number, count, calls
-        cdef int64_t size
+        cdef int k, calls
         for k in range(start, min(stop, <int>routes.group_starts.size() - 1)):
             for i in range(routes.group_starts[k], routes.group_starts[k + 1]):
                 number = routes.group_sets[i]
@@ -128,7 +126,6 @@ cdef class ImaginedSlots:
 
     cdef bint keep(self, RankSets sets, int number) except -1:
         """Caches a set if all its ranks have a slot left, and returns whether it did."""
-        cdef int rank
         for rank in sets.members(number)[:sets.size(number)]:
             if not self.free[rank]:
                 return False
@@ -160,8 +157,9 @@ cdef class CallCounter:
 
     def count(self, const int64_t[:, :] table, bint is_trade):
         """`is_trade` says that the messages go by `Exchange.trade`, and not by the transport."""
-        cdef Py_ssize_t i, row, first = 0, rows = table.shape[0]
-        cdef int64_t sender, receiver, size, pieces, calls = 0, messages = 0
+        rows = table.shape[0]
+        cdef Py_ssize_t first = 0
+        cdef int64_t pieces, calls = 0, messages = 0
         for row in range(rows):
             sender, receiver, size = table[row, 2], table[row, 3], table[row, 4]
             pieces = 1

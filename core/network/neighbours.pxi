@@ -15,7 +15,6 @@ cdef class RowCopy:
     ):
         """Both lists hold (peer, key, row). The two ranks of a row must give it the same key."""
         self.transport, self.pattern, self.node_messages = transport, Pattern(), node_messages
-        cdef Py_ssize_t i
         for i in range(sends.shape[0]):
             self.pattern.add_send(sends[i, 0], sends[i, 1], sends[i, 2])
         for i in range(receives.shape[0]):
@@ -54,9 +53,8 @@ cdef class Mixing:
 
     cdef int use_working_links(self, int64_t iteration) except -1:
         """A row crosses to a rank only if one of its links to that rank works."""
-        cdef Pattern pattern = self.halo.pattern
+        pattern = self.halo.pattern
         cdef int64_t messages = 0
-        cdef Py_ssize_t i
         self.up = self.outages.at(iteration)
         for i in range(self.ends.shape[0]):
             messages += self.up[i] * ((self.ends[i, 0] >= 0) + (self.ends[i, 1] >= 0))
@@ -87,10 +85,8 @@ cdef class Mixing:
 
     cdef void add_change(self, double* change, double* x, double* ghosts, size_t width) noexcept:
         """Adds (W − I)x. Differences keep equal values equal, however the weights were rounded."""
-        cdef const unsigned char* up = self.up
-        cdef double gap, weight_a, weight_b
-        cdef size_t d
-        cdef int edge, a, b
+        up = self.up
+        cdef int edge
         for edge in range(self.ends.shape[0]):
             if up and not up[edge]:
                 continue
@@ -108,7 +104,7 @@ cdef class Mixing:
     def multiply(self, const double[:, ::1] rows, const double[:, ::1] ghosts):
         """W·rows, over the links that worked when the ghosts were last filled."""
         product = np.zeros((rows.shape[0], rows.shape[1]))
-        cdef double* change = first_entry(product)
+        change = first_entry(product)
         self.add_change(change, first_entry(rows), first_entry(ghosts), rows.shape[1])
         add_row(change, first_entry(rows), rows.shape[0] * rows.shape[1])
         return product
@@ -144,14 +140,14 @@ cdef class Pushing:
         self.key, self.pattern = substream(seed, 0), Pattern()
 
     cdef inline bint is_chosen(self, uint64_t stream, int edge, int side) noexcept:
-        cdef const int* arc = &self.arcs[edge, side, 0]
+        arc = &self.arcs[edge, side, 0]
         return arc[2] >= 0 and push_choice(stream, arc[0], arc[1]) == arc[2]
 
     cdef int add_pushed(self, int64_t iteration, double* rows, double* sums, size_t width) except -1:
         """Collective. Adds each node's row to its target's sum, or to its own if the link is down."""
         cdef uint64_t stream = substream(self.key, iteration)
-        cdef const unsigned char* up = working_links(self.outages, iteration)
-        cdef int edge, side, source, target, pushes = 0
+        up = working_links(self.outages, iteration)
+        cdef int edge, side, pushes = 0
         self.pattern.clear()
         for edge in range(self.ends.shape[0]):
             for side in range(2):
@@ -182,7 +178,7 @@ cdef class Pushing:
     def pushes(self, int64_t iteration):
         """The two ends of each row that travels, as `ends` names them: senders, then receivers."""
         cdef uint64_t stream = substream(self.key, iteration)
-        cdef const unsigned char* up = working_links(self.outages, iteration)
+        up = working_links(self.outages, iteration)
         all_found = np.empty((2, 2 * self.ends.shape[0]), np.int32)
         cdef int[:, ::1] found = all_found
         cdef int edge, side, count = 0
@@ -198,11 +194,10 @@ cdef class Pushing:
 def sum_by_node(const double[:, ::1] arc_rows, const int64_t[::1] degrees):
     """The sum of each node's rows, which are consecutive."""
     all_sums = np.zeros((degrees.shape[0], arc_rows.shape[1]))
-    cdef double* sums = first_entry(all_sums)
+    sums = first_entry(all_sums)
     cdef const double* row = first_entry(arc_rows)
     cdef size_t width = arc_rows.shape[1]
-    cdef Py_ssize_t node, arc
-    cdef double total
+    cdef Py_ssize_t arc
     for node in range(degrees.shape[0]):
         if width == 1:  # a sum that stays in a register is twice as fast
             total = 0
@@ -223,7 +218,6 @@ cdef extern from "Python.h":
 cdef inline void copy_places(
     char* target, const char* source, const uint32_t[::1] places, const char* wanted, size_t size
 ) noexcept:
-    cdef Py_ssize_t i
     for i in range(places.shape[0]):
         if not wanted or wanted[i]:
             memcpy(target + size * i, source + size * places[i], size)
@@ -250,7 +244,7 @@ cdef class Gather:
             or not self.last.flags.carray
         ):
             self.last = np.empty(rows.shape, rows.dtype)
-        cdef char* target = <char*>address_of(self.last)
+        target = <char*>address_of(self.last)
         cdef const char* source = <char*>address_of(rows)
         cdef const char* mask = NULL
         if wanted is not None:
@@ -276,11 +270,10 @@ cdef class Summing:
         self.transport, self.node_messages = transport, node_messages
 
     cdef int sum_into(self, double* total, double* rows, size_t nodes, size_t width) except -1:
-        cdef size_t node
         memset(total, 0, width * sizeof(double))
         for node in range(nodes):
             add_row(total, rows + node * width, width)
-        cdef size_t size = width * sizeof(double)
+        size = width * sizeof(double)
         self.transport.count_node_messages(self.node_messages, size)
         if self.transport.ranks > 1:
             self.transport.sum_over_all(total, size)

@@ -35,10 +35,9 @@ cdef class RankSets:
     cdef int add_draft(self) except -1:
         """The number of the set in `draft`, which must ascend. The draft is left empty."""
         cdef uint64_t digest = 0
-        cdef int rank
         for rank in self.draft:
             digest = substream(digest, rank)
-        cdef int* place = &self.by_digest[digest]  # the number plus 1, or 0 for a new set
+        place = &self.by_digest[digest]  # the number plus 1, or 0 for a new set
         if not place[0]:
             self.ranks.insert(self.ranks.end(), self.draft.begin(), self.draft.end())
             self.starts.push_back(self.ranks.size())
@@ -52,7 +51,7 @@ cdef class RankSets:
         return self.add_draft()
 
     cdef int union_of(self, int a, int b) except -1:
-        cdef int* place = &self.unions[pack(a, b)]
+        place = &self.unions[pack(a, b)]
         if not place[0]:
             self.draft.resize(self.size(a) + self.size(b))
             stop = set_union(
@@ -100,7 +99,6 @@ cdef class Routes:
     def plan(self):
         """Plans the window that the join has just completed."""
         cdef size_t k, count = self.components.starts.size() - 1
-        cdef int i
         self.sums.clear()
         self.flows.clear()
         if self.components.cut.empty():
@@ -115,7 +113,6 @@ cdef class Routes:
                 self.add_trees(self.flows, at, and_down=False)
 
     cdef int add_trees(self, Pattern pattern, Starts* at, bint and_down) except -1:
-        cdef int i
         for i in range(at.cut, at[1].cut):
             end = &self.components.cut[i]
             add_tree_edge(pattern, end, self.components.root_at(end).node, i - at.cut, and_down)
@@ -153,7 +150,7 @@ cdef class GroupRoutes(Routes):
 
     cdef int add_iteration(self, Starts* at) except -1:
         vertices = self.components.vertices.data()
-        cdef int i, name = -1, rank_set = -1
+        cdef int name = -1, rank_set = -1
         self.summands.clear()
         for i in range(at.vertex, at[1].vertex):
             digest = self.rank_sets.digests[vertices[i].rank_set]
@@ -175,7 +172,7 @@ cdef class GroupRoutes(Routes):
 
     cdef int open_group(self, const Vertex* vertex) except -1:
         ranks = self.rank_sets.members(vertex.rank_set)
-        cdef int size = self.rank_sets.size(vertex.rank_set)
+        size = self.rank_sets.size(vertex.rank_set)
         cdef int after = upper_bound(ranks, ranks + size, vertex.rank) - ranks
         self.groups.push_back(RankGroup(
             self.group_rows.size(), 0, 0,
@@ -193,7 +190,6 @@ cdef class GroupRoutes(Routes):
         return self.keys[rank_set]
 
     cdef int sum_components(self, Transport transport, int k, char* rows, size_t row_size) except -1:
-        cdef int i
         for i in range(self.group_starts[k], self.group_starts[k + 1]):
             group = &self.groups[i]
             transport.sum_group(

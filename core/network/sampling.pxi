@@ -1,7 +1,7 @@
 # Which edges iteration k samples, and which links are down in it.
 #
-# Each iteration has a random stream of its own, keyed by the seed
-# and k, so any rank can start anywhere. Checkpoints rely on these streams never changing.
+# Each iteration has a random stream of its own, keyed by the seed and k, so any rank can start
+# anywhere. Checkpoints rely on these streams never changing.
 
 
 cdef inline uint64_t mix(uint64_t bits) noexcept:
@@ -50,7 +50,6 @@ def uniform_rows(uint64_t seed, uint64_t index, uint64_t draw, const int64_t[::1
     all_rows = np.empty((keys.shape[0], width))
     cdef double[:, ::1] rows = all_rows
     cdef uint64_t stream, shared = substream(substream(substream(seed, 1), index), draw)
-    cdef Py_ssize_t i, d
     for i in range(rows.shape[0]):
         stream = substream(shared, keys[i])
         for d in range(rows.shape[1]):
@@ -85,7 +84,6 @@ cdef class Sampler:
         all_offsets = np.zeros(count + 1, np.int64)
         cdef int64_t[::1] offsets = all_offsets
         cdef int[::1] ids
-        cdef int64_t k
         if self.focus is None:
             ids = all_ids = np.empty(count * self.max_edges + 1, np.int32)
             self.fill(first, count, &ids[0], &offsets[0])
@@ -100,8 +98,6 @@ cdef class Sampler:
         return all_ids[:offsets[count]], all_offsets
 
     cdef int fill(self, int64_t first, int64_t count, int* ids, int64_t* offsets) except -1:
-        cdef int64_t k
-        cdef int picked
         cdef uint64_t stream
         for k in range(count):
             stream = substream(self.key, first + k)
@@ -111,13 +107,13 @@ cdef class Sampler:
 
     cdef int pick_in_focus(self, int64_t iteration, uint64_t stream) except -1:
         self.picked.resize(self.max_edges + 1)
-        cdef int count = self.pick(iteration, &stream, self.picked.data())
+        count = self.pick(iteration, &stream, self.picked.data())
         return self.keep_in_focus(stream, count)
 
     cdef int keep_in_focus(self, uint64_t stream, int count) except -1:
         """Appends to `in_focus` those of `picked` that are in focus and are not dropped."""
-        cdef int* ids = self.picked.data()
-        cdef size_t after, i = 0, run = 0, stop = self.drop_some(stream, ids, count)
+        ids = self.picked.data()
+        cdef size_t i = 0, run = 0, stop = self.drop_some(stream, ids, count)
         while self.focus.seek(ids, &i, stop, &run):
             after = first_above(ids, i, stop, self.focus.stops[run] - 1)
             self.in_focus.insert(self.in_focus.end(), ids + i, ids + after)
@@ -126,7 +122,7 @@ cdef class Sampler:
 
     cdef inline int drop_some(self, uint64_t stream, int* ids, int count) noexcept:
         """Removes the edges whose links fail, with one draw for each. Returns how many are left."""
-        cdef int i, kept = 0
+        cdef int kept = 0
         if not self.drop:
             return count
         for i in range(count):
@@ -152,7 +148,7 @@ cdef class MatchingSampler(Sampler):
             self.order.push_back(edge)
 
     cdef int pick(self, int64_t iteration, uint64_t* stream, int* chosen) except -1:
-        cdef int i, other, edge, held = 0, seen = 0, total = self.order.size()
+        cdef int held = 0, seen = 0, total = self.order.size()
         self.swaps.clear()
         while held < self.max_edges and seen < total:
             other = seen + next_below(stream, total - seen)
@@ -198,8 +194,6 @@ cdef class WeightedSampler(Sampler):
 
     cdef int pick(self, int64_t iteration, uint64_t* stream, int* chosen) except -1:
         cdef size_t i, edges = self.weights.shape[0]
-        cdef int held
-        cdef double point
         for held in range(self.max_edges):
             point = next_fraction(stream) * self.sums[1]
             i = 1
@@ -239,7 +233,7 @@ cdef class NeighbourhoodSampler(NodeSampler):
     """All the edges of one random node."""
 
     cdef int pick(self, int64_t iteration, uint64_t* stream, int* chosen) except -1:
-        cdef int node = next_below(stream, self.nodes)
+        node = next_below(stream, self.nodes)
         memcpy(chosen, &self.incident[self.starts[node]], self.degree(node) * sizeof(int))
         return self.degree(node)
 
@@ -255,8 +249,9 @@ cdef class PathSampler(NodeSampler):
 
     cdef int next_edge(self, uint64_t* stream, int node) except -2:
         """A random edge from the node to one that is not yet visited, or −1."""
-        cdef const int* edges = &self.incident[self.starts[node]]
-        cdef int i, edge, degree = self.degree(node)
+        edges = &self.incident[self.starts[node]]
+        degree = self.degree(node)
+        cdef int i
         # A few blind tries spare a hub the scan of all its edges.
         for i in range(3):
             edge = edges[next_below(stream, degree)]
@@ -271,7 +266,8 @@ cdef class PathSampler(NodeSampler):
         return self.open_edges[next_below(stream, self.open_edges.size())]
 
     cdef int pick(self, int64_t iteration, uint64_t* stream, int* chosen) except -1:
-        cdef int i, edge, held = 0, node = next_below(stream, self.nodes)
+        node = next_below(stream, self.nodes)
+        cdef int held = 0
         self.visited.resize(self.nodes)
         while held < self.max_edges:
             edge = self.next_edge(stream, node)
@@ -291,7 +287,6 @@ cdef class PushSampler(NodeSampler):
     """Push-sum's choices, for the record: entry i is the edge that node i pushed along."""
 
     cdef int pick(self, int64_t iteration, uint64_t* stream, int* chosen) except -1:
-        cdef int node, choice
         for node in range(self.max_edges):
             choice = push_choice(stream[0], node, self.degree(node))
             chosen[node] = self.incident[self.starts[node] + choice]
@@ -345,8 +340,7 @@ cdef class Outages:
         return next_fraction(&stream) >= self.drop
 
     cdef const unsigned char* at(self, int64_t iteration) noexcept:
-        cdef int64_t spell = iteration // self.length
-        cdef Py_ssize_t i
+        spell = iteration // self.length
         if spell != self.known_spell:
             for i in range(self.edge_ids.shape[0]):
                 self.known[i] = self.works(spell, self.edge_ids[i])
@@ -363,7 +357,7 @@ cdef class Outages:
         all_ids, all_offsets = np.empty(ids.shape[0], np.int32), np.zeros(len(offsets), np.int64)
         cdef int[::1] kept = all_ids
         cdef int64_t[::1] stops = all_offsets
-        cdef int64_t i, k, count = 0
+        cdef int64_t k, count = 0
         for k in range(offsets.shape[0] - 1):
             for i in range(offsets[k], offsets[k + 1]):
                 kept[count] = ids[i]
@@ -409,9 +403,8 @@ cdef class UniformSampler(Sampler):
         """Single edges have a loop of their own, as pairwise gossip does little else."""
         if self.max_edges != 1 or self.drop:
             return Sampler.fill(self, first, count, ids, offsets)
-        cdef int64_t k
         cdef uint64_t stream, key = self.key
-        cdef int edges = self.edges
+        edges = self.edges
         for k in range(count):
             stream = substream(key, first + k)
             ids[k] = next_below(&stream, edges)
@@ -448,7 +441,7 @@ cdef class UniformSampler(Sampler):
                 self.keep_in_focus(skip(self.drop_stream, position), count)
             return 0
         cdef int half = size // 2
-        cdef int low = self.hypergeometric(stream, half, size - half, count)
+        low = self.hypergeometric(stream, half, size - half, count)
         cdef uint64_t part = next_bits(stream)
         self.pick_between(&part, start, half, low, position, sample)
         part = next_bits(stream)
@@ -458,10 +451,10 @@ cdef class UniformSampler(Sampler):
         self, uint64_t* stream, double left, double right, double count
     ) except -1:
         """How many of `count` edges fall in the left part. Chances are relative to the mode's."""
-        cdef int mode = <int>((count + 1) * (left + 1) / (left + right + 2))
+        mode = <int>((count + 1) * (left + 1) / (left + right + 2))
         cdef double k = mode, chance = 1, total = 0
         sums = self.running_sums.data()  # from the mode upwards, and then downwards
-        cdef int above, held = 0
+        cdef int held = 0
         while chance > 1e-18:
             total += chance
             sums[held] = total
@@ -484,7 +477,7 @@ cdef class UniformSampler(Sampler):
         self, uint64_t* stream, int start, int size, int count, int* chosen
     ) noexcept:
         """Draws as many as are missing, and removes the repeats, until none is missing."""
-        cdef int i, held = 0
+        cdef int held = 0
         while held < count:
             for i in range(held, count):
                 chosen[i] = start + next_below(stream, size)
@@ -500,8 +493,7 @@ cdef class UniformSampler(Sampler):
         """
         words = self.bitmap.data()
         cdef bint inverted = count > size // 2
-        cdef int i, edge, last = size // 64, missing = size - count if inverted else count
-        cdef int draws
+        cdef int i, last = size // 64, missing = size - count if inverted else count
         cdef uint64_t bits
         while missing:
             draws = missing  # a fixed count lets the processor overlap them
@@ -523,8 +515,8 @@ cdef class UniformSampler(Sampler):
         It takes them in batches that few words exceed, so that the branches can be predicted.
         """
         words = self.bitmap.data()
-        cdef int* filled = self.filled_words.data()
-        cdef int i, _, base, count = 0
+        filled = self.filled_words.data()
+        cdef int base, count = 0
         cdef uint64_t bits
         for i in range(length):
             filled[count] = i

@@ -9,7 +9,7 @@ def split_edges(const int[:, ::1] edges, const int[::1] owner, int ranks):
     """
     cdef vector[int] place = vector[int](owner.shape[0])
     cdef vector[int64_t] cursor = vector[int64_t](ranks)
-    cdef int edge, node, a, b, rank, side
+    cdef int edge, node, side
     for node in range(owner.shape[0]):
         place[node] = cursor[owner[node]]
         cursor[owner[node]] += 1
@@ -20,7 +20,7 @@ def split_edges(const int[:, ::1] edges, const int[::1] owner, int ranks):
         a, b = owner[edges[edge, 0]], owner[edges[edge, 1]]
         counts[a] += 1
         counts[b] += a != b
-    cdef int64_t row, total = 0
+    cdef int64_t total = 0
     for rank in range(ranks):
         cursor[rank] = total
         total += counts[rank]
@@ -75,10 +75,9 @@ cdef class SampleSplitter:
 
     def split(self, const int[::1] ids, const int64_t[::1] offsets):
         """Returns a message for each rank."""
-        cdef int64_t k, i
+        cdef int64_t k
         cdef size_t rank
         cdef uint64_t key
-        cdef int a, b
         self.last_key.assign(self.messages.size(), 0)
         for rank in range(self.messages.size()):
             self.messages[rank].clear()
