@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from mpigossip.engine.job import Job
 from mpigossip.engine.progress import stage
-from mpigossip.engine.runner import solve
+from mpigossip.engine.runner import never_stop, solve
 from mpigossip.engine.watchdog import watch
 from mpigossip.exchange.library import fault_tolerance, request_monitoring
 from mpigossip.exchange.world import World, open_world
 from mpigossip.methods.registry import spec_for
-from mpigossip.options.request import Request, require_known, signature_with_options
 from mpigossip.options.rows import Keywords
-from mpigossip.options.table import Settings
+from mpigossip.options.table import OPTIONS, Settings
 from mpigossip.options.user_code import require_not_importing
 from mpigossip.results.result import Result
 from mpigossip.support.errors import Caution, InputError, announce
@@ -25,12 +25,11 @@ from mpigossip.support.errors import Caution, InputError, announce
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-    from mpigossip.problem.problem import Problem
     from mpigossip.problem.streaming import Streaming
-    from mpigossip.results.checkpoint import Checkpoint
     from mpigossip.results.study import Study
 
 PathLike = str | os.PathLike[str]
+ShouldStop = Callable[[], bool] | None
 
 
 def run(
@@ -39,7 +38,7 @@ def run(
     *,
     comm: Intracomm | None = None,
     verbose: bool = False,
-    should_stop: Callable[[], bool] | None = None,
+    should_stop: ShouldStop = None,
     **options: Any,
 ) -> Result:
     """Averages `values` over `graph` by gossip, and meters what that costs.
@@ -72,13 +71,24 @@ def run(
         print(result.iterations, result.values[0])
         ```
     """
-    require_known("run", options)
-    with open_job(comm, options) as world:
-        keywords = options | {"graph": graph, "values": values}
-        return RunCall(world, keywords, verbose, should_stop).start()
+    keywords = _given("run", options | {"graph": graph, "values": values})
+    with _open_job(comm, keywords) as world:
+        return run_on(world, keywords, verbose, should_stop)
 
 
-run.__signature__ = signature_with_options(run)  # type: ignore[attr-defined]
+def _spell_out_options(function: Any) -> None:
+    """Lists a run's options in the signature, for help() and a notebook's completion."""
+    signature = inspect.signature(function)
+    *named, _ = signature.parameters.values()
+    keywords = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=row.default)
+        for name, row in OPTIONS.items()
+        if name not in signature.parameters
+    ]
+    function.__signature__ = signature.replace(parameters=[*named, *keywords])
+
+
+_spell_out_options(run)
 
 
 def resume(
@@ -87,7 +97,7 @@ def resume(
     *,
     comm: Intracomm | None = None,
     verbose: bool = False,
-    should_stop: Callable[[], bool] | None = None,
+    should_stop: ShouldStop = None,
     **changes: Any,
 ) -> Result:
     """Continues the run checkpointed in `folder`, on any number of ranks.
@@ -107,115 +117,8 @@ def resume(
         result = mpigossip.resume("saved", tol=1e-6)
         ```
     """
-    with open_job(comm, changes) as world:
-        return RunCall(world, changes, verbose, should_stop).resume(folder)
-
-
-def open_job(comm: Any, keywords: Keywords) -> AbstractContextManager[World]:
-    require_not_importing()
-    if keywords.get("audit"):
-        request_monitoring()
-    return open_world(comm)
-
-
-@dataclass(frozen=True)
-class RunCall:
-    """One rank's call of a run, from its keywords to its files. The command line uses it too."""
-
-    world: World
-    keywords: Keywords  # only rank 0's are read, except to find a user's code
-    verbose: bool
-    should_stop: Callable[[], bool] | None
-    # A command prints and writes its result, so unlike a program it needs no whole arrays.
-    may_stream: bool = False
-
-    def start(self) -> Result:
-        world, streaming = self.world, self._streaming()
-        request = world.on_root(lambda: Request.parse("run", self.keywords))
-        settings = world.share(request.settings if request else None)
-
-        def load() -> Problem:
-            from mpigossip.engine.checks import problem_to_run
-
-            assert request
-            return problem_to_run(request, self.keywords, world.size, streaming)
-
-        with self._stage("reading the input", settings.timeout):
-            problem = world.on_root(load)
-        return self._execute(problem, settings, None, is_own_checkpoint=False)
-
-    def resume(self, folder: PathLike) -> Result:
-        streaming = self._streaming()
-
-        def load() -> tuple[Checkpoint, Settings]:
-            from mpigossip.engine.resumption import reopen
-
-            return reopen(folder, self.keywords, streaming)
-
-        with self._stage("reading the checkpoint", None):
-            resumed, settings = self.world.on_root(load) or (None, None)
-        settings, problem = self.world.share(settings), resumed.problem if resumed else None
-        is_own = resumed is not None and settings.checkpoint == os.path.abspath(folder)
-        return self._execute(problem, settings, resumed, is_own)
-
-    def _execute(
-        self,
-        problem: Problem | None,
-        asked: Settings,
-        resumed: Checkpoint | None,
-        is_own_checkpoint: bool,
-    ) -> Result:
-        world, verbose = self.world, self.verbose
-
-        def check() -> Settings:
-            from mpigossip.engine.checks import claim_folders, resolve
-
-            assert problem
-            settings = resolve(asked, problem)
-            claim_folders(settings, problem, is_own_checkpoint)
-            return settings
-
-        with self._stage("making the shards", asked.timeout):
-            settings = world.from_root(check)
-            job = Job(world, problem, settings.partition, self.keywords)
-        notes = job.notes
-        announce(notes, verbose)
-        result = solve(
-            job, settings, should_stop=self.should_stop, verbose=verbose, resumed=resumed
-        )
-        if not spec_for(settings).scheduled and fault_tolerance().enabled:
-            world.disband()
-        announce(map(Caution, result.notes[len(notes) :] if problem else ()), verbose)
-        factory = job.sampler_factory(replace(settings, schedule=None)) if settings.record else None
-
-        def save() -> None:
-            from mpigossip.results.folder import save_run
-
-            save_run(str(settings.out), result, problem, settings, factory)
-
-        # A run that was stopped to be resumed leaves --out free for the job that finishes it.
-        if settings.out and not (result.reason == "signal" and settings.checkpoint):
-            try:
-                with self._stage("writing the results", settings.timeout):
-                    world.on_root(save)
-            except InputError as error:
-                error.result = result
-                raise
-        return result
-
-    def _streaming(self) -> Streaming | None:
-        """Collective. The answer is on rank 0."""
-        world = self.world
-        if world.alone or not self.may_stream or not (hosts := world.collect(os.uname().nodename)):
-            return None
-        from mpigossip.problem.streaming import Streaming
-
-        return Streaming(world.size, hosts.count(hosts[0]) / world.size)
-
-    @contextmanager
-    def _stage(self, doing: str, timeout: float | None) -> Iterator[None]:
-        with watch(self.world, timeout), stage(doing, self.verbose and self.world.is_root):
-            yield
+    with _open_job(comm, changes) as world:
+        return run_on(world, changes, verbose, should_stop, resumed_from=folder)
 
 
 def sweep(
@@ -224,7 +127,7 @@ def sweep(
     *,
     comm: Intracomm | None = None,
     verbose: bool = False,
-    should_stop: Callable[[], bool] | None = None,
+    should_stop: ShouldStop = None,
     **options: Any,
 ) -> Study:
     """Measures one method over a range of τ. Every rank of `comm` must call it.
@@ -253,7 +156,7 @@ def compare(
     *,
     comm: Intracomm | None = None,
     verbose: bool = False,
-    should_stop: Callable[[], bool] | None = None,
+    should_stop: ShouldStop = None,
     **options: Any,
 ) -> Study:
     """Measures several methods on one problem. Every rank of `comm` must call it.
@@ -283,7 +186,7 @@ def study(
     *,
     comm: Intracomm | None = None,
     verbose: bool = False,
-    should_stop: Callable[[], bool] | None = None,
+    should_stop: ShouldStop = None,
     **options: Any,
 ) -> Study:
     """Runs the comparison or the sweep that a file describes. Every rank of `comm` must call it.
@@ -339,23 +242,125 @@ def predict(
 
         return *predict(given, world.of_this_rank(), verbose), {}
 
-    with open_job(comm, given) as world:
+    with _open_job(comm, given) as world:
         return deliver(world, world.on_root(forecast), given.get("out"))
 
 
-def _given(command: str, options: Any) -> Any:
+def _given(command: str, options: Keywords) -> dict[str, Any]:
     """The options that have a value. A misspelt one is refused."""
+    from mpigossip.options.request import require_known
+
     require_known(command, options)
-    require_not_importing()
     return {name: value for name, value in options.items() if value is not None}
 
 
-def measure(command: str, comm: Any, verbose: bool, should_stop: Any, **options: Any) -> Study:
+def _open_job(comm: Any, keywords: Keywords) -> AbstractContextManager[World]:
+    require_not_importing()
+    if keywords.get("audit"):
+        request_monitoring()
+    return open_world(comm)
+
+
+def measure(
+    command: str, comm: Any, verbose: bool, should_stop: ShouldStop, **options: Any
+) -> Study:
     """Any command that runs trials. Among the options of `study` is its `file`."""
     from mpigossip.studies.measurement import Call
     from mpigossip.studies.run_study import run_study
 
     file = options.pop("file") if command == "study" else None
     given = _given(command, options)
-    with open_job(comm, given) as world:
-        return run_study(Call(command, world, given, verbose, should_stop or (lambda: False)), file)
+    with _open_job(comm, given) as world:
+        return run_study(Call(command, world, given, verbose, should_stop or never_stop), file)
+
+
+def run_on(
+    world: World,
+    keywords: Keywords,
+    verbose: bool,
+    should_stop: ShouldStop,
+    resumed_from: PathLike | None = None,
+    may_stream: bool = False,
+) -> Result:
+    """Collective. Takes one run from its keywords to its files, for a program or a command.
+
+    Args:
+        keywords: Only rank 0's are read, except to find a user's code.
+        resumed_from: The folder of a checkpoint.
+        may_stream: Whether a large lattice may stay in pieces. A command only prints and writes its
+            result, so unlike a program it needs no whole arrays.
+    """
+    streaming = _streaming(world) if may_stream else None
+    if world.is_root:  # the other ranks need none of this
+        from mpigossip.engine import checks
+        from mpigossip.options.request import Request
+
+    @contextmanager
+    def watched(doing: str, timeout: float | None) -> Iterator[None]:
+        with watch(world, timeout), stage(doing, verbose and world.is_root):
+            yield
+
+    problem: Any  # on rank 0, and None on the others
+    if resumed_from is None:
+        request: Any = world.on_root(lambda: Request.parse("run", keywords))
+        asked, checkpoint = world.share(request and request.settings), None
+        with watched("reading the input", asked.timeout):
+            problem = world.on_root(
+                lambda: checks.problem_to_run(request, keywords, world.size, streaming)
+            )
+    else:
+
+        def reopen() -> Any:
+            from mpigossip.engine.resumption import reopen
+
+            return reopen(resumed_from, keywords, streaming)
+
+        with watched("reading the checkpoint", None):
+            checkpoint, asked = world.on_root(reopen) or (None, None)
+        asked, problem = world.share(asked), checkpoint and checkpoint.problem
+
+    def resolve() -> Settings:
+        resolved = checks.resolve(asked, problem)
+        is_own = resumed_from is not None and asked.checkpoint == os.path.abspath(resumed_from)
+        checks.claim_folders(resolved, problem, is_own)
+        return resolved
+
+    with watched("making the shards", asked.timeout):
+        settings = world.from_root(resolve)
+        job = Job(world, problem, settings.partition, keywords)
+    announce(job.notes, verbose)
+    result = solve(job, settings, should_stop=should_stop, verbose=verbose, resumed=checkpoint)
+    if not spec_for(settings).scheduled and fault_tolerance().enabled:
+        world.disband()
+    if world.is_root:
+        announce(map(Caution, result.notes[len(job.notes) :]), verbose)
+    # A run that was stopped to be resumed leaves --out free for the job that finishes it.
+    if settings.out and not (result.reason == "signal" and settings.checkpoint):
+        with watched("writing the results", settings.timeout):
+            _save(job, settings, result)
+    return result
+
+
+def _streaming(world: World) -> Streaming | None:
+    """Collective. On rank 0, how a graph that stays in pieces would be spread over the hosts."""
+    if world.alone or not (hosts := world.collect(os.uname().nodename)):
+        return None
+    from mpigossip.problem.streaming import Streaming
+
+    return Streaming(world.size, hosts.count(hosts[0]) / world.size)
+
+
+def _save(job: Job, settings: Settings, result: Result) -> None:
+    """Collective. If the files cannot be written, the error carries the result."""
+    sampler = job.sampler_factory(replace(settings, schedule=None)) if settings.record else None
+
+    def write() -> None:
+        from mpigossip.results.folder import save_run
+
+        save_run(str(settings.out), result, job.problem, settings, sampler)
+
+    try:
+        job.world.on_root(write)
+    except InputError as error:
+        error.result = result
+        raise

@@ -152,8 +152,8 @@ def test_the_report_names_the_parts():
 # The file marks the start of the loop, which a slow rank keeps going for about a second.
 MARKING = """
 import pathlib, sys
-from mpigossip.cli.entry import main, signals
-signals.warned = lambda: pathlib.Path("running").touch() or False
+from mpigossip.cli import main, process
+process.warned = lambda: pathlib.Path("running").touch() or False
 sys.exit(main(sys.argv[1:]))
 """
 

@@ -106,7 +106,7 @@ def test_with_no_mpi_library_it_runs_as_one_process():
 @pytest.mark.mpi
 def test_other_ranks_import_little_more_than_numpy():
     program = (
-        "import sys; from mpigossip.cli.entry import main; main(['--graph', 'geometric:40']);"
+        "import sys; from mpigossip.cli import main; main(['--graph', 'geometric:40']);"
         "from mpi4py import MPI; heavy = {'scipy', 'networkx', 'matplotlib', 'argparse'};"
         "assert MPI.COMM_WORLD.rank == 0 or not heavy & set(sys.modules)"
     )

@@ -61,7 +61,7 @@ def assert_all_gone(pids):
 
 def test_an_exception_on_one_rank_ends_the_job_and_names_the_rank():
     program = (
-        "import sys; from mpi4py import MPI; from mpigossip.cli.entry import main\n"
+        "import sys; from mpi4py import MPI; from mpigossip.cli import main\n"
         "from mpigossip.methods.block import Block\n"
         "if MPI.COMM_WORLD.rank == 2: Block.fast_path = lambda *_: 1 / 0\n"
         "sys.exit(main([]))"
@@ -160,7 +160,7 @@ def test_a_failed_write_leaves_the_last_good_checkpoint(tmp_path):
     run("ring:2000", iterations=10, checkpoint=tmp_path)
     # The limit comes after MPI has made its own shared-memory files.
     program = (
-        "import resource, sys; from mpi4py import MPI; from mpigossip.cli.entry import main\n"
+        "import resource, sys; from mpi4py import MPI; from mpigossip.cli import main\n"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)); sys.exit(main())"
     )
     command = python_command(2, "-B", "-c", program, "--resume", tmp_path, "--iterations", 99)

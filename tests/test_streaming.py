@@ -7,7 +7,7 @@ import pytest
 from launching import on_ranks
 
 from mpigossip import resume, run
-from mpigossip.api import RunCall
+from mpigossip.api import run_on
 from mpigossip.exchange.world import open_world
 from mpigossip.problem.graphs import partition
 from mpigossip.problem.graphs.families import describe, generate
@@ -52,9 +52,9 @@ def streamed_like_whole(folder):
         expected = run(partition="blocks", iterations=7, out=whole, **options)
         first = options | {"partition": "blocks", "iterations": 3, "checkpoint": saved}
         with open_world() as world:
-            RunCall.start(RunCall(world, first, False, None, may_stream=True))
+            run_on(world, first, False, None, may_stream=True)
             rest = {"iterations": 7, "out": out}
-            found = RunCall.resume(RunCall(world, rest, False, None, may_stream=True), saved)
+            found = run_on(world, rest, False, None, saved, may_stream=True)
         assert found.relative_error == pytest.approx(expected.relative_error)
         assert found.to_dict()["partition"] == expected.to_dict()["partition"]
         again = resume(saved, iterations=7)  # from the streamed file, whole

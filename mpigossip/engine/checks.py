@@ -84,11 +84,6 @@ def _require_suitable(settings: Settings, spec: Spec, problem: Problem) -> None:
             f"{option('batch')} draws from the samples of least squares or logistic regression, "
             f"and {problem.objective_code} has none; leave it out"
         )
-    if problem.links and settings.checkpoint:
-        raise InputError(
-            f"a checkpoint cannot hold the clock of {option('links')}; leave out "
-            f"{option('checkpoint')}, as the seed can repeat the run"
-        )
     for name in ("slow", "fail") if problem.links and not spec.scheduled else ():
         if getattr(settings, name):
             raise InputError(
@@ -100,6 +95,11 @@ def _require_suitable(settings: Settings, spec: Spec, problem: Problem) -> None:
 def refuse_unused(settings: Settings, inputs: Collection[str]) -> None:
     """An option that a method has no use for is refused, unless it names what it does anyway."""
     spec = spec_for(settings)
+    if "links" in inputs and settings.checkpoint:
+        raise InputError(
+            f"a checkpoint cannot hold the clock of {option('links')}; leave out "
+            f"{option('checkpoint')}, as the seed can repeat the run"
+        )
     for name, value in (vars(settings) | dict.fromkeys(inputs, True)).items():
         harmless: tuple[object, ...] = (None, OPTIONS[name].default, spec.imposed.get(name), {})
         if not spec.takes(name) and value not in harmless:

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from mpigossip.support.errors import InputError, option
@@ -63,17 +63,18 @@ def folder_name(name: str, value: Any) -> str:
     return os.path.abspath(value)
 
 
-def _pairs(name: str, given: Any, separator: str, form: str) -> list[tuple[Any, Any]]:
-    """The items of a mapping, or of texts such as `beta=0.3`."""
+def pairs(
+    name: str, given: Any, form: str, separator: str, read: Callable[[str], Any]
+) -> Iterator[tuple[Any, Any]]:
+    """The items of a mapping, or of texts such as NAME=VALUE, with `read` applied to each VALUE."""
     if isinstance(given, Mapping):
-        return list(given.items())
-    texts = given if isinstance(given, list | tuple) else [given]
-    for text in texts:
+        yield from given.items()
+        return
+    for text in given if isinstance(given, list | tuple) else [given]:
         if not isinstance(text, str) or separator not in text:
             raise InputError(f"{option(name)} takes {form}, not {text!r}")
-    return [
-        (key.strip(), plain_value(rest)) for key, rest in (t.split(separator, 1) for t in texts)
-    ]
+        key, value = text.split(separator, 1)
+        yield key.strip(), read(value)
 
 
 def plain_value(text: str) -> Any:
@@ -102,9 +103,10 @@ def as_plain(value: Any) -> Any:
 
 
 def parameters(name: str, given: Any) -> Parameters:
-    found = {key: as_plain(value) for key, value in _pairs(name, given, "=", "NAME=VALUE")}
-    for key, value in found.items():
-        if not (isinstance(key, str) and key.isidentifier() and is_plain(value)):
+    found = {}
+    for key, value in pairs(name, given, "NAME=VALUE", "=", plain_value):
+        found[key] = as_plain(value)
+        if not (isinstance(key, str) and key.isidentifier() and is_plain(found[key])):
             raise InputError(
                 f"{option(name)} cannot set {key!r} to {value!r}; give a parameter's name, and a "
                 "number, a text or a list of those"
@@ -114,7 +116,7 @@ def parameters(name: str, given: Any) -> Parameters:
 
 def seconds_by_rank(name: str, given: Any) -> dict[int, float]:
     found = {}
-    for rank, seconds in _pairs(name, given, ":", "RANK:SECONDS"):
+    for rank, seconds in pairs(name, given, "RANK:SECONDS", ":", plain_value):
         if not str(rank).isdecimal() or not 0 <= _as_float(seconds) <= 1e6:
             raise InputError(
                 f"{option(name, f'{rank}:{seconds}')} is out of range; give a rank's number and "
@@ -125,12 +127,13 @@ def seconds_by_rank(name: str, given: Any) -> dict[int, float]:
 
 
 def named_functions(name: str, given: Any) -> dict[str, Callable[..., Any]]:
-    pairs = given.items() if isinstance(given, Mapping) else [(None, None)]
-    if not all(isinstance(key, str) and key and callable(function) for key, function in pairs):
+    if not isinstance(given, Mapping) or not all(
+        isinstance(key, str) and key and callable(function) for key, function in given.items()
+    ):
         raise InputError(
             f"{option(name)} takes a dict from names to functions, such as "
             '{"spread": numpy.ptp}, and not ' + repr(given)[:80]
         )
-    for key in given.keys() & set(_MEASURED):
-        raise InputError(f"a run already measures {key!r}; give that metric another name")
+    if taken := given.keys() & set(_MEASURED):
+        raise InputError(f"a run already measures {min(taken)!r}; give that metric another name")
     return dict(given)

@@ -1,14 +1,13 @@
 """All the options of a command, parsed once on rank 0, with those that only some commands have."""
 
-import inspect
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
-from mpigossip.options.checks import as_plain, plain_value
+from mpigossip.options.checks import as_plain, pairs, plain_value
 from mpigossip.options.forecast import ClusterOptions
 from mpigossip.options.rows import (
     FOLDER,
@@ -32,13 +31,8 @@ _MOST_VALUES = 100_000
 
 def lists_by_key(name: str, given: Any) -> Lists:
     """The option `name`, from a mapping or from texts such as n=20,80,320."""
-    if isinstance(given, Mapping):
-        pairs = list(given.items())
-    else:
-        texts = given if isinstance(given, list | tuple) else [given]
-        pairs = [str(text).partition("=")[::2] for text in texts]
     found: Lists = {}
-    for written, listed in pairs:
+    for written, listed in pairs(name, given, "KEY=LIST", "=", str):
         key = str(written).strip().replace("-", "_")
         if not key.isidentifier() or key in found:
             raise InputError(f"{option(name)} cannot take {written!r}; give each name one KEY=LIST")
@@ -93,11 +87,10 @@ class StudyOptions:
         "names or FILE.py:NAME, each with any [KEY=VALUE,…]",
         commands=("compare", "predict"),
     )
-    taus: Any = _study(
+    tau: Any = _study(
         TEXT,
         "LIST",
         "as in 1,2,5 or 1-10 or 10-100:10 or all (default: 1, 2, 5, 10, …)",
-        keywords=("tau",),
         commands=("sweep", "predict"),
     )
     trials: int | None = _study(
@@ -105,7 +98,7 @@ class StudyOptions:
         "R",
         "runs of each setting, with seeds S, S + 1, … (default: 5 in compare, 10 in sweep; in "
         "paper, 20 in one process and 3 on ranks)",
-        keywords=("trials", "repeats"),
+        aliases=("repeats",),
         commands=("sweep", "compare", "paper", "study"),
     )
     vary: Lists | None = _comparison(
@@ -146,8 +139,7 @@ class StudyOptions:
     )
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     inputs: Inputs
     settings: Settings
     study: StudyOptions
@@ -179,9 +171,9 @@ def require_drop(drop_length: int) -> None:
 
 
 def options_of(command: str) -> dict[str, Option]:
-    """The rows of the options that a command takes, by their first keywords."""
+    """The rows of the options that a command takes, by name."""
     return {
-        (row.keywords or (name,))[0]: row
+        name: row
         for table in (StudyOptions, ClusterOptions, Inputs, Settings)
         for name, row in rows_of(table).items()
         if command in row.commands
@@ -190,18 +182,6 @@ def options_of(command: str) -> dict[str, Option]:
 
 def require_known(command: str, keywords: Keywords) -> None:
     """Refuses a misspelt keyword as Python would."""
-    known = {key for name, row in options_of(command).items() for key in (name, *row.keywords)}
-    for name in keywords.keys() - known:
-        raise TypeError(f"{command}() got an unexpected keyword argument {name!r}")
-
-
-def signature_with_options(function: Callable[..., Any]) -> inspect.Signature:
-    """A command's signature with `**options` spelt out, for help() and a notebook's completion."""
-    signature = inspect.signature(function)
-    *named, _ = signature.parameters.values()
-    keywords = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=row.default)
-        for name, row in options_of(function.__name__).items()
-        if name not in signature.parameters
-    ]
-    return signature.replace(parameters=[*named, *keywords])
+    known = {key for name, row in options_of(command).items() for key in (name, *row.aliases)}
+    if unknown := keywords.keys() - known:
+        raise TypeError(f"{command}() got an unexpected keyword argument {min(unknown)!r}")

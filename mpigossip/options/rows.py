@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import field, fields
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpigossip.options.checks import (
     LARGEST_COUNT,
@@ -24,8 +24,7 @@ MEASURING = ("run", "sweep", "compare")
 ON_A_PROBLEM = (*MEASURING, "predict")
 
 
-@dataclass(frozen=True)
-class Kind:
+class Kind(NamedTuple):
     """What an option takes. On the command line, a `list` is a flag that can be repeated."""
 
     type: type | None  # None if only Python can give it
@@ -45,15 +44,16 @@ SWITCH = Kind(bool, lambda _, value: bool(value))
 POSITIVE, FRACTION = Kind(float, positive_number), Kind(float, fraction)
 
 
-@dataclass(frozen=True)
-class Option:
+class Option(NamedTuple):
+    """One row of a table."""
+
     kind: Kind
     metavar: str
     help: str
     group: str
     commands: Sequence[str]  # that take it
     default: Any = None
-    keywords: Sequence[str] = ()  # its names, if they are not just that of its field
+    aliases: Sequence[str] = ()  # its other names
     selective: bool = False  # only the methods whose spec lists it take it
     needs: str | None = None  # the option that it has no effect without
     condition: bool = False  # it makes the task harder, so a method that ran without it is no rival
@@ -81,15 +81,11 @@ def rows_of(table: type) -> dict[str, Option]:
 
 def checked_fields(table: type, keywords: Keywords, command: str | None = None) -> dict[str, Any]:
     """The table's fields that the keywords give, of those that the command takes."""
-    found = {}
-    for name, row in rows_of(table).items():
-        given = [key for key in row.keywords or (name,) if keywords.get(key) is not None]
-        if not given or (command and command not in row.commands):
-            continue
-        if len(given) > 1:
-            raise InputError(f"{' and '.join(given)} are one option; give one of them")
-        found[name] = row.kind.check((row.keywords or given)[0], keywords[given[0]])
-    return found
+    return {
+        name: row.kind.check(name, keywords[name])
+        for name, row in rows_of(table).items()
+        if keywords.get(name) is not None and command in (None, *row.commands)
+    }
 
 
 def require_needs(table: type, given: Keywords) -> None:

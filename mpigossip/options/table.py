@@ -36,7 +36,6 @@ from mpigossip.options.rows import (
 )
 from mpigossip.options.user_code import UserCode, name_or_code
 from mpigossip.support.errors import InputError, option
-from mpigossip.support.quantities import option_quantity
 
 EXCHANGES = ("subcomm", "p2p")
 SCHEDULES = ("coordinator", "seeded", "scatter")
@@ -65,6 +64,8 @@ _checkpoints = group("checkpoints", _RUN)
 
 
 def _payload(name: str, value: Any) -> float:
+    from mpigossip.support.quantities import option_quantity  # which most runs never need
+
     if (size := option_quantity(name, value, "size")) > 1e15:
         raise InputError(f"{option(name, value)} is more than can be counted; give up to 1,000 TB")
     return size
@@ -74,7 +75,7 @@ def _label(_: str, value: Any) -> str:
     return os.fspath(value) if isinstance(value, str | os.PathLike) else AN_OBJECT
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Inputs:
     graph: Any = _graph(FILE, "SPEC|FILE", "a family or a file (default: a ring, a node to a rank)")
     largest_component: bool = _graph(

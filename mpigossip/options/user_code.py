@@ -5,13 +5,15 @@ import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mpigossip.options.checks import Parameters, as_plain, is_plain
 from mpigossip.options.rows import Keywords
 from mpigossip.support.errors import InputError, option
+
+Place = tuple[str, int | None]  # an option's name, and an index if it is a list
 
 _imports: list[None] = []  # an entry for each user's file that is being run
 
@@ -25,17 +27,21 @@ class UserCode(str):
 
     spec: str | None = None
     source: bytes | None = None
-    place: tuple[str, int | None] = ("", None)
+    place: Place = ("", None)
     instance_params: Parameters | None = None  # None unless it is an object, ready made
 
     def find_in(self, options: Keywords) -> Any:
         """This rank's own object, or None if it was given none."""
-        name, index = self.place
-        found = options.get(name)
-        if index is not None:
-            found = found[index] if isinstance(found, list | tuple) and index < len(found) else None
-        found = found.get("method") if isinstance(found, Mapping) else found
-        return None if isinstance(found, str) else found
+        return _objects_in(options).get(self.place)
+
+
+def _objects_in(options: Keywords) -> dict[Place, Any]:
+    """What the options hold besides names, with each entry of `methods` by itself."""
+    found: dict[Place, Any] = {(name, None): value for name, value in options.items()}
+    if isinstance(listed := options.get("methods"), list | tuple):
+        for index, entry in enumerate(listed):
+            found["methods", index] = entry.get("method") if isinstance(entry, Mapping) else entry
+    return {place: value for place, value in found.items() if not isinstance(value, str)}
 
 
 def name_or_code(name: str, value: Any, options: Keywords) -> str:
@@ -50,12 +56,9 @@ def name_or_code(name: str, value: Any, options: Keywords) -> str:
         raise InputError(f"there is no {name} {value!r}; give a name, or a {name} of your own")
     code = UserCode(getattr(value, "__name__", type(value).__name__))
     code.place = (name, None)
-    listed = options.get("methods")
-    for index in range(len(listed) if isinstance(listed, list | tuple) else 0):
-        probe = UserCode()
-        probe.place = ("methods", index)
-        if probe.find_in(options) is value:
-            code.place = probe.place
+    for place, found in _objects_in(options).items():
+        if place[0] == "methods" and found is value:
+            code.place = place
     if name == "method" and not isinstance(value, type):
         code.instance_params = plain_only(arguments_of(value))
     return code
@@ -107,11 +110,6 @@ class Digest(str):
     """Stands for an argument that is not plain. Equal arguments have equal digests."""
 
 
-class _Argument(NamedTuple):
-    given: object
-    kept: object  # under the same name, as the constructor left it
-
-
 def _summary(value: Any, depth: int = 4) -> object:
     """The value itself if it is plain, and otherwise its Digest."""
     if is_plain(plain := as_plain(value)):
@@ -148,9 +146,9 @@ def recording(constructor: Callable[..., None]) -> Callable[..., None]:
                 given[name] = Digest(_summary(value))  # no parameter can set it by name
             else:
                 given[name] = _summary(value)
+        # Each argument, with what the constructor has left under its name.
         vars(self)[_RECORD] = {
-            name: _Argument(value, _summary(getattr(self, name, None)))
-            for name, value in given.items()
+            name: (value, _summary(getattr(self, name, None))) for name, value in given.items()
         }
 
     return construct

@@ -125,7 +125,9 @@ class Source:
 def checked_keywords(command: str, keywords: Keywords) -> dict[str, Any]:
     """With one name for each option, and in one form the switches and the KEY=VALUE lists."""
     checked = dict(keywords)
-    if "repeats" in checked and "trials" not in checked:  # both together are refused later
+    if "repeats" in checked:
+        if "trials" in checked:
+            raise InputError("trials and repeats are one option; give one of them")
         checked["trials"] = checked.pop("repeats")
     for name, row in options_of(command).items():
         if name in checked and row.kind.type in (list, bool):
@@ -203,7 +205,7 @@ def common_options(command: str, keywords: Keywords) -> tuple[Settings, Any]:
     columns = {*COSTS, *vary, *tune, "name", "curve", "seed", "reason", "tau"}
     if taken := columns.intersection(request.inputs.metrics or ()):
         raise InputError(f"a study has a column {taken.pop()!r}; give that metric another name")
-    return request.settings, replace(request.study, methods=None, taus=None)
+    return request.settings, replace(request.study, methods=None, tau=None)
 
 
 def plan(command: str, keywords: Keywords, ranks: int) -> tuple[list[Run], list[Source]]:

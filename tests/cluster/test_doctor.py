@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 from launching import assert_refused, cli, cli_json, execute, is_open_mpi, on_ranks, python_command
 
-from mpigossip.cli.diagnosis import pairs_to_ping
+from mpigossip.cli.doctor import pairs_to_ping
 from mpigossip.exchange.environment import one_way_seconds
 from mpigossip.exchange.library import find_launcher, srun_plugin
 from mpigossip.exchange.world import open_world

@@ -155,7 +155,7 @@ def _list_runs(serial: Serial, request: Request, options: Keywords) -> list[tupl
 
 def _taus(own: Settings, request: Request, problem: Problem) -> Sequence[int | None]:
     sampler, takes_tau = own.sampler or "uniform", spec_for(own).takes("tau")
-    is_alone, given = request.study.methods is None, request.study.taus
+    is_alone, given = request.study.methods is None, request.study.tau
     if own.tau is None and given is not None and (is_alone or takes_tau):
         return parse_taus(
             given, problem.graph, "uniform" if isinstance(sampler, UserCode) else sampler

@@ -1,22 +1,12 @@
-"""The `predict` command, and its report."""
+"""A forecast as the text that `predict` prints."""
 
 import textwrap
-from argparse import ArgumentParser
 from typing import Any
 
-from mpigossip.api import predict
-from mpigossip.cli.presenting import present
-from mpigossip.exchange.world import World
 from mpigossip.results.run_report import describe_graph, describe_links
 from mpigossip.results.text import format_count, format_seconds, labelled, table
 from mpigossip.studies.forecast.calibration import describe_link
 from mpigossip.support.memory import format_bytes
-
-EXAMPLES = (
-    "python -m mpigossip predict --graph grid:100x100 --ranks 10000 --calibration calibration.json",
-    "python -m mpigossip predict --graph ring:30 --exchange p2p --latency 5e-3 --bandwidth 31250",
-    "python -m mpigossip predict --graph grid:8x8 --links edges:5ms,1mbit --methods rbk,chebyshev",
-)
 
 _HEADINGS = ("iterations", "interval", "messages", "bytes", "time", "monitor", "interval", "")
 _MARKS = {
@@ -25,16 +15,6 @@ _MARKS = {
     ">": "A row marked > lacks the dual step's solves on cycles that span ranks, which can be\n"
     "most of its cost. It is not named the best; measure it with `sweep`.",
 }
-
-
-def describe(parser: ArgumentParser) -> None:
-    from mpigossip.cli.options import add_options
-
-    add_options(parser, "predict", EXAMPLES, methods="several methods to rank, as for `compare`")
-
-
-def main(options: dict[str, Any], world: World) -> int:
-    return present(predict, options, world, summarise)
 
 
 def summarise(found: dict[str, Any]) -> str:
