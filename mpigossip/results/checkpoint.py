@@ -8,8 +8,9 @@ import hashlib
 import json
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Checkpoint:
     checksum: str | None = None  # of the file that it was read from
     # The options that were a user's own code, each with its FILE.py:NAME if it had one.
     own_code: dict[str, str | None] = field(default_factory=dict)
-    objective: dict[str, Array] = field(default_factory=dict)  # as it was read, to be posed again
+    objective: dict[str, Array] = field(default_factory=dict)  # the arrays of its data, as read
 
 
 def claim_checkpoint_folder(folder: str, resumed: bool) -> None:
@@ -64,7 +65,10 @@ def _digest(arrays: dict[str, Array]) -> str:
 
 
 def _require_own(path: Path, checksum: str | None) -> None:
-    """Unlike a lock, this works on every file system, and a dead job leaves nothing stale."""
+    """Refuses to replace a checkpoint that this job neither read nor wrote.
+
+    Unlike a lock, this works on every file system, and a dead job leaves nothing stale.
+    """
     try:
         with np.load(path) as archive:
             found = str(archive["sha256"])
@@ -158,6 +162,9 @@ def read_checkpoint(
             name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)
         }
 
+    def numbered(prefix: str, keys: Any) -> Any:
+        return {key: arrays[f"{prefix}.{place}"] for place, key in enumerate(keys)}
+
     header = json.loads(str(arrays["header"]))
     streamed = streamed_graph(header["inputs"] | header["settings"]) if streamed_graph else None
     if not streamed:
@@ -175,17 +182,22 @@ def read_checkpoint(
         arrays.get("edge_weights"),
         arcs=arrays.get("arcs"),
     )
-    replay = (arrays["replay_edges"], arrays["replay_offsets"]) if family("replay_") else None
-    tables = {tuple(key): arrays[f"table.{i}"] for i, key in enumerate(header["edge_tables"])}
-    problem = Problem(graph, initial, header["inputs"], arrays.get("weights"), replay, [], tables)
-    if (target := arrays.get("target")) is not None:
-        problem = replace(problem, target=target if target.ndim else str(target))
-    entries = {name: arrays[f"state.{i}"] for i, name in enumerate(header["state"]["arrays"])}
+    target = arrays.get("target")
+    problem = Problem(
+        graph,
+        initial,
+        header["inputs"],
+        weights=arrays.get("weights"),
+        replay=(arrays["replay_edges"], arrays["replay_offsets"]) if family("replay_") else None,
+        edge_tables=numbered("table", map(tuple, header["edge_tables"])),
+        target=str(target) if target is not None and not target.ndim else target,
+        counted=arrays.get("counted"),
+    )
     return Checkpoint(
-        replace(problem, counted=arrays.get("counted")),
+        problem,
         Settings(**header["settings"]),
         header["iteration"],
-        state=header["state"] | {"arrays": entries},
+        state=header["state"] | {"arrays": numbered("state", header["state"]["arrays"])},
         monitor=header["monitor"],
         totals=family("totals."),
         trace=whole(arrays["trace"]),

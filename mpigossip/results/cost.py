@@ -1,7 +1,6 @@
 """The ranks' meters, added up on rank 0."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from _mpigossip import PEER_COUNTS, PHASES
@@ -29,8 +28,7 @@ _AUDITED = [AUDITED_MESSAGES, AUDITED_BYTES]
 _SENT = (*PEER_COUNTS, "undone_messages", "undone_bytes", "wire_messages", "wire_bytes")
 
 
-@dataclass(frozen=True, eq=False)
-class Reading:
+class Reading(NamedTuple):
     """One rank's meters, as they travel to rank 0."""
 
     rank: int

@@ -145,12 +145,17 @@ def look(place: int, label: str) -> dict[str, Any]:
     }
 
 
-def draw_line(axes: Axes, x: Any, y: Any, low: Any, high: Any, **style: Any) -> None:
-    """A line in a band from `low` to `high`. With ls="", the points stand alone with their bars."""
-    axes.plot(x, y, **style)
-    if style["ls"]:
-        axes.fill_between(x, low, high, color=style["color"], alpha=0.18, lw=0)
-    axes.vlines(x, low, high, color=style["color"], lw=0.6)
+def draw_bands(axes: Axes, lines: list[Any], unit: str) -> None:
+    """Each line is its x, its y, the low and the high edge of its band, and its `look`.
+
+    With ls="", the points stand alone with their bars.
+    """
+    for x, y, low, high, style in lines:
+        axes.plot(x, y, **style)
+        if style["ls"]:
+            axes.fill_between(x, low, high, color=style["color"], alpha=0.18, lw=0)
+        axes.vlines(x, low, high, color=style["color"], lw=0.6)
+    fit_axis(axes, "y", np.concatenate([y for _, y, *_ in lines]), unit)
 
 
 def draw_bars(axes: Axes, lengths: Mapping[str, float], title: str, unit: str, **style: Any) -> Any:
@@ -237,7 +242,7 @@ def draw_curves(
     theory = r"theory: $\rho^{k/2}$"
     for place, (label, curve) in enumerate(curves.items()):
         style, along, height = look(place, label), curve[x], np.maximum(curve[y], floor)
-        if gaps:
+        if gaps:  # dashes are kept for the envelopes
             style["ls"] = "-"
         # A slope would suggest that a single iteration lowers the error while it runs.
         steps = "steps-post" if len(along) == 2 else "default"

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpigossip.results.tables import data_frame
-from mpigossip.results.text import format_seconds, html_table, plural
+from mpigossip.results.tables import data_frame, html_table
+from mpigossip.results.text import format_seconds, plural
 from mpigossip.support.arrays import Array, Floats, Indices, Summary
 from mpigossip.support.errors import InputError
 

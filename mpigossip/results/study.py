@@ -8,8 +8,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mpigossip.results import study_report as report
-from mpigossip.results.tables import Columns, Point, columns_of, data_frame
-from mpigossip.results.text import html_table, plural
+from mpigossip.results.tables import Columns, Point, columns_of, data_frame, html_table
+from mpigossip.results.text import plural
 from mpigossip.support.arrays import Summary
 
 if TYPE_CHECKING:

@@ -1,14 +1,15 @@
 """The plots of a comparison, of a sweep and of the paper. They read the table of its rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import stdtrit
 
 from mpigossip.options.checks import one_of
-from mpigossip.results import figures as canvas
+from mpigossip.results import figures
 from mpigossip.results.figures import COLOURS, Plot, as_text, draw_curves, look, say_empty
 from mpigossip.results.run_plots import PHASE_COLOURS, traffic_plot
 from mpigossip.results.study_report import describe_draws, describe_ranking, marks
@@ -29,6 +30,7 @@ from mpigossip.support.errors import InputError
 from mpigossip.support.memory import format_bytes
 
 Curves = Mapping[str | int, Columns]  # by the `curve` of their rows
+Lines = dict[str, Table]  # the rows that each line of a figure joins, by its name
 _LONG_LABEL = 25  # characters
 # For each column of a sweep that is drawn against τ: its place among the looks, and its label.
 _SWEEP_LINES = {
@@ -43,10 +45,8 @@ _SWEEP_LINES = {
 }
 
 
-def draw_study(
-    study: Columns, curves: Curves, at: Point, x: str | None, y: str | None, axes: Axes
-) -> str:
-    """As `Study.plot` describes. It returns the caption."""
+def draw_study(study: Columns, curves: Curves, at: Point, x: Any, y: Any, axes: Axes) -> str:
+    """As `Study.plot` describes. Like every function that draws, it returns the caption."""
     if "model" in study:
         return _draw_forecast(axes, data_frame(study["rows"]))
     if "baseline_tau" in study:
@@ -64,17 +64,17 @@ def draw_study(
     if x in varied:
         return _draw_against_key(axes, study, rows, x, one_of("y", y or study["by"], measures), at)
 
+    # Against a cost, it draws the median trials of the last point.
     last, cost = rows.iloc[-1], "iterations" if x == "iteration" else x
     rows = rows[rows["point"] == last["point"]]
     if not curves:
         means = rows.set_index("name")[f"{cost}_mean"].dropna().to_dict()
-        canvas.draw_bars(axes, means, measure_called(cost).title, measure_called(cost).unit)
+        figures.draw_bars(axes, means, *measure_called(cost)[:2])
         return "No trial has left a curve."
     has_curve = rows["curve"].map(lambda key: x in curves.get(key, ()))
-    ways = best_first(study, rows[has_curve], cost).drop_duplicates("label")
-    shown = _worth_drawing(study, ways, cost if study["iterations"] is None else study["by"])
-    lines = dict(list(shown.groupby("label", sort=False)))
-    drawn = dict(zip(_labels(lines), map(curves.__getitem__, shown["curve"]), strict=True))
+    ranked_by = cost if study["iterations"] is None else study["by"]
+    lines = _choose_lines(study, rows.assign(line=rows["label"])[has_curve], cost, ranked_by)
+    drawn = {label: curves[line["curve"].item()] for label, line in _by_label(lines).items()}
     y, tol = one_of("y", y or "relative_error", columns), last.get("tol", study["tol"])
     notes = draw_curves(axes, drawn, x, y, tol=tol, title=last["point"])
     if measure_called(cost).needs_ranks:
@@ -87,41 +87,39 @@ def draw_study(
 
 def _draw_against_key(axes: Axes, study: Columns, rows: Table, x: str, y: str, at: Point) -> str:
     """A line for each method and each value of the other keys, or their last if too many."""
-    axes.set(xlabel=as_text(x), ylabel=as_text(measure_called(y).title))
+    title, unit, *_ = measure_called(y)
+    axes.set(xlabel=as_text(x), ylabel=as_text(title))
     others = [key for key in study["varied"] if key != x and rows[key].nunique(dropna=False) > 1]
     if len(rows.drop_duplicates(["label", *others])) > len(COLOURS):
         at, others = at | rows[others].iloc[-1].to_dict(), []
-    rows = best_first(study, _rows_at(rows, at), y).drop_duplicates(["point", "label"]).sort_index()
+    rows = _rows_at(rows, at)
     values, names = list(rows[x].unique()), rows["label"]
     for key in others:
         names = names + f", {key}=" + rows[key].map(str)
-    is_numeric = all(type(value) in (int, float) for value in values)
+    is_numeric = {int, float}.issuperset(map(type, values))
     rows = rows.assign(line=names, along=rows[x] if is_numeric else rows[x].map(values.index))
-    known = rows.dropna(subset=f"{y}_mean")
-    if known.empty:
+    has_means = rows[f"{y}_mean"].notna().groupby(names).transform("any")
+    if not has_means.any():
         return say_empty(axes, "no setting finished")
-    kept = _worth_drawing(study, known.drop_duplicates("line", keep="last"), y)["line"]
-    lines = {name: rows[names == name].sort_values("along") for name in kept}
-
-    for place, (label, line) in enumerate(zip(_labels(lines), lines.values(), strict=True)):
-        figures = line[["along", "trials", f"{y}_mean", f"{y}_std"]]
-        along, trials, means, deviations = figures.to_numpy(float).T
-        margins = stdtrit(trials - 1, (1 + CONFIDENCE) / 2) * deviations / np.sqrt(trials)
-        low = np.maximum(means - margins, 0 if y in COSTS else -np.inf)
-        style = look(place, label)
+    lines, bands = _choose_lines(study, rows[has_means], y, y, order="along"), []
+    for place, (label, line) in enumerate(_by_label(lines).items()):
+        along, trials, means, spread = (
+            line[["along", "trials", f"{y}_mean", f"{y}_std"]].to_numpy(float).T
+        )
+        margins = stdtrit(trials - 1, (1 + CONFIDENCE) / 2) * spread / np.sqrt(trials)
+        low, style = np.maximum(means - margins, 0 if y in COSTS else -np.inf), look(place, label)
         if not is_numeric:  # nothing lies between categories, so the points stand side by side
             style["ls"], along = "", along + 0.6 * ((place + 0.5) / len(lines) - 0.5)
-        canvas.draw_line(axes, along, means, low, means + margins, **style)
+        bands.append((along, means, low, means + margins, style))
+    figures.draw_bands(axes, bands, unit)
     if is_numeric:
-        canvas.fit_axis(axes, "x", values)
+        figures.fit_axis(axes, "x", values)
         if len(values) <= 5:
             axes.set_xticks(values)
     else:
         ticks = [as_text(str(value)) for value in values]
         axes.set_xticks(range(len(ticks)), ticks, rotation=20, ha="right", rotation_mode="anchor")
-    heights = known.loc[known["line"].isin(kept), f"{y}_mean"].astype(float)
-    canvas.fit_axis(axes, "y", heights, measure_called(y).unit)
-    canvas.legend_above(axes, name_point(at))
+    figures.legend_above(axes, name_point(at))
     return (
         f"Means of {plural(study['trials'], 'trial')}, with {CONFIDENCE:.0%} confidence by "
         f"Student's t, of {_name_lines(study, lines, rows, name_point(at))} A point with a trial "
@@ -138,13 +136,23 @@ def _rows_at(rows: Table, point: Point) -> Table:
     return rows[[point.items() <= row.items() for row in rows.to_dict("records")]]
 
 
-def _worth_drawing(study: Columns, rows: Table, measure: str) -> Table:
-    """Each method's best row, and then the next best. A method stops short only once."""
-    ranked = best_first(study, rows, measure)
+def _choose_lines(
+    study: Columns, rows: Table, measure: str, ranked_by: str, order: str = "point"
+) -> Lines:
+    """Groups the rows by their `line`. At each point, a line has its best way by `measure`.
+
+    A figure has room for few lines. Each method's best comes first, and then the next best. Of a
+    method's lines that stopped short, only one is drawn.
+    """
+    rows = best_first(study, rows, measure).drop_duplicates(["point", "line"]).sort_index()
+    # A line is ranked by its last point that has a mean.
+    known_last = rows.sort_values(f"{measure}_mean", key=lambda means: means.notna(), kind="stable")
+    ranked = best_first(study, known_last.drop_duplicates("line", keep="last"), ranked_by)
     stopped = ranked[ranked["stopped_short"].astype(bool)]
     ranked = ranked.drop(stopped.index[stopped["method"].duplicated()])
     kept = ranked["method"].duplicated().sort_values(kind="stable").index[: len(COLOURS)]
-    return rows.loc[kept].sort_index()
+    names = ranked["line"][kept].sort_index()
+    return {name: rows[rows["line"] == name].sort_values(order) for name in names}
 
 
 def _details(line: Table) -> str:
@@ -157,17 +165,18 @@ def _details(line: Table) -> str:
     return f"{details} (stopped)" if line["stopped_short"].all() else details
 
 
-def _labels(lines: Mapping[str, Table]) -> Iterator[str]:
+def _by_label(lines: Lines) -> Lines:
     """For the legend. Long settings in brackets are kept only if they tell lines apart."""
-    methods = [name.partition("[")[0] for name in lines]
+    methods, labelled = [name.partition("[")[0] for name in lines], {}
     for method, (name, line) in zip(methods, lines.items(), strict=True):
         is_needed = len(name) <= _LONG_LABEL or methods.count(method) > 1
-        yield (name if is_needed else method) + _details(line)
+        labelled[(name if is_needed else method) + _details(line)] = line
+    return labelled
 
 
-def _name_lines(study: Columns, lines: Mapping[str, Table], rows: Table, point: str) -> str:
+def _name_lines(study: Columns, lines: Lines, rows: Table, point: str) -> str:
     """For the caption: the lines in full, and the `rows` that are in none."""
-    text = "; ".join(name + _details(line) for name, line in lines.items())
+    text = "; ".join(name + _details(lines[name]) for name in lines)
     text += f", at {point}." if point else "."
     if rows["tuned"].any():
         text += f" The tuned values were {describe_ranking(study)}."
@@ -179,11 +188,12 @@ def _name_lines(study: Columns, lines: Mapping[str, Table], rows: Table, point: 
 def _draw_forecast(axes: Axes, rows: Table) -> str:
     margins = abs(np.stack(rows["seconds_interval"]).T - rows["seconds"].to_numpy())
     seconds = rows.set_index("name")["seconds"].to_dict()
-    canvas.draw_bars(axes, seconds, "time, as modelled", "s", xerr=margins, capsize=2)
+    figures.draw_bars(axes, seconds, "time, as modelled", "s", xerr=margins, capsize=2)
     return "A model, not a measurement."
 
 
 def sweep_plots(sweep: Columns, curves: Curves, traffic: Columns | None) -> dict[str, Plot]:
+    """Those of `sweep --plot`. `traffic` is that of one trial, if it had ranks."""
     rows = rows_table(sweep)
 
     def draw_errors(axes: Axes) -> str:
@@ -204,6 +214,7 @@ def sweep_plots(sweep: Columns, curves: Curves, traffic: Columns | None) -> dict
 
 
 def _evenly(rows: Table, most: int) -> Table:
+    """At most so many of the rows, evenly spaced from the first to the last."""
     return rows.iloc[np.linspace(0, len(rows) - 1, min(most, len(rows))).round()]
 
 
@@ -232,17 +243,17 @@ def _draw_speedups(sweep: Columns, *panels: Axes) -> str:
         if heights.empty:
             say_empty(axes, "nothing to compare")
             continue
+        bands = []
         for column in heights:
             style = look(*_SWEEP_LINES.get(column, (0, ""))) | {"ms": 3}
             if style["color"] in COLOURS[1:3]:  # theory and the linear speedup are no measurements
                 style["marker"] = ""
-            ends = [column.replace("_mean", end) for end in ("_min", "_max")]
-            low, high = rows.reindex(columns=ends).to_numpy(float).T
-            canvas.draw_line(axes, taus, heights[column], low, high, **style)
-        canvas.fit_axis(axes, "x", taus)
-        canvas.fit_axis(axes, "y", heights.to_numpy(), measure_called(measure).unit)
+            ends = rows.reindex(columns=[column.replace("_mean", end) for end in ("_min", "_max")])
+            bands.append((taus, heights[column], *ends.to_numpy(float).T, style))
+        figures.draw_bands(axes, bands, measure_called(measure).unit)
+        figures.fit_axis(axes, "x", taus)
         if len(columns) > 1:
-            canvas.legend_above(axes)
+            figures.legend_above(axes)
     panels[-1].set_xlabel("τ, edges sampled in an iteration")
     return (
         f"Means of {plural(sweep['trials'], 'trial')} to a relative error of {sweep['tol']:g}, at "
@@ -273,7 +284,7 @@ def _draw_shares(rows: Table, upper: Axes, lower: Axes) -> str:
         axes.xaxis.set_major_formatter("{x:.0%}")
         axes.grid(False)
         axes.secondary_yaxis("right", ylabel="total").set_yticks(range(len(rows)), totals.map(show))
-        canvas.legend_above(axes, handlelength=1)
+        figures.legend_above(axes, handlelength=1)
     return (
         "Means of the trials. The monitor is no part of the algorithm, and its bytes are left out."
     )

@@ -86,6 +86,14 @@ def data_frame(cells: Any, **options: Any) -> Table:
     return pandas.DataFrame(cells, **options)
 
 
+def html_table(title: str, rows: Iterable[Columns]) -> str:
+    """For a notebook. Every text is escaped."""
+    from html import escape
+
+    page = f"<p>{escape(title)}</p>{data_frame(rows).to_html(index=False, border=0)}"
+    return page.replace("$", "<span>$</span>")  # a notebook would typeset $…$
+
+
 def rows_table(study: Columns) -> Table:
     """A study's rows, with every cell as the JSON has it, and the name of its `point`."""
     keys, rows = study["varied"], study["rows"]

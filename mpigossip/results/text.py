@@ -41,14 +41,3 @@ def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in (headings, *rows)
     )
-
-
-def html_table(title: str, rows: Sequence[Mapping[str, object]]) -> str:
-    """For a notebook. Every text is escaped."""
-    import html
-
-    from tabulate import tabulate
-
-    cells = tabulate(rows, "keys", "html", floatfmt=",.6g")
-    page = f"<p>{html.escape(title)}</p>{cells}"
-    return page.replace("$", "<span>$</span>")  # a notebook would typeset $…$

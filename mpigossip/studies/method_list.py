@@ -134,10 +134,9 @@ def parse_entries(listed: Any) -> list[Entry]:
     if not isinstance(items, list | tuple) or not items:
         raise InputError(f"{option('methods')} takes a list of one method or more, not {listed!r}")
     parsed = list(map(_parse_entry, items))
-    methods = [own.pop("method", None) for own in parsed]
-    names = [name_or_code("method", method, {}) for method in methods]
+    names = [name_or_code("method", method, {}) for method, _ in parsed]
     entries: dict[str, Entry] = {}
-    for name, method, own in zip(names, methods, parsed, strict=True):
+    for name, (method, own) in zip(names, parsed, strict=True):
         label, params = own.pop("label", None), parameters("params", own.pop("params", None) or {})
         if label is None:
             # Objects of one class are told apart by what they were made with.
@@ -154,10 +153,13 @@ def parse_entries(listed: Any) -> list[Entry]:
     return list(entries.values())
 
 
-def _parse_entry(item: Any) -> dict[str, Any]:
-    """A method, or a text such as choco[compress=sign], as a mapping that has the key `method`."""
+def _parse_entry(item: Any) -> tuple[Any, dict[str, Any]]:
+    """The method and the settings of a mapping, or of a text such as choco[compress=sign]."""
+    if isinstance(item, Mapping):
+        own = dict(item)
+        return own.pop("method", None), own
     if not isinstance(item, str):
-        return dict(item) if isinstance(item, Mapping) else {"method": item}
+        return item, {}
     match = re.fullmatch(r"([^\[\]]+?)\s*(?:\[([^\[\]]*)\])?", item.strip())
     pairs = [pair.split("=", 1) for pair in match[2].split(",")] if match and match[2] else []
     if not match or any(len(pair) < 2 for pair in pairs):
@@ -167,7 +169,7 @@ def _parse_entry(item: Any) -> dict[str, Any]:
         )
     texts = {key.strip().replace("-", "_"): text.strip() for key, text in pairs}
     own = {key: text if key == "label" else plain_value(text) for key, text in texts.items()}
-    return own | {"method": match[1]}
+    return match[1], own
 
 
 def lineup(

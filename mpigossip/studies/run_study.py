@@ -46,11 +46,8 @@ def run_study(call: Call, file: Any = None) -> Study:
     if call.command == "paper":
         return _paper(call)
     world = call.world
-    command, keywords, directory = world.on_root(lambda: _recall(call, file)) or (
-        "",
-        call.keywords,
-        "",
-    )
+    recalled = world.on_root(lambda: _recall(call, file))
+    command, keywords, directory = recalled or ("", call.keywords, "")
     command, directory, resumed, spread = world.share(
         (command, directory, keywords.get("resume"), keywords.get("spread"))
     )

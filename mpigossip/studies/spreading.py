@@ -31,7 +31,10 @@ def failing_together(world: World) -> Iterator[None]:
 
 
 def shared_keywords(world: World, keywords: Keywords) -> Keywords:
-    """Collective. Rank 0's; but of one that cannot be sent, as a lambda, a rank keeps its own."""
+    """Collective. Gives every rank rank 0's keywords.
+
+    Of one that cannot be sent, such as a lambda, a rank keeps its own.
+    """
     pickles, shared = dict.fromkeys(keywords, b""), dict(keywords)
     for name in keywords:
         with suppress(Exception):
@@ -49,7 +52,7 @@ def shared_keywords(world: World, keywords: Keywords) -> Keywords:
 
 
 class Dealer:
-    """Every rank builds one.
+    """Deals out tasks to the ranks as they come free. Every rank builds one.
 
     Rank 0 sends the numbers of tasks, and at last "end". The others send pairs for rank 0 to
     `keep`, and after each task "done", or "stop" if it failed or was interrupted.

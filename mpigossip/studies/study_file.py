@@ -178,25 +178,23 @@ def read_study_file(path: Path, given: Keywords, resuming: str | None = None) ->
     """The options `given` replace the file's. To resume the command `resuming`, they must agree."""
     path = (path / "study.toml" if path.is_dir() else path).absolute()
     provenance, keywords = _parse(path)
-    command = provenance["command"]
+    command, from_python = provenance["command"], provenance["from_python"]
     if resuming not in (None, command):
         raise InputError(f"{path} describes a {command}; resume it with {command}")
     given = checked_keywords(command, given)
     allowed = given.pop("allow", [])
     allowed = allowed if isinstance(allowed, list | tuple) else [allowed]
     trusted = set(map(_identity, [*allowed, *_code_origins(given)]))
-    if missing := set(provenance["from_python"]) - given.keys():
+    if missing := from_python - given.keys():
         raise InputError(
             f"this study had {' and '.join(missing)} that only Python can give; call {command} in "
             f"Python with them, or delete them from from_python in {path}"
         )
-    for name in options_of(command).keys() - _OF_THE_JOB:
-        if digest := provenance["saved"].get(f"saved_{name}.npz"):
-            keywords[name] = _saved_object(path.with_name(f"saved_{name}.npz"), digest)
-    free = (*_OF_THE_JOB, "timeout", "plot", "plot_format", *provenance["from_python"])
+    free = (*_OF_THE_JOB, "timeout", "plot", "plot_format", *from_python)  # to change in a resume
     for name in given.keys() - free if resuming else ():
-        before = as_written(name, keywords[name]) if name in keywords else None
-        if before is None or as_written(name, given[name]) != before:
+        if name not in keywords or as_written(name, given[name]) != as_written(
+            name, keywords[name]
+        ):
             raise InputError(
                 f"{option(name)} is not that of the saved study in {path}; leave it out, or start "
                 "a new one"
@@ -211,32 +209,34 @@ def read_study_file(path: Path, given: Keywords, resuming: str | None = None) ->
     digests, copies = provenance["inputs"], path.with_name(COPIES)
     directory = path.resolve().parent / provenance["directory"]
     if not _holds(directory, digests):
+        directory = path.parent if _holds(path.parent, digests) else Path.cwd()
         if copies.is_dir():
             directory, digests = copies, _inside(digests)
             keywords |= {name: _inside(keywords[name]) for name in keywords.keys() - free}
-        else:
-            directory = path.parent if _holds(path.parent, digests) else Path.cwd()
     with working_in(directory):
-        for name, file in _input_files(keywords).items():
-            if name in digests and digests[name] != file_digest(file):
-                raise InputError(
-                    f"the input {name} has changed since the study was saved; restore it, as from "
-                    f"{COPIES} or, to use it as it is now, delete its line under [inputs] in {path}"
-                )
-        for origin in map(_identity, _code_origins(keywords)):
-            if origin not in trusted:
-                cure = f"if you trust that, add {option('allow', origin)}"
-                raise InputError(f"{path} would run the code in {origin}; {cure}")
-    now = _versions()
-    older = [
-        f"{name} {then}" for name, then in provenance["versions"].items() if now.get(name) != then
-    ]
-    notes = [f"{path} was written with {', '.join(older)}, so figures may differ"] if older else []
+        _check_inputs(path, keywords, digests, trusted)
+    now, then = _versions(), provenance["versions"]
+    older = ", ".join(f"{name} {then[name]}" for name in then if now.get(name) != then[name])
+    notes = [f"{path} was written with {older}, so figures may differ"] if older else []
     return SavedStudy(command, keywords, str(directory), notes)
 
 
+def _check_inputs(path: Path, keywords: Keywords, digests: Keywords, trusted: set[str]) -> None:
+    """Refuses a file that has changed, and code that the user has not allowed."""
+    for name, file in _input_files(keywords).items():
+        if name in digests and digests[name] != file_digest(file):
+            raise InputError(
+                f"the input {name} has changed since the study was saved; restore it, as from "
+                f"{COPIES} or, to use it as it is now, delete its line under [inputs] in {path}"
+            )
+    for origin in map(_identity, _code_origins(keywords)):
+        if origin not in trusted:
+            cure = f"if you trust that, add {option('allow', origin)}"
+            raise InputError(f"{path} would run the code in {origin}; {cure}")
+
+
 def _parse(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The file's provenance, and its options."""
+    """The file's provenance, and its options with the objects that were saved beside it."""
     try:
         document = tomli.loads(path.read_text(encoding="utf-8-sig"))
         json.dumps(document)  # which refuses dates
@@ -265,9 +265,12 @@ def _parse(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             cure = "a switch takes true or false, and nothing else does"
             raise InputError(f"{key} in {path} cannot be {value!r}; {cure}")
     for entry in listed if isinstance(listed := document.get("methods"), list) else ():
-        # The first files had all of a method's settings in a list of texts, if one was None.
+        # An earlier release wrote all of a method's settings in a list of texts, if one was None.
         if isinstance(entry, dict) and len(entry) == 2 and isinstance(entry.get("params"), list):
             entry |= parameters("params", entry.pop("params"))
+    for name in known.difference(_OF_THE_JOB):
+        if digest := provenance["saved"].get(f"saved_{name}.npz"):
+            document[name] = _saved_object(path.with_name(f"saved_{name}.npz"), digest)
     return provenance, checked_keywords(provenance["command"], document)
 
 
@@ -291,6 +294,7 @@ def _saved_object(file: Path, digest: str) -> object:
 
 
 def _holds(folder: Path, names: Keywords) -> bool:
+    """Whether every one of these paths exists, if it starts from the folder."""
     return all((folder / os.path.expanduser(name)).exists() for name in names)
 
 

@@ -35,7 +35,7 @@ def assert_usable(opened):
     axes = Figure().subplots()
     assert opened.plot(axes) is axes.figure and axes.has_data()
     assert opened.plot()._repr_png_().startswith(PNG)
-    assert len(opened.to_frame()) and len(repr(opened)) < 200 and "<table>" in opened._repr_html_()
+    assert len(opened.to_frame()) and len(repr(opened)) < 200 and "</table>" in opened._repr_html_()
 
 
 def counts(study):

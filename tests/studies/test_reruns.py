@@ -78,6 +78,17 @@ def test_a_parameter_that_is_named_like_an_option_reaches_the_class(key, tmp_pat
         assert rerun(tmp_path / str(number), graph="ring:12", **options)["iterations_mean"] == right
 
 
+class NamesItsMethod(Rounds):
+    def __init__(self, method=1):
+        self.rounds = method
+
+
+def test_a_parameter_in_brackets_may_be_called_method():
+    study = mpigossip.compare("ring:12", methods=f"{__file__}:NamesItsMethod[method=4]", repeats=1)
+    right = mpigossip.run("ring:12", method=Rounds(4)).iterations
+    assert study.to_dict()["rows"][0]["iterations_mean"] == right
+
+
 def test_a_method_can_have_the_parameter_and_the_option(tmp_path):
     right = mpigossip.run("ring:8", method=Averages(2), tau=5).iterations
     entry = {"method": Averages, "tau": 5, "params": {"tau": 2}}

@@ -112,6 +112,18 @@ def test_any_name_of_a_metric_is_safe_in_files(tmp_path):
         mpigossip.compare("ring:6", metrics={"seed": np.ptp})
 
 
+def test_a_runs_metric_is_no_formula_in_its_header(tmp_path):
+    mpigossip.run("ring:4", metrics={"=1+1": np.ptp}, out=tmp_path)
+    assert list(read_csv(tmp_path / "metrics.csv")[0]) == ["iteration", "'=1+1"]
+    assert list(mpigossip.load(tmp_path).metrics) == ["iteration", "=1+1"]
+
+
+def test_a_line_that_stops_short_at_its_last_point_is_still_drawn():
+    methods = ["choco[gamma=0.5]", "choco[gamma=1]"]
+    options = {"vary": {"n": [4, 40]}, "max_iterations": 30, "repeats": 1}
+    assert legend(mpigossip.compare("ring:{n}", methods=methods, **options).plot()) == methods
+
+
 def test_the_best_over_all_points_is_named_and_categories_have_no_line(tmp_path, no_plots):
     graphs = ["ring:12", "complete:12", "star:12"]
     options = {"methods": ["rbk", "metropolis"], "tune": {"tau": [2, 4]}, "by": "iterations"}
@@ -137,6 +149,8 @@ def test_a_legend_gives_the_tuned_value_at_each_point():
 def test_a_report_leaves_out_what_says_nothing(capsys):
     chosen = ("compare", "--graph", "ring:8", "--methods", "rbk,metropolis", "--repeats", 1)
     assert "CPU time" in command(capsys, *chosen).stdout
+    alone = command(capsys, "--graph", "ring:8").stdout
+    assert "converged in" in alone and "communicators" not in alone
     assert "CPU time" not in command(capsys, *chosen, "--links", "edges:1ms,1mbit").stdout
 
 
