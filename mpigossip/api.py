@@ -238,7 +238,7 @@ def predict(
     given = _given("predict", options | {"graph": graph, "values": values})
 
     def forecast() -> Any:
-        from mpigossip.studies.forecast.prediction import predict
+        from mpigossip.studies.forecast import predict
 
         return *predict(given, world.of_this_rank(), verbose), {}
 

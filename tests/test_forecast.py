@@ -12,7 +12,8 @@ import mpigossip
 from mpigossip import InputError, run
 from mpigossip.cli.predict import summarise
 from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
-from mpigossip.studies.forecast import iterations, prediction
+from mpigossip.studies import forecast
+from mpigossip.studies.forecast import iterations
 from mpigossip.studies.forecast.iterations import Diffusion
 
 NETWORK = {"latency": 1e-3, "bandwidth": 1e6}
@@ -164,7 +165,7 @@ def test_rows_name_their_exchange_and_schedule():
 
 
 def test_masks_that_were_not_followed_to_the_end_are_not_called_exact(monkeypatch):
-    monkeypatch.setattr(prediction, "SERIAL_BUDGET", 0.001)
+    monkeypatch.setattr(forecast, "SERIAL_BUDGET", 0.001)
     found = predict(graph="grid:5x5", method=Triggered, iterations=90)
     assert not found["exact_counts"] and "calls vary" in found["doubts"]
 
@@ -199,8 +200,8 @@ def test_long_vectors_take_the_time_of_their_bytes():
 def test_a_run_too_long_to_follow_is_extrapolated_and_says_so(monkeypatch):
     options = {"graph": "ring:100", "tau": "10", "exchange": "p2p"}
     exact = predict(**options)
-    monkeypatch.setattr(prediction, "SERIAL_BUDGET", 0.0005)
-    monkeypatch.setattr(prediction, "TRAFFIC_BUDGET", 100_000)
+    monkeypatch.setattr(forecast, "SERIAL_BUDGET", 0.0005)
+    monkeypatch.setattr(forecast, "TRAFFIC_BUDGET", 100_000)
     rough = predict(**options)
     assert (exact["seconds_from"], rough["seconds_from"]) == ("all", "sample")
     assert (exact["exact_counts"], rough["exact_counts"]) == (True, False)
@@ -210,8 +211,8 @@ def test_a_run_too_long_to_follow_is_extrapolated_and_says_so(monkeypatch):
 
 def test_rough_values_are_extrapolated_though_no_mode_dominates(monkeypatch):
     options = {"graph": "grid:100x100", "values": "random", "tol": 0.02}
-    monkeypatch.setattr(prediction, "SERIAL_BUDGET", 0.01)
-    monkeypatch.setattr(prediction, "TRAFFIC_BUDGET", 10_000)
+    monkeypatch.setattr(forecast, "SERIAL_BUDGET", 0.01)
+    monkeypatch.setattr(forecast, "TRAFFIC_BUDGET", 10_000)
     found = predict(tau="100", ranks=4, **options)
     assert found["iterations_from"] == "diffusion"
     assert found["iterations"] == pytest.approx(run(tau=100, **options).iterations, rel=0.1)
@@ -242,7 +243,7 @@ def test_iterations_over_a_spread_of_problems(seed, monkeypatch):
         "affordable",
         lambda self, run, width: 8 if width > 24 else affordable(self, run, width),
     )
-    monkeypatch.setattr(prediction, "SERIAL_BUDGET", 3)
+    monkeypatch.setattr(forecast, "SERIAL_BUDGET", 3)
     found = predict(ranks=4, **options)
     assert found["iterations_from"] == "sketch"
     assert found["iterations"] == pytest.approx(real.iterations, rel=0.15)
@@ -250,7 +251,7 @@ def test_iterations_over_a_spread_of_problems(seed, monkeypatch):
 
 
 def test_a_far_extrapolation_says_that_it_cannot_be_trusted(monkeypatch):
-    monkeypatch.setattr(prediction, "SERIAL_BUDGET", 0.002)
+    monkeypatch.setattr(forecast, "SERIAL_BUDGET", 0.002)
     found = predict(graph="ring:200", method="accelerated")
     assert not found["trusted"] and "Not to be trusted" in summarise(found)
 
@@ -321,9 +322,9 @@ def test_calibrate_saves_what_predict_reads(tmp_path):
 @pytest.mark.slow
 def test_a_sample_of_a_long_run_does_not_take_its_first_communicators_for_the_rule(monkeypatch):
     options = {"graph": "grid:40x40", "tau": "30", "iterations": 40_000}
-    monkeypatch.setattr(prediction, "TRAFFIC_BUDGET", 10**9)
+    monkeypatch.setattr(forecast, "TRAFFIC_BUDGET", 10**9)
     whole = predict(**options)
-    monkeypatch.setattr(prediction, "TRAFFIC_BUDGET", 400_000)
+    monkeypatch.setattr(forecast, "TRAFFIC_BUDGET", 400_000)
     sample = predict(**options)
     assert (whole["seconds_from"], sample["seconds_from"]) == ("all", "sample")
     assert sample["seconds"] == pytest.approx(whole["seconds"], rel=0.15)

@@ -108,7 +108,7 @@ def _rate(world: World, options: Options, show: Show) -> int:
 
 def _calibrate(world: World, options: Options, show: Show) -> int:
     from mpigossip.problem.files import claim_folder, json_writer, write_files
-    from mpigossip.studies.forecast import calibration
+    from mpigossip.studies import calibration
 
     if world.alone:
         raise InputError(

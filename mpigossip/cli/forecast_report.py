@@ -5,7 +5,7 @@ from typing import Any
 
 from mpigossip.results.run_report import describe_graph, describe_links
 from mpigossip.results.text import format_count, format_seconds, labelled, table
-from mpigossip.studies.forecast.calibration import describe_link
+from mpigossip.studies.calibration import describe_link
 from mpigossip.support.memory import format_bytes
 
 _HEADINGS = ("iterations", "interval", "messages", "bytes", "time", "monitor", "interval", "")

@@ -8,15 +8,17 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from mpigossip.options.checks import as_plain, pairs, plain_value
-from mpigossip.options.forecast import ClusterOptions
 from mpigossip.options.rows import (
+    FILE,
     FOLDER,
+    POSITIVE,
     SWITCH,
     TEXT,
     Keywords,
     Kind,
     Option,
     checked_fields,
+    choice,
     group,
     rows_of,
     whole,
@@ -26,6 +28,7 @@ from mpigossip.support.errors import InputError, option
 
 Lists = dict[str, list[Any]]  # the values of each key
 
+MOST_RANKS = 10_000_000  # that a forecast imagines
 _MOST_VALUES = 100_000
 
 
@@ -76,7 +79,28 @@ def _read_list(what: str, text: str) -> Iterator[Any]:
 _study = group("the study", ("sweep", "compare", "paper"))
 _comparison = group("the study", ("compare",))
 _saved = group("the study", ("sweep", "compare", "study"))
+_cluster = group("the cluster", ("predict",))
 _estimate = group("the estimate", ("rate",))
+
+
+@dataclass(frozen=True)
+class ClusterOptions:
+    """The ranks and the network that a forecast imagines."""
+
+    ranks: int | None = _cluster(
+        whole(2, MOST_RANKS), "P", "the ranks to imagine (default: one for each node)"
+    )
+    ranks_per_host: int | None = _cluster(
+        whole(1), "K", "(default: 1, or all if only one host was calibrated)"
+    )
+    calibration: Any = _cluster(FILE, "FILE", "the network, as `calibrate` saved it")
+    latency: float | None = _cluster(POSITIVE, "SECONDS", "one way, between hosts")
+    bandwidth: float | None = _cluster(POSITIVE, "BYTES_PER_SECOND", "of a host's link")
+    mpi: str | None = _cluster(
+        choice(("mpich", "openmpi")),
+        "NAME",
+        "mpich or openmpi, whose collectives to assume (default: the calibration's, or this one)",
+    )
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,17 @@
 """The ranks that a forecast imagines: their shards, and the time of messages between them."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from mpigossip.engine.loading import load_problem
 from mpigossip.links.clock import Clock, ModelTiming
-from mpigossip.links.description import Description, ListedLinks
-from mpigossip.links.libraries import Kind, Library, collective
-from mpigossip.links.messages import RECEIVER, SENDER, one_step
+from mpigossip.links.description import Description, ListedLinks, read_links
+from mpigossip.links.libraries import Kind, collective, joined
+from mpigossip.links.messages import ITERATION, RECEIVER, SENDER, one_step
+from mpigossip.links.overlay import overlay_graph
 from mpigossip.links.placing import place_nodes
 from mpigossip.options.forecast import ClusterOptions
 from mpigossip.options.request import Request
@@ -17,7 +19,7 @@ from mpigossip.problem.graphs.graph import Graph, fold
 from mpigossip.problem.graphs.partition import partition
 from mpigossip.problem.problem import LinkMap, Problem
 from mpigossip.results.links import described_links
-from mpigossip.studies.forecast.calibration import LINK_NAMES, Link
+from mpigossip.studies.calibration import Calibration, Link
 from mpigossip.support.arrays import Array, Offsets
 from mpigossip.support.errors import InputError, option
 
@@ -41,15 +43,14 @@ class Hosts(NamedTuple):
         count, (ranks_each, near, far) = len(ranks), self
         parents = np.full(count, count)
         if ranks_each > 1:
-            host_of = np.unique(ranks // ranks_each, return_inverse=True)[1]
-            hosts = host_of[-1] + 1
-            parents = count + np.append(host_of, np.full(hosts, hosts))
+            hosts, host_of = np.unique(ranks // ranks_each, return_inverse=True)
+            parents = count + np.append(host_of, np.full_like(hosts, len(hosts)))
         up = np.column_stack((np.arange(len(parents)), parents))
         at_rank = np.tile(up[:, 0] < count, 2)
         return LinkMap(
             name="hosts",
             places=np.arange(len(up) + 1),
-            ends=np.vstack((up, up[:, ::-1])).astype(np.int32),
+            ends=np.vstack((up, up[:, ::-1]), dtype=np.int32),
             latency=np.where(at_rank, near.latency, max(0, far.latency - near.latency)) / 2,
             bandwidth=np.where(at_rank, near.bandwidth, far.bandwidth),
             place_of=np.arange(count, dtype=np.int32),
@@ -58,16 +59,15 @@ class Hosts(NamedTuple):
         )
 
 
-def choose_hosts(asked: ClusterOptions, measured: dict[str, Link], ranks: int) -> Hosts:
+def choose_hosts(asked: ClusterOptions, measured: Calibration, ranks: int) -> Hosts:
     """From the links of a calibration, and any latency and bandwidth that the options give."""
-    given = {name: value for name in ("latency", "bandwidth") if (value := getattr(asked, name))}
-    near, far = map(measured.get, LINK_NAMES)
+    near, far = measured.within_host, measured.between_hosts
     if far:
-        far = far._replace(**given)
-    elif len(given) == 2:
-        far = Link(**given)
+        far = Link(asked.latency or far.latency, asked.bandwidth or far.bandwidth, far.allreduce)
+    elif asked.latency and asked.bandwidth:
+        far = Link(asked.latency, asked.bandwidth)
         near = near or far
-    elif given or not near:
+    elif asked.latency or asked.bandwidth or not near:
         raise InputError(
             f"predict needs a link between hosts: give both {option('latency', 'SECONDS')} and "
             f"{option('bandwidth', 'BYTES_PER_SECOND')}, or {option('calibration', 'FILE')} as "
@@ -84,60 +84,84 @@ def choose_hosts(asked: ClusterOptions, measured: dict[str, Link], ranks: int) -
 
 
 class Cluster:
-    """The graph is cut into shards as a run would cut it. The `shard_` sizes are the largest."""
+    """The ranks that the request asks for. The graph is cut into shards as a run would cut it.
+
+    Attributes:
+        problem: It has no links of its own, as it is the ranks that are at the places.
+        owner: The rank of each node.
+        shard_edges, shard_nodes, shard_rows: The most edges, nodes, and both, that a rank has.
+        effort: That its clocks have spent.
+        summary: Its keys of the forecast's JSON.
+    """
 
     network: Hosts | LinkMap
 
-    def __init__(
-        self,
-        problem: Problem,
-        request: Request,
-        ranks: int,
-        network: Hosts | Description,
-        library: Library,
-    ) -> None:
-        graph, inputs = problem.graph, request.inputs
-        self.ranks, self.library = ranks, library
+    def __init__(self, request: Request, calibration: Calibration) -> None:
+        inputs, asked, links, most = request.inputs, request.cluster, None, MOST_RANKS
+        if inputs.links is not None:
+            _refuse_hosts(asked, calibration)
+            links = read_links(inputs.links, inputs.link_units, inputs.encoding)
+            most = len(links.places) if isinstance(links, ListedLinks) else most
+            if inputs.graph is None:
+                inputs = replace(inputs, graph=overlay_graph(links, inputs.overlay), overlay=None)
+        problem = load_problem(replace(inputs, links=None), request.settings.seed, asked.ranks or 1)
+        graph = problem.graph
+        ranks = asked.ranks or max(2, min(graph.size, most))
+        self.problem, self.ranks, self.ranks_per_host, self.effort = problem, ranks, 1, 0
+        self.library = calibration.library(asked.mpi)
         self.times_gradients = problem.objective is not None and inputs.compute is not None
-        self.effort = 0.0  # of its clocks
         self.seconds_of = cache(self._seconds_of)
+
         self.owner, self.partition = partition(graph, ranks, request.settings.partition)
         first, second = self.owner[graph.edges].T
-        edges = np.bincount(np.append(first, second[first != second]), minlength=ranks)
+        is_cut = first != second
+        edges = np.bincount(np.append(first, second[is_cut]), minlength=ranks)
         nodes = np.bincount(self.owner, minlength=ranks)
-        self.cut_edges = int((first != second).sum())
         self.shard_edges, self.shard_nodes = int(edges.max()), int(nodes.max())
         self.shard_rows = int((edges + nodes).max())
-        if isinstance(network, Hosts):
-            self.network, self.ranks_per_host = network, network.ranks_each
-            return
-        if ranks != graph.size:
-            graph = self._graph_of_ranks(problem, network)
-        self.network = place_nodes(
-            network, graph, inputs.access, inputs.compute, encoding=inputs.encoding
-        )
-        self.ranks_per_host = 1
-        problem.notes.extend(self.network.notes)
 
-    def _graph_of_ranks(self, problem: Problem, links: Description) -> Graph:
+        within = between = None
+        described = {}
+        if links:
+            graph = graph if ranks == graph.size else self._graph_of_ranks(links)
+            self.network = place_nodes(
+                links, graph, inputs.access, inputs.compute, encoding=inputs.encoding
+            )
+            problem.notes.extend(self.network.notes)
+            described["links"] = described_links(self.network)
+        else:
+            self.network = choose_hosts(asked, calibration, ranks)
+            self.ranks_per_host, near, far = self.network
+            within = near._asdict() if self.ranks_per_host > 1 else None
+            between = far._asdict() if self.ranks_per_host < ranks else None
+        self.summary = {
+            "ranks": ranks,
+            "ranks_per_host": self.ranks_per_host,
+            "mpi": self.library.name,
+            "partition": {"method": self.partition, "cut_edges": int(is_cut.sum())},
+            "network": {"within_host": within, "between_hosts": between},
+            **described,
+        }
+
+    def _graph_of_ranks(self, links: Description) -> Graph:
         """Ranks that share a cut edge are neighbours. Rank r is named as the r-th place."""
-        ranks, graph = self.ranks, problem.graph
+        ranks, graph = self.ranks, self.problem.graph
         if isinstance(links, ListedLinks):
             labels = links.labellings[0]
-            problem.notes.append(
+            self.problem.notes.append(
                 f"the {ranks:,} ranks take the places of {links.name} in their order, and share "
                 f"out the {graph.size:,} nodes"
             )
         else:
             labels = np.arange(ranks if links.is_switch else graph.size)
-        if ranks > (most := len(labels)):
+        if ranks > len(labels):
             raise InputError(
-                f"{links.name} has {most:,} places, and each holds one rank; give "
-                f"{option('ranks', most)} or fewer"
+                f"{links.name} has {len(labels):,} places, and each holds one rank; give "
+                f"{option('ranks', len(labels))} or fewer"
             )
         return fold("the ranks", ranks, self.owner[graph.edges], labels[:ranks])
 
-    def time(self, table: Offsets, workers: Sequence[Array] | None = None) -> ModelTiming:
+    def time(self, table: Offsets, workers: list[Array] | None = None) -> ModelTiming:
         """Runs the table on an idle network. The ranks compute only if `workers` is given."""
         links = self.network
         if isinstance(links, Hosts):  # a clock takes time for each rank, so it gets only the busy
@@ -161,26 +185,35 @@ class Cluster:
 
     def _seconds_of(self, kind: Kind, size: int) -> float:
         """Of a collective of all the ranks, on an idle network."""
-        is_leader = np.zeros(self.ranks, bool)
-        is_leader[:: self.ranks_per_host] = True
+        is_leader = np.arange(self.ranks) % self.ranks_per_host == 0
         tables, _, rounds = collective(self.library, kind, is_leader.tobytes(), size)
         hop = self.time(one_step(0, 0, self.ranks_per_host, 0)).seconds if rounds else 0
         return sum(self.time(table).seconds for table in tables) + rounds * hop
 
-    def summary(self) -> dict[str, Any]:
-        """Its keys of the forecast's JSON."""
-        summary = {
-            "ranks": self.ranks,
-            "ranks_per_host": self.ranks_per_host,
-            "mpi": self.library.name,
-            "partition": {"method": self.partition, "cut_edges": self.cut_edges},
-        }
-        if isinstance(self.network, LinkMap):
-            links = described_links(self.network)
-            return summary | {"network": dict.fromkeys(LINK_NAMES), "links": links}
-        each, near, far = self.network
-        links = {
-            "within_host": near._asdict() if each > 1 else None,
-            "between_hosts": far._asdict() if each < self.ranks else None,
-        }
-        return summary | {"network": links}
+    def table_of(self, kind: Kind, sums: Offsets, members: Array) -> Offsets:
+        """The messages of one collective after another, for `sums` as a RankListener takes them."""
+        is_leader = np.diff(members // self.ranks_per_host, prepend=-1) != 0
+        is_leader[sums[:, 1]] = True
+        leaders = is_leader.tobytes()
+        tables = [
+            collective(self.library, kind, leaders[start : start + ranks], size).table
+            for _, start, ranks, size, _ in sums.tolist()
+        ]
+        table, its_sum = joined(tables), sums.repeat(list(map(len, tables)), axis=0)
+        ends = table[:, SENDER : RECEIVER + 1]
+        table[:, ITERATION], ends[:] = its_sum[:, 0], members[its_sum[:, 1:2] + ends]
+        return table
+
+
+def _refuse_hosts(asked: ClusterOptions, calibration: Calibration) -> None:
+    about_hosts = {
+        "latency": asked.latency,
+        "bandwidth": asked.bandwidth,
+        "ranks_per_host": asked.ranks_per_host not in (None, 1),
+        "calibration": asked.calibration and not calibration.compute,
+    }
+    if clashes := list(filter(about_hosts.get, about_hosts)):
+        raise InputError(
+            f"{option(clashes[0])} describes hosts on a switch, and {option('links')} another "
+            "network, with one rank at a place; give one of them"
+        )

@@ -1,35 +1,158 @@
 """Counts and times what the ranks would send in a run, window by window.
 
-The run is followed twice: to count as the meter does, and then to time, which takes longer. If a
-pass cannot afford all of the run, it takes a sample of windows that are spread over it.
+The method first runs in this one process, to show which primitives it calls. Those primitives then
+tell a `Listener` what the ranks would send for them.
 
-The work of a pass is counted and not timed, so that this machine's load changes no forecast. The
-unit of that `effort` is the listing of one message.
+The run is followed twice: to count as the meter does, and then to time, which takes longer. If a
+pass cannot afford all of the run, it takes a sample of windows that are spread over it. The work of
+a pass is counted and not timed, so that this machine's load changes no forecast. The unit of that
+`effort` is the listing of one message.
 """
 
 import math
 from collections.abc import Iterable
-from itertools import chain, count, islice, pairwise, starmap
+from itertools import chain, pairwise, starmap
+from statistics import median
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import _mpigossip as core
 import numpy as np
 
-from mpigossip.engine.windows import monitored_numbers
+from mpigossip.engine.job import Job
+from mpigossip.engine.method_state import MethodState
+from mpigossip.engine.windows import Windows, monitored_numbers
+from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.meter import AVERAGE, BYTES, CALLS, COMMUNICATORS, MESSAGES, MONITOR
-from mpigossip.links.libraries import Kind, joined, sums_table
+from mpigossip.links.libraries import joined
 from mpigossip.links.messages import ITERATION, SIZE, one_step
-from mpigossip.network.primitives.base import spans
+from mpigossip.methods.registry import spec_for
+from mpigossip.network.plan import edges_per_rank
+from mpigossip.network.primitives.base import Call, spans
+from mpigossip.network.primitives.gradient import Gradient
 from mpigossip.network.topology import Topology
 from mpigossip.options.table import Settings
 from mpigossip.studies.forecast.cluster import GRADIENTS, TOTAL, Cluster, Hosts
-from mpigossip.studies.forecast.serial import Calls, Serial, plan_windows
 from mpigossip.support.arrays import Array, Offsets
 
+INNER_MESSAGES = -1  # the column of counts after the meter's: the fewest inside the collectives
 _CALL_EFFORT, _WINDOW_EFFORT = 500, 1000
 _CLOCK_EFFORT = 10  # timing takes so many times as long as listing
-_LEAST_PLAN_EFFORT = 2**19  # that one window may take, whatever the budget
+_LEAST_PLAN_EFFORT = 524_288  # that one window may take, whatever the budget
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly, however many are taken
+
+Step = tuple[Call, ...]  # the calls of one iteration, in their order
+
+
+class Calls(NamedTuple):
+    """What a method asks of the network."""
+
+    start: Step
+    steps: list[Step]  # of the first iterations. The later ones are taken to repeat them.
+    are_exact: bool = True  # they are all of the run's, or are known to repeat
+    python_seconds: float | None = None  # of a step on the whole graph, unless it is compiled
+
+    def uses(self, primitive: type) -> bool:
+        return any(call.primitive is primitive for call in chain(*self.steps))
+
+
+def record_calls(job: Job, run: Settings, iterations: int, most: int) -> Calls:
+    """Of a run of so many `iterations`. A method in Python runs for `most` of them at most."""
+    topology, x = job.topology(Exchange(job.world), run), job.units(run).enter(job.problem.initial)
+    state, topology.log = MethodState(job.method(run), topology, x), []
+
+    def take_calls() -> Step:
+        """Empties the logs. Each gradient becomes a call, in its place among the others."""
+        calls = [call for call, _ in topology.log or []]
+        for place, _, nodes in reversed(topology.work):
+            mask = np.packbits(np.bincount(nodes, minlength=len(x)))
+            calls.insert(place, Call(Gradient, row_bytes=0, where=mask.tobytes()))
+        topology.clear_log()
+        return tuple(calls)
+
+    with state.calling(), np.errstate(all="ignore"):
+        state.start()
+        start, steps, seconds = take_calls(), [], []
+        if state.fast_path(x[0], x[0]):
+            return Calls(start, [(state.compiled_call(),)])
+        for iteration in range(max(1, min(iterations, most))):
+            topology.begin_window(iteration, 1)
+            began = perf_counter()
+            state.step(iteration)
+            seconds.append(perf_counter() - began)
+            steps.append(take_calls())
+    distinct = steps[:1] if len(set(steps)) == 1 else steps
+    return Calls(start, distinct, len(steps) >= iterations, median(seconds))
+
+
+class Listener:
+    """A RankListener. It counts what it hears as the meter would.
+
+    Once it `is_timing`, it also times the planning, and keeps the iterations' tables for a clock.
+    """
+
+    is_timing = lacks_solves = False
+    creation_rate = math.inf  # the most calls an iteration to keep for new sub-communicators
+    planning_seconds = 0.0
+
+    def __init__(self, cluster: Cluster) -> None:
+        self.cluster, self.owner, self.ranks = cluster, cluster.owner, cluster.ranks
+        self._counter = core.CallCounter(
+            self.ranks, cluster.ranks_per_host, cluster.library.piece_bytes
+        )
+        self.counts = np.zeros((len(core.PHASES), len(core.COUNTS) + 1))
+        self.creations = np.zeros_like(self.counts[0])  # of sub-communicators, counted apart
+        self.workload = 0  # about as many messages and gradients as a clock would be given
+        self.tables: list[Offsets] = []
+        self.workers: list[Array] = []  # for the rows of GRADIENTS
+
+    def send(self, phase: int, table: Offsets, is_trade: bool = False) -> None:
+        calls, messages = self._counter.count(table, is_trade)
+        self.counts[phase, [CALLS, MESSAGES, BYTES]] += calls, messages, table[:, SIZE].sum()
+        self.workload += len(table)
+        if self.is_timing and len(table):
+            if table[0, ITERATION] < 0:
+                self.planning_seconds += self.cluster.time(table).seconds
+            else:
+                self.tables.append(table)
+
+    def broadcast(self, phase: int, size: int) -> None:
+        self.counts[phase] += _collective_counts(self.ranks, self.ranks - 1, size)
+        if self.is_timing:
+            self.planning_seconds += self.cluster.seconds_of("broadcast", size)
+
+    def allreduces(self, phase: int, sums: Offsets, members: Array) -> None:
+        iterations, _, ranks, sizes, calls = sums.T
+        is_creation = phase == COMMUNICATORS
+        counts = self.creations if is_creation else self.counts[phase]
+        counts += np.sum(_collective_counts(ranks * calls, 2 * ranks - 2, sizes), axis=1)
+        self.workload += 8 * ranks.sum()
+        if self.is_timing and len(sums):
+            if is_creation:
+                share = self.creation_rate * (np.ptp(iterations) + 1) / (ranks @ calls)
+                sums = sums[np.arange(1, len(sums) + 1) * _GOLDEN % 1 < share]
+            table = self.cluster.table_of("creation" if is_creation else "allreduce", sums, members)
+            self.tables.append(table)
+
+    def totals(self, iterations: range, size: int) -> None:
+        """On described links they take the quickest algorithm, as they do in a run."""
+        if self.is_timing and not isinstance(self.cluster.network, Hosts):
+            self.tables.append(one_step(iterations, TOTAL, 0, size))
+        else:
+            sums = np.column_stack(np.broadcast_arrays(iterations, 0, self.ranks, size, 1))
+            self.allreduces(AVERAGE, sums, np.arange(self.ranks))
+
+    def gradients(self, iterations: range, nodes: Offsets) -> None:
+        if self.cluster.times_gradients:
+            self.workload += len(iterations) * (len(nodes) + _CALL_EFFORT // _CLOCK_EFFORT)
+            if self.is_timing:
+                self.tables.append(one_step(iterations, GRADIENTS, 0, len(self.workers)))
+                self.workers.append(self.owner[nodes].astype(np.int64))
+
+
+def _collective_counts(calls: Any, messages: Any, size: Any) -> tuple[Any, ...]:
+    """A row of counts, for a collective that must send its `size` bytes in so many `messages`."""
+    return calls, calls, 0 * calls, messages * size, messages
 
 
 class Seconds(NamedTuple):
@@ -43,7 +166,7 @@ class Seconds(NamedTuple):
 
 
 class Cost(NamedTuple):
-    counts: Array  # as a Listener has them
+    counts: Array  # for each phase, the meter's columns and INNER_MESSAGES
     windows: int = 0
     planned_edges: int = 0  # that the busiest rank holds for an iteration
     all_counted: bool = True
@@ -51,109 +174,49 @@ class Cost(NamedTuple):
     seconds: Seconds = Seconds()
 
 
-class Listener:
-    """A RankListener. It counts what it hears as the meter would."""
-
-    def __init__(self, cluster: Cluster) -> None:
-        self.owner, self.ranks, self.lacks_solves = cluster.owner, cluster.ranks, False
-        self.cluster = cluster
-        self._calls = core.CallCounter(
-            self.ranks, cluster.ranks_per_host, cluster.library.piece_bytes
-        )
-        # For each phase: the meter's columns, and then the fewest messages inside its collectives.
-        self.counts = np.zeros((len(core.PHASES), len(core.COUNTS) + 1))
-        self.creations = np.zeros_like(self.counts[0])  # of sub-communicators, counted apart
-        self.workload = 0  # about as many messages and gradients as a clock would be given
-
-        # Once it is `timing`, it times the planning, and keeps the iterations for a clock.
-        self.timing = False
-        self.creation_rate = math.inf  # the most calls to keep for new sub-communicators
-        self.planning_seconds = 0.0
-        self.tables: list[Offsets] = []
-        self.workers: list[Array] = []  # for the rows of GRADIENTS
-
-    def send(self, phase: int, table: Offsets, is_trade: bool = False) -> None:
-        calls, messages = self._calls.count(table, is_trade)
-        self.counts[phase, [CALLS, MESSAGES, BYTES]] += calls, messages, table[:, SIZE].sum()
-        self.workload += len(table)
-        if self.timing and len(table):
-            if table[0, ITERATION] < 0:
-                self.planning_seconds += self.cluster.time(table).seconds
-            else:
-                self.tables.append(table)
-
-    def broadcast(self, phase: int, size: int) -> None:
-        self.counts[phase] += _collective_counts(self.ranks, self.ranks - 1, size)
-        if self.timing:
-            self.planning_seconds += self.cluster.seconds_of("broadcast", size)
-
-    def allreduces(self, phase: int, sums: Offsets, members: Array) -> None:
-        iterations, _, ranks, sizes, calls = sums.T
-        counts = self.creations if phase == COMMUNICATORS else self.counts[phase]
-        counts += np.sum(_collective_counts(ranks * calls, 2 * ranks - 2, sizes), axis=1)
-        self.workload += 8 * ranks.sum()
-        if self.timing and len(sums):
-            cluster = self.cluster
-            kind: Kind = "allreduce"
-            if phase == COMMUNICATORS:
-                share = self.creation_rate * (np.ptp(iterations) + 1) / (ranks @ calls)
-                kind, sums = "creation", sums[np.arange(1, len(sums) + 1) * _GOLDEN % 1 < share]
-            self.tables.append(
-                sums_table(cluster.library, kind, sums, members, cluster.ranks_per_host)
-            )
-
-    def totals(self, iterations: range, size: int) -> None:
-        """On described links they take the quickest algorithm, as they do in a run."""
-        if self.timing and not isinstance(self.cluster.network, Hosts):
-            self.tables.append(one_step(iterations, TOTAL, 0, size))
-        else:
-            sums = np.column_stack(np.broadcast_arrays(iterations, 0, self.ranks, size, 1))
-            self.allreduces(AVERAGE, sums, np.arange(self.ranks))
-
-    def gradients(self, iterations: range, nodes: Offsets) -> None:
-        if self.cluster.times_gradients:
-            self.workload += len(iterations) * (len(nodes) + _CALL_EFFORT // _CLOCK_EFFORT)
-            if self.timing:
-                self.tables.append(one_step(iterations, GRADIENTS, 0, len(self.workers)))
-                self.workers.append(self.owner[nodes].astype(np.int64))
-
-
-def _collective_counts(calls: Any, messages: Any, size: Any) -> tuple[Any, ...]:
-    """A row of counts, for a collective that must send its `size` bytes in so many `messages`."""
-    return calls, calls, 0 * calls, messages * size, messages
-
-
 class _Windows:
-    """The windows of a run, from their first iterations. `effort` is that of one iteration."""
+    """Those that a run on the cluster would choose. `effort` is that of listing one iteration."""
 
-    def __init__(self, growing: list[int], steady: range, budget: int, effort: int) -> None:
-        self.iterations, self.budget = steady.stop, budget
-        self.number, self._starts = len(growing) + len(steady), (growing, steady, [steady.stop])
-        self.mean_length = round(self.iterations / self.number)
+    def __init__(
+        self, topology: Topology, cluster: Cluster, iterations: int, budget: int, effort: int
+    ) -> None:
+        run, edges, held = topology.settings, topology.layout.overview.edges, 0
+        if sampler := topology.sampler:
+            has_one_node = cluster.partition == "nodes"
+            held = edges_per_rank(sampler, run.schedule, edges, cluster.shard_edges, has_one_node)
+        operations = cluster.problem.dim * (held if spec_for(run).sparse else cluster.shard_rows)
+        sizes = edges, topology.sampled_edges, held, operations
+        windows, growing, start = Windows.choose(run.window, *sizes, cluster.ranks), [], 0
+        while start < iterations and len(window := windows.at(start)) < windows.longest:
+            growing.append(start)
+            start = window.stop
+        steady = range(start, iterations, windows.longest)
+        self._bounds, self.number = (growing, steady, [iterations]), len(growing) + len(steady)
+        self.iterations, self.budget, self.planned_edges = iterations, budget, held
+        self.mean_length = round(iterations / self.number)
         affordable = max(budget // 2, _LEAST_PLAN_EFFORT) // effort
-        self._length = max(1, min(self.mean_length, affordable))  # of a window in a sample
-        room = self.iterations - self._length + 1
-        self._samples = (int(k * _GOLDEN % 1 * room) for k in count())
+        self._length, self._taken = max(1, min(self.mean_length, affordable)), 0  # for a sample
 
     def choose(self, each: int, per_window: int) -> tuple[Iterable[range], bool]:
         """For these efforts of an iteration and of a window. Also says whether they are all."""
         if self.iterations * each + self.number * per_window <= self.budget or self.iterations <= 2:
-            return starmap(range, pairwise(chain(*self._starts))), True
-        starts = islice(self._samples, max(1, self.budget // (self._length * each + per_window)))
-        return (range(start, start + self._length) for start in starts), False
+            return starmap(range, pairwise(chain(*self._bounds))), True
+        first, length = self._taken, self._length
+        self._taken += max(1, self.budget // (length * each + per_window))
+        room = self.iterations - length + 1
+        starts = [int(number * _GOLDEN % 1 * room) for number in range(first, self._taken)]
+        return [range(start, start + length) for start in starts], False
 
 
 def follow(
-    serial: Serial, run: Settings, calls: Calls, cluster: Cluster, iterations: int, budget: int
+    job: Job, run: Settings, calls: Calls, cluster: Cluster, iterations: int, budget: int
 ) -> Cost:
     """Each of the two passes may take about the effort `budget`."""
-    topology, listener = serial.topology(run), Listener(cluster)
-    counts = listener.counts
+    topology, listener = job.topology(Exchange(job.world), run), Listener(cluster)
     if not iterations:
-        return Cost(counts)
+        return Cost(listener.counts.astype(np.int64))
     effort = _listing_effort(calls, topology)
-    planned, growing, steady = plan_windows(topology, cluster, serial.problem.dim, iterations)
-    windows = _Windows(growing, steady, budget, effort)
+    windows = _Windows(topology, cluster, iterations, budget, effort)
 
     chosen, all_counted = windows.choose(effort, _WINDOW_EFFORT)
     done, created = 0, []
@@ -166,22 +229,24 @@ def follow(
     # Sets of ranks recur, so the sub-communicators to be made grow as a power of the iterations.
     halfway, scale = created[len(created) // 2 - 1], iterations / done
     power = min(1, math.log2(created[-1] / halfway)) if halfway else 1
-    counts = scale * counts
+    counts = scale * listener.counts
     counts[COMMUNICATORS] += scale**power * listener.creations
-    size = 8 * monitored_numbers(iterations, topology.with_duals)
-    size += 8 * monitored_numbers(0, False) * (windows.number - 1)
-    counts[MONITOR] = _collective_counts(
-        cluster.ranks, 2 * cluster.ranks - 2, size / windows.number
-    )
+    mean_size = 8 * monitored_numbers(iterations / windows.number, topology.with_duals)  # type: ignore[arg-type]
+    counts[MONITOR] = _collective_counts(cluster.ranks, 2 * cluster.ranks - 2, mean_size)
     counts[MONITOR] *= windows.number
 
     effort += int(_CLOCK_EFFORT * listener.workload / done)
     if all_counted:  # begin again, with no sub-communicator cached
-        topology = serial.topology(run)
-    listener.timing, listener.creation_rate = True, scale**power * created[-1] / iterations
+        topology = job.topology(Exchange(job.world), run)
+    listener.is_timing, listener.creation_rate = True, scale**power * created[-1] / iterations
     seconds = _time(listener, topology, calls, windows, effort)
     return Cost(
-        np.rint(counts), windows.number, planned, all_counted, listener.lacks_solves, seconds
+        np.rint(counts).astype(np.int64),
+        windows.number,
+        windows.planned_edges,
+        all_counted,
+        listener.lacks_solves,
+        seconds,
     )
 
 
@@ -190,17 +255,19 @@ def _time(
 ) -> Seconds:
     """The monitor holds all the ranks between windows, so each begins on an idle network."""
     cluster, tables, done = listener.cluster, [], 0
+    cluster.effort = 0
     chosen, is_whole = windows.choose(effort, _CLOCK_EFFORT * _WINDOW_EFFORT)
     if is_whole:  # only a sample finds too few sub-communicators cached
         listener.creation_rate = math.inf
-    timed = extended = summing = cluster.effort = 0.0
+    timed = extended = summing = 0.0
     for window in chosen:
         length = len(window) if is_whole else windows.mean_length  # that it stands for
         part = window if is_whole else window[: max(2, windows.budget // effort)]
         topology.begin_window(window.start, len(window))
         _tell(listener, topology, calls, part)
         table, listener.tables = joined(listener.tables), []
-        tables.append(table := table[np.argsort(table[:, ITERATION], kind="stable")])
+        table = table[np.argsort(table[:, ITERATION], kind="stable")]
+        tables.append(table)
         timing = cluster.time(table, listener.workers)
         timed += timing.seconds
         if len(part) < length:  # iterations overlap, so the rest go at the pace of its later half

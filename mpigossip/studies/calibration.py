@@ -1,14 +1,17 @@
 """Measures a real network and a rank's computing, and reads the saved figures back."""
 
 import json
-import statistics
 from pathlib import Path
-from typing import Any, NamedTuple
+from statistics import median
+from typing import Any, NamedTuple, NoReturn
 
+from mpigossip.engine.job import Job
 from mpigossip.engine.loading import load_problem
+from mpigossip.engine.runner import solve
 from mpigossip.exchange.environment import allreduce_seconds, one_way_seconds, survey
-from mpigossip.exchange.library import piece_bytes
+from mpigossip.exchange.library import LARGEST_MESSAGE, library_name, piece_bytes
 from mpigossip.exchange.world import World
+from mpigossip.links.libraries import Library
 from mpigossip.options.table import Inputs, Settings
 from mpigossip.results.text import format_seconds
 from mpigossip.support.errors import InputError
@@ -17,7 +20,6 @@ from mpigossip.support.memory import format_bytes
 FORMAT = 1
 FILE_NAME = "calibration.json"
 LINK_NAMES = ("within_host", "between_hosts")
-_CURE = "make it with `mpiexec -n 2 python -m mpigossip calibrate`"
 
 
 class Link(NamedTuple):
@@ -35,10 +37,20 @@ class Speed(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    links: dict[str, Link]  # those that were measured, by name
-    speed: Speed | None = None
-    mpi: str | None = None  # the library's name and version
+    """Its fields are None where nothing was measured."""
+
+    within_host: Link | None = None
+    between_hosts: Link | None = None
+    compute: Speed | None = None
+    mpi: str | None = None  # what the library calls itself
     piece_bytes: int | None = None  # at which the exchange cut a message to another host
+
+    def library(self, name: str | None) -> Library:
+        """The one of this name, or else the calibrated one, or else the one that is loaded."""
+        own = "openmpi" if str(self.mpi or library_name()).startswith("Open MPI") else "mpich"
+        name = name or own
+        usual = 64_000 if name == "openmpi" else LARGEST_MESSAGE  # over TCP
+        return Library(name, self.piece_bytes if self.piece_bytes and name == own else usual)
 
 
 def describe_link(name: str, link: dict[str, float] | None) -> str:
@@ -90,55 +102,53 @@ def _measure_link(world: World, first: int, second: int) -> dict[str, float]:
 
 
 def _measure_speed(alone: World) -> Speed:
-    from mpigossip.studies.forecast.serial import Serial  # which needs scipy
-
     def seconds_per_iteration(graph: str, dim: int = 1, **options: Any) -> float:
-        serial = Serial(alone, load_problem(Inputs(graph, values="random", dim=dim), 0, 1), {})
-        run = serial.resolve(Settings(iterations=40, **options))
-        return statistics.median(serial.solve(run).seconds for _ in range(3)) / 40
+        job = Job(alone, load_problem(Inputs(graph, values="random", dim=dim), 0, 1), "auto", {})
+        run = job.resolve(Settings(iterations=40, **options))
+        return median(solve(job, run).seconds for _ in range(3)) / 40
 
     return Speed(
         window=seconds_per_iteration("ring:8", window=1),
         edge=seconds_per_iteration("grid:100x100", tau=5000) / 5000,
-        value=seconds_per_iteration("path:2", dim=2**16) / 2**17,
+        value=seconds_per_iteration("path:2", dim=65536) / (2 * 65536),
     )
 
 
 def read_calibration(name: str) -> Calibration:
     path = calibration_path(name)
+
+    def refuse(fault: str) -> NoReturn:
+        raise InputError(
+            f"{path} {fault}; make it with `mpiexec -n 2 python -m mpigossip calibrate`"
+        ) from None
+
+    def checked(name: str, value: object) -> float:
+        if not (isinstance(value, int | float) and 0 < value < 1e18):
+            refuse(f"has the {name} {value!r}, which is out of range: it must be above 0")
+        return value
+
+    def figures(part: str, kind: Any) -> Any:
+        if part in parts:
+            given = kind._field_defaults | parts[part]
+            return kind(*(checked(f"{part} {key}", given.get(key)) for key in kind._fields))
+
     try:
         stored = json.loads(path.read_bytes())
     except OSError as error:
-        raise InputError(f"cannot read the calibration {path}: {error.strerror}; {_CURE}") from None
+        refuse(f"cannot be read: {error.strerror}")
     except (ValueError, RecursionError) as error:
-        raise InputError(f"the calibration {path} is not valid JSON ({error}); {_CURE}") from None
+        refuse(f"is not valid JSON ({error})")
     items = stored.items() if isinstance(stored, dict) else ()
     parts = {key: part for key, part in items if isinstance(part, dict)}
     if parts.keys().isdisjoint(LINK_NAMES):
-        raise InputError(
-            f"{path} is not a calibration: it has no within_host or between_hosts; {_CURE}"
-        )
+        refuse("is not a calibration: it has no within_host or between_hosts")
     if stored.get("format") != FORMAT:
-        raise InputError(
-            f"the calibration {path} has format {stored.get('format')!r}, and this mpigossip "
-            f"reads format {FORMAT}; upgrade mpigossip, or {_CURE}"
-        )
-
-    def checked(name: str, value: object) -> float:
-        if isinstance(value, int | float) and 0 < value < 1e300:
-            return value
-        raise InputError(
-            f"in {path}, the {name} {value!r} is out of range: it must be above 0; {_CURE}"
-        )
-
-    def figures(part: str, kind: Any) -> Any:
-        given = kind._field_defaults | parts[part]
-        return kind(*(checked(f"{part} {key}", given.get(key)) for key in kind._fields))
-
+        refuse(f"has format {stored.get('format')!r}, and to read that you must upgrade mpigossip")
     piece = stored.get("piece_bytes")
     return Calibration(
-        links={name: figures(name, Link) for name in LINK_NAMES if name in parts},
-        speed=figures("compute", Speed) if "compute" in parts else None,
-        mpi=parts.get("environment", {}).get("mpi"),
-        piece_bytes=int(checked("piece_bytes", piece)) if piece else None,
+        figures("within_host", Link),
+        figures("between_hosts", Link),
+        figures("compute", Speed),
+        parts.get("environment", {}).get("mpi"),
+        int(checked("piece_bytes", piece)) if piece else None,
     )
