@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import mpigossip
 from mpigossip import InputError, run
-from mpigossip.cli.predict import summarise
+from mpigossip.cli.forecast_report import summarise
 from mpigossip.problem.graphs.sparse_laplacian import SparseLaplacian
 from mpigossip.studies import forecast
 from mpigossip.studies.forecast import iterations
@@ -135,6 +135,47 @@ def test_the_monitor_and_the_schedule_take_the_librarys_rounds(mpi, ranks, monit
     found = predict(graph="path:2", ranks=ranks, iterations=40, window=10, bandwidth=1e15, mpi=mpi)
     assert found["monitor_seconds"] == pytest.approx(4 * monitor * 1e-3)
     assert found["planning_seconds"] == pytest.approx(4 * schedule * 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("mpi", "dim", "rounds"),
+    [
+        ("mpich", 1, 1),
+        ("mpich", 100, 2),  # Rabenseifner's
+        ("openmpi", 100, 1),
+        ("openmpi", 900, 2),  # a ring
+        ("openmpi", 20_000, 6),  # and a handshake before each half
+    ],
+)
+def test_a_pairs_sum_takes_the_rounds_of_the_librarys_algorithm(mpi, dim, rounds):
+    pair = {"graph": "path:2", "values": "random", "dim": dim, "bandwidth": 1e15, "mpi": mpi}
+    short, long = (predict(iterations=count, **pair)["gossip_seconds"] for count in (40, 80))
+    assert long - short == pytest.approx(40 * rounds * 1e-3)
+
+
+@pytest.mark.parametrize(("ranks", "rounds"), [(7, 2), (16, 4 + 4), (9, 3 + 8), (1000, 9 + 999)])
+def test_mpich_broadcasts_a_long_schedule_by_a_scatter(ranks, rounds):
+    """Its 16 kB then go by doubling or round a ring. Fewer than 8 ranks keep the tree."""
+    options = {"graph": "ring:6", "tau": "4", "iterations": 1000, "window": 1000, "exchange": "p2p"}
+    found = predict(ranks=ranks, mpi="mpich", bandwidth=1e15, **options)
+    assert found["planning_seconds"] == pytest.approx(rounds * 1e-3, rel=0.002)
+
+
+def test_each_gradient_takes_the_time_that_it_has_in_a_run():
+    work = {"graph": "ring:8", "objective": "logistic", "links": "edges:250ms,inf", "compute": 1}
+    for method, seconds in ("gradient-tracking", 21 + 20 * 0.25), ("nids", 20 + 19 * 0.25):
+        found = mpigossip.predict(method=method, iterations=20, **work).to_dict()
+        assert found["gossip_seconds"] == pytest.approx(seconds)
+
+
+def test_a_payload_is_refused():
+    with pytest.raises(TypeError, match="payload"):
+        predict(payload="1MB")
+
+
+def test_accelerated_gossip_is_followed_to_its_end():
+    options = {"graph": "grid:40x40", "method": "accelerated", "values": "random", "dim": 30}
+    assert predict(ranks=2, **options)["iterations"] == run(**options).iterations
 
 
 def test_the_ranks_of_a_host_share_its_link():
@@ -286,6 +327,14 @@ def test_a_stored_calibration_gives_a_table_that_says_it_is_a_model():
     done = cli("predict", "--calibration", TESTS / "stored" / "format-1", "--ranks-per-host", 4)
     assert done.returncode == 0, done.stderr
     assert "is a model" in done.stdout and "The best is" in done.stdout
+
+
+def test_a_stored_calibration_gives_the_computing_and_the_library():
+    found = mpigossip.predict(
+        calibration=TESTS / "stored" / "calibration-1.json", tau=[2]
+    ).to_dict()
+    assert found["mpi"] == "mpich" and found["compute_seconds"] > 0
+    assert found["network"]["within_host"]["latency"] == pytest.approx(4.176e-6)
 
 
 @pytest.mark.parametrize(

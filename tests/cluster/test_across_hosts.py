@@ -115,6 +115,20 @@ def test_long_rows_are_cut_only_between_hosts_and_each_piece_is_counted(tmp_path
         assert (sent["wire_messages"], sent["wire_bytes"]) == (sent["messages"], sent["bytes"])
 
 
+def test_a_forecast_counts_the_pieces_that_the_meter_does(tmp_path):
+    shape = {"hosts": 2, "ranks_per_host": 2}
+    across_hosts_json("calibrate", "--out", tmp_path, **shape)
+    cluster = ("--calibration", tmp_path, "--ranks", 4, "--ranks-per-host", 2)
+    rows = ("--graph", "ring:8", "--values", "random", "--iterations", 5)
+    for options in (
+        ("--method", "metropolis", "--dim", 16_000),  # exactly two pieces under Open MPI
+        ("--tau", 5, "--exchange", "p2p", "--dim", 20_000),
+    ):
+        real = across_hosts_json(*rows, *options, **shape)["cost"]
+        for phase, cost in cli_json("predict", *rows, *options, *cluster)["cost"].items():
+            assert cost.items() <= real[phase].items(), (options, phase)
+
+
 def test_only_rank_0_needs_the_files(tmp_path):
     folder = tmp_path / "only on host1"
     folder.mkdir()

@@ -28,6 +28,7 @@ def all_algorithms(count):
     yield collectives.direct_reduce_scatter(nodes)
     for pieces, overlap in (1, False), (5, False), (5, True):
         yield collectives.tree(*tree, pieces, overlap)
+    yield collectives.reduce_and_broadcast(nodes, collectives.binomial_broadcast)
 
 
 @pytest.mark.parametrize("count", [2, 3, 4, 7, 8, 13])
@@ -44,6 +45,23 @@ def test_every_algorithm_is_an_exact_sum(count):
                     assert is_total or sender == receiver or not got & held
                     sums[receiver, part] = got | held
         assert (sums == 2**count - 1).all()
+
+
+@pytest.mark.parametrize("count", [2, 3, 8, 13])
+@pytest.mark.parametrize(
+    "name", ["tree_broadcast", "binomial_broadcast", "scatter_and_ring", "scatter_and_doubling"]
+)
+def test_every_broadcast_reaches_all_the_nodes(name, count):
+    parts, messages = getattr(collectives, name)(np.arange(count))
+    has = np.zeros((count, parts), bool)
+    has[0] = True
+    for step in np.unique(messages[:, 0]):
+        before = has.copy()
+        for _, sender, receiver, first, stop in messages[messages[:, 0] == step]:
+            sent = np.arange(first, stop) % parts
+            assert before[sender, sent].all()
+            has[receiver, sent] = True
+    assert has.all()
 
 
 @pytest.mark.parametrize("numbers", [1, 5, 100])

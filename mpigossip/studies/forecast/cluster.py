@@ -13,11 +13,10 @@ from mpigossip.links.libraries import Kind, collective, joined
 from mpigossip.links.messages import ITERATION, RECEIVER, SENDER, one_step
 from mpigossip.links.overlay import overlay_graph
 from mpigossip.links.placing import place_nodes
-from mpigossip.options.forecast import ClusterOptions
-from mpigossip.options.request import Request
+from mpigossip.options.request import MOST_RANKS, ClusterOptions, Request
 from mpigossip.problem.graphs.graph import Graph, fold
 from mpigossip.problem.graphs.partition import partition
-from mpigossip.problem.problem import LinkMap, Problem
+from mpigossip.problem.problem import LinkMap
 from mpigossip.results.links import described_links
 from mpigossip.studies.calibration import Calibration, Link
 from mpigossip.support.arrays import Array, Offsets

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import lobpcg
 
 from mpigossip.engine.job import Job
 from mpigossip.engine.runner import solve
+from mpigossip.engine.windows import MOST_OPERATIONS
 from mpigossip.methods.base import BuiltIn
 from mpigossip.methods.registry import built_in, spec_for
 from mpigossip.network.primitives.base import NeighbourPrimitive
@@ -56,9 +57,14 @@ class Counter:
         if spec.sparse and spec.dual:  # it has the same iterates, and would only take longer
             run = replace(run, method=DEFAULT_METHOD, params=None)
 
+        # With momentum, the nodes that were not sampled catch up after each window, so it is long.
+        window = (
+            10 * self._problem.graph.size if run.tau and spec.follow_x and not spec.own else None
+        )
+
         def try_on(job: Job) -> Result:
             limit = self.affordable(run, job.problem.dim)
-            return solve(job, replace(run, window=None, max_iterations=limit))
+            return solve(job, replace(run, window=window, max_iterations=limit))
 
         result = try_on(self._job)
         if result.converged:
@@ -98,8 +104,9 @@ class Counter:
         spec, graph, objective = spec_for(run), self._problem.graph, self._problem.objective
         in_python = (built_in(run) or BuiltIn).fast_path is BuiltIn.fast_path
         rows, tau = graph.size, run.tau or 0
-        if tau and not in_python:  # it touches only the sampled nodes
-            rows = 0 if spec.sparse else min(rows, 8 * tau)
+        if tau and not in_python:  # it touches the sampled nodes, and with momentum all in a window
+            window = MOST_OPERATIONS / ((rows + len(graph.edges)) * width)
+            rows = 0 if spec.sparse else min(rows, 8 * tau + round(rows / window))
         if any(issubclass(kind, NeighbourPrimitive) for kind in spec.primitives):
             rows += len(graph.edges)
         sampling = tau * ((10 if tau == 1 else 30) + 3 * width)
