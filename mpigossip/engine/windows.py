@@ -1,6 +1,5 @@
 """How many iterations are sampled, planned and monitored together."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 # A window's buffers take about 60 bytes for each edge that a rank holds, so these bound them.
@@ -24,8 +23,7 @@ def monitored_numbers(count: int, with_duals: bool) -> int:
     return (2 if with_duals else 1) * count + len(Tally._fields)
 
 
-@dataclass(frozen=True)
-class Windows:
+class Windows(NamedTuple):
     """The sizes depend on the iteration alone, so the counts of calls can be reproduced.
 
     The window that overshoots is wasted, so a window is never much longer than the run so far:

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import _mpigossip as core
 
@@ -17,8 +17,10 @@ from mpigossip.network.primitives.base import Primitive
 from mpigossip.network.topology import Topology
 from mpigossip.options.table import OPTIONS, Settings
 from mpigossip.options.user_code import recording
-from mpigossip.problem.problem import Problem
 from mpigossip.support.arrays import Array
+
+if TYPE_CHECKING:
+    from mpigossip.problem.problem import Problem
 
 State = dict[str, Array]
 # These need iterations that all ranks take together.

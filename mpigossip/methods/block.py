@@ -1,7 +1,10 @@
 """Methods in which the connected components of the sampled edges take their averages."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import _mpigossip as core
 
@@ -11,8 +14,10 @@ from mpigossip.network.primitives.average import Average
 from mpigossip.network.primitives.base import OUTAGES
 from mpigossip.network.topology import Topology
 from mpigossip.options.table import Settings
-from mpigossip.problem.problem import Problem
 from mpigossip.support.errors import InputError, option
+
+if TYPE_CHECKING:
+    from mpigossip.problem.problem import Problem
 
 _WIDEST_WEIGHTS = 1e8
 

@@ -1,8 +1,10 @@
 """CHOCO-Gossip, and its compressors Q. Each packs a row into one record, which MPI then sends."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import _mpigossip as core
 import numpy as np
@@ -12,9 +14,11 @@ from mpigossip.network.interface import Network
 from mpigossip.network.primitives.base import OUTAGES
 from mpigossip.network.primitives.mix import Mix
 from mpigossip.options.table import Settings
-from mpigossip.problem.problem import Problem
 from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option
+
+if TYPE_CHECKING:
+    from mpigossip.problem.problem import Problem
 
 
 def _records(**columns: Array) -> Array:

@@ -1,7 +1,10 @@
 """Methods in which every node hears from all its neighbours in every iteration."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import _mpigossip as core
 
@@ -11,8 +14,10 @@ from mpigossip.network.primitives.base import OUTAGES
 from mpigossip.network.primitives.mix import Mix
 from mpigossip.network.topology import Topology
 from mpigossip.options.table import Settings
-from mpigossip.problem.problem import Problem
 from mpigossip.support.errors import InputError, option
+
+if TYPE_CHECKING:
+    from mpigossip.problem.problem import Problem
 
 
 def require_symmetry(settings: Settings, problem: Problem, instead: str) -> None:

@@ -1,7 +1,10 @@
 """Methods that minimise an objective. Row i of g is node i's gradient at its own row of x."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,8 +19,10 @@ from mpigossip.network.primitives.gradient import Gradient
 from mpigossip.network.primitives.mix import Mix
 from mpigossip.options.checks import positive_number
 from mpigossip.options.table import SAMPLED, Settings
-from mpigossip.problem.problem import Problem
 from mpigossip.support.arrays import Floats
+
+if TYPE_CHECKING:
+    from mpigossip.problem.problem import Problem
 
 _SPEC = Spec(
     "",

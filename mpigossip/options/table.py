@@ -77,6 +77,8 @@ def _label(_: str, value: Any) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Inputs:
+    """What the problem is made from: specs, files or Python objects, not yet read."""
+
     graph: Any = _graph(FILE, "SPEC|FILE", "a family or a file (default: a ring, a node to a rank)")
     largest_component: bool = _graph(
         SWITCH, "", "use the largest component of a disconnected graph", default=False
