@@ -9,6 +9,7 @@ import pytest
 from launching import assert_refused, cli, cli_json, execute, python_command
 
 import mpigossip
+from mpigossip.cli import main
 from mpigossip.engine import progress
 from mpigossip.engine.observers.trace import Progress
 from mpigossip.options.table import Settings
@@ -103,11 +104,32 @@ def test_with_no_mpi_library_it_runs_as_one_process():
     assert "[mpich]" in done.stderr
 
 
+@pytest.mark.parametrize(
+    ("command", "present", "absent"),
+    [
+        ("run", "--resume DIR", "--trials"),
+        ("rate", "chebyshev", "push-sum"),
+        ("sweep", "--tau LIST", "--vary"),
+        ("paper", "--trials R, --repeats R", "graph families"),
+        ("compare", "default methods:\n  rbk, ", "--checkpoint"),
+        ("study", "study FILE [OPTIONS]", "--graph"),
+        ("calibrate", "--out FILE.json|DIR", "--graph"),
+        ("predict", "--ranks-per-host K", "--timeout"),
+        ("doctor", "2 an error was found", "--out"),
+    ],
+)
+def test_each_command_has_its_own_help(capsys, command, present, absent):
+    assert main([command, "--help"]) == 0
+    text = capsys.readouterr().out
+    assert present in text and absent not in text and "examples:" in text
+
+
 @pytest.mark.mpi
 def test_other_ranks_import_little_more_than_numpy():
     program = (
         "import sys; from mpigossip.cli import main; main(['--graph', 'geometric:40']);"
         "from mpi4py import MPI; heavy = {'scipy', 'networkx', 'matplotlib', 'argparse'};"
+        "heavy |= {'mpigossip.problem', 'mpigossip.inputs', 'mpigossip.options.request'};"
         "assert MPI.COMM_WORLD.rank == 0 or not heavy & set(sys.modules)"
     )
     done = execute(python_command(2, "-c", program))
