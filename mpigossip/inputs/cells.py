@@ -220,12 +220,13 @@ def number_nodes(source: Source, ends: Array) -> tuple[Array, Array]:
         # An id such as 007 keeps its zeros, and is still in numeric order.
         names.sort(key=int)
         positions = np.argsort([found[name] for name in names])[positions]
-    else:
-        spellings = {str(name).casefold(): name for name in names}
-        if len(spellings) < len(names):
-            twin = next(name for name in names if spellings[str(name).casefold()] != name)
-            both = f"{shown(twin)} and {shown(spellings[str(twin).casefold()])}"
-            source.note(f"{both} differ only in case, and are two nodes; if not, spell them alike")
+    elif not "".join(map(str, names)).islower():
+        spellings: dict[str, Any] = {}
+        for name in names:
+            if (twin := spellings.setdefault(str(name).casefold(), name)) != name:
+                both = f"{shown(twin)} and {shown(name)}"
+                source.note(f"{both} differ only in case, and are two nodes; if not, correct one")
+                break
     return label_array(source, names), positions
 
 

@@ -27,12 +27,9 @@ _THING = r"_?(node|vertex|station|user|sensor)?_?(id|name|label|index)?"
 _PAIRED = r"(\w*)(?:1 \1[2]|0 \1[1]|a \1b|i \1j|u \1v)|f(\w+) t\2|start end|\w+ neighbou?r\w*"
 
 # These search the words of a name.
-ROUND_TRIP = (
-    r"(?i)(?<![a-z])(s|avg|min|max|mean|median)?(rtts?|ping|round[ _-]?trips?)"
-    r"(?=[^a-z]|$|avg|mean|median|min|max|[mu]s)"
-)
+ROUND_TRIP = r"(?i)s?rtts?|(\b|avg|min|max|mean|median)pings?|round[ _-]?trips?|two.way|\brtd\b"
 _FIGURES = {
-    "latency": rf"{ROUND_TRIP}|latenc|delay|\b(lat\b|owd\b|one.way)",
+    "latency": rf"{ROUND_TRIP}|latenc|delay|\bowd\b|one.way",
     "bandwidth": r"(?i)band.?width|throughput|\bbw\b"
     r"|(^|(bit|data|link|line|port|transfer) ?)(rate|speed|capacity) *($|[(\[])",
 }

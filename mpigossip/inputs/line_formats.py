@@ -304,7 +304,7 @@ def unmarked_lists(source: Source) -> Listing | None:
             is_cut = len(rows) < min(size, edges)
             if is_wide or (is_named and (is_cut or widths not in ({2}, {3}))):
                 fault = error
-    if is_ragged and len(lists) > 3 and arcs == {(j - base, i + base) for i, j in arcs}:
+    if is_ragged and len(lists) > 3 and arcs and arcs == {(j - base, i + base) for i, j in arcs}:
         raise source.error(
             f"this line lists the neighbours of node {base:g}, and the next those of the next; "
             f"keep only those lines, and start each with its node, as `{base:g}: …`",

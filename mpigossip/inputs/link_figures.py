@@ -1,4 +1,7 @@
-"""Finds the latency and the bandwidth of each listed link, and the rates of the places."""
+"""Finds the latency and the bandwidth of each listed link, and the rates of the places.
+
+A link with no latency takes it from its length, or from the coordinates of its two places.
+"""
 
 import re
 from collections.abc import Callable
@@ -7,11 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpigossip.inputs.cells import is_blank, to_figures, to_numbers
-from mpigossip.inputs.columns import NO_FIGURE, ROUND_TRIP, figure_named, fits
-from mpigossip.inputs.geography import complete, coordinates_of, great_circle
+from mpigossip.inputs.columns import (
+    LATITUDE,
+    LONGITUDE,
+    NO_FIGURE,
+    ROUND_TRIP,
+    figure_named,
+    find_column,
+    fits,
+)
 from mpigossip.inputs.listing import Column, Listing
 from mpigossip.inputs.source import Source, shown
-from mpigossip.support.arrays import Floats
+from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.quantities import (
     KM_PER_SECOND,
@@ -25,14 +35,34 @@ from mpigossip.support.quantities import (
 
 MEASURES: dict[str, Measure] = {"latency": "time", "bandwidth": "rate"}
 _TYPICAL = r"(?i)avg|average|mean|median|p50"
-_COUNT = r"(?i)sent|received|total|transferred|lost|dropped|\b[rt]x\b|bytes?\b|(?-i:B)\b"
+_COUNT = (
+    r"(?i)sent|received|total|transferred|lost|dropped|volume|\b([rt]x|bits)\b|bytes?\b|(?-i:B)\b"
+)
 _HINTS = r"(?i)rate\b|\b([kmg]?(bits?|bytes?|b)|capacity|bw|speed)\b"  # of a bandwidth
 # What holds no figure, and the Topology Zoo's own attributes, which are read by their names.
 _OTHERS = (
     rf"{NO_FIGURE}|^((?-i:Link (Speed|Label|Note|Type).*)|source|target|from|to|id|key|label)$"
 )
-# In Mbit/s. SONET's OC-n and SDH's STM-n are n times the first.
-_CARRIERS = {"OC": 51.84, "STM": 155.52, "T1": 1.544, "T3": 44.736, "E1": 2.048, "E3": 34.368}
+# In Mbit/s. SONET's OC-n and SDH's STM-n are n times these.
+_CARRIERS = {"OC": 51.84, "STM": 155.52}
+_LINES = {
+    r"\b(T|DS)-?1\b": "1.544M",
+    r"\b(T|DS)-?3\b": "44.736M",
+    r"\bE-?1\b": "2.048M",
+    r"\bE-?3\b": "34.368M",
+    r"Fast Ethernet": "100M",
+    r"(?<!\d)(?<!\d )\b(GigE|Gb?E|Gigabit)\b": "1G",
+}
+_LABELLED_RATE = re.compile(
+    r"(?:(\d+) ?[x*] ?)?"  # 2x
+    r"(?:(?<![\d,.])(\d+\.?\d*) ?([kMG])(?:iga|ega)?(?:bit|b)?(?:ps|s?/s|E)?\b"  # 155 Mbps
+    r"|\b(OC|STM)[- ]?(\d+))"  # or OC-192
+    r"(?: ?x ?(\d+))?",  # x2
+    re.IGNORECASE,
+)
+# Bytes, which the Zoo may mean as bits; a bound; or a range.
+_UNCLEAR_RATE = r"(?i)(?-i:B(ps|/s))|[<>]|\d ?(-|/|to) ?\d|less|below|more|up to|\bN ?[x*]"
+_EARTH_RADIUS_KM = 6371.0088
 
 
 class GivenUnits(NamedTuple):
@@ -45,14 +75,14 @@ class GivenUnits(NamedTuple):
 def given_units(text: str | None) -> GivenUnits:
     units = {}
     for word in text.split(",") if text is not None else []:
-        unit = parse_unit(re.sub(ROUND_TRIP, "", word))
+        unit = parse_unit(re.sub(ROUND_TRIP, "", word.replace("_", " ")))
         if unit is None or figure_of(unit) in units:
             raise InputError(
                 f"{option('link_units', text)} is not understood at {shown(word)}; give a unit of "
                 "time, a unit of rate, or one of each, such as ms, rtt_s or ms,mbit"
             )
         units[figure_of(unit)] = unit
-    return GivenUnits(units, bool(re.search(ROUND_TRIP, text or "")))
+    return GivenUnits(units, bool(re.search(ROUND_TRIP, words_of(text))))
 
 
 def figure_of(unit: Unit) -> str:
@@ -103,8 +133,8 @@ class LinkFigures:
     def _figure_by_name(self, column: Column) -> str | None:
         # `capacity` is seldom in bytes a second, and Mininet's `bw` is in Mbit/s.
         is_vague = self.listing.form == "graph" and column.name.lower() in ("capacity", "bw")
-        is_unread = is_vague and "bandwidth" not in self.given.units
-        return None if is_unread else figure_named(column.name)
+        has_unit = "bandwidth" in self.given.units or self._stated_units(column.name)
+        return None if is_vague and not has_unit else figure_named(column.name)
 
     def _choose_by(self, rule: Callable[[Column], str | None]) -> None:
         for figure in [figure for figure in MEASURES if figure not in self.chosen]:
@@ -134,6 +164,14 @@ class LinkFigures:
         found = (cells for own, cells in columns if re.fullmatch(name, own, re.IGNORECASE))
         return next(found, self._no_cells)
 
+    def _stated_units(self, name: str) -> list[Any]:
+        """Of a figure whose unit is an attribute or a column of its own, as `delay_unit`."""
+        cells = self._cells(f"{re.escape(name)}_units?")
+        units = [parse_unit(text) for text in set(map(str, cells[~is_blank(cells)]))]
+        if None in units:
+            raise self.source.error(f"the unit of {shown(name)} is not known; use ms, km or mbit")
+        return units
+
     def error(self, link: int, problem: str) -> InputError:
         tail, head = map(shown, self.labellings[-1][self.listing.pairs[link]])
         line = None if self.listing.lines is None else self.listing.lines[link]
@@ -150,10 +188,8 @@ class LinkFigures:
     def _read_chosen(self, figure: str) -> Floats:
         """In seconds, or in bytes a second. NaN for a link that has none."""
         column = self.chosen.get(figure, Column("", self._no_cells))
-        # The unit may be an attribute of its own, as `delay_unit`.
-        stated = self._cells(f"({re.escape(column.name)}|{MEASURES[figure]})_units?")
-        stated = set(map(str, stated[~is_blank(stated)]))
-        named = [_header_unit(column), *map(parse_unit, stated), self.given.units.get(figure)]
+        stated = self._stated_units(column.name) or self._stated_units(MEASURES[figure])
+        named = [_header_unit(column), *stated, self.given.units.get(figure)]
         units = [unit for unit in named if unit]
         if any(unit.size_as(MEASURES[figure]) != units[0].size for unit in units):
             raise self.source.error(
@@ -172,7 +208,10 @@ class LinkFigures:
             latency /= 2
         if self.listing.form == "graph":
             lengths = Column("distance", self._cells("dist(ance)?"))
-            latency = _or_else(latency, self._read("latency", lengths, parse_unit("km")))
+            if np.isnan(latency).any():
+                stated = self._stated_units("distance") or self._stated_units("dist")
+                unit = stated[0] if stated else parse_unit("km")
+                latency = _or_else(latency, self._read("latency", lengths, unit))
         is_timed = ~np.isnan(latency)
         has_places = not np.isnan(self.degrees).all()
         if name is None and ("latency" in self.given.units or not (is_timed.any() or has_places)):
@@ -183,7 +222,9 @@ class LinkFigures:
             )
         if not has_places or is_timed.all():
             return latency
-        self.is_kept = complete(self.source, self.degrees, pairs, is_timed, self.labellings[-1])
+        self.is_kept = place_junctions(
+            self.source, self.degrees, pairs, is_timed, self.labellings[-1]
+        )
         return _or_else(latency, great_circle(*self.degrees[pairs.T]) / KM_PER_SECOND)
 
     def bandwidths(self) -> Floats:
@@ -213,11 +254,11 @@ class LinkFigures:
 
         rates = np.full((self.listing.size, 2), np.inf)
         for column in self.listing.node_columns:
-            way = re.search(r"(?i)(up|out|tx)|down|in\b|rx", words_of(column.name))
-            if not way or figure_named(column.name) != "bandwidth":
+            way = re.search(r"(?i)(up|out\b|tx)|down|in\b|rx", words_of(column.name))
+            if "bandwidth" not in (figure_named(column.name), _figure_by_header(column)):
                 continue
             unit = _header_unit(column) or self.given.units.get("bandwidth")
-            if not (unit or _figure_by_cells(column)):
+            if not (way and (unit or _figure_by_cells(column))):
                 self._note_unread(shown(column.name))
                 continue
             found = to_figures(self.source, column.cells, "rate", unit, refuse)
@@ -232,14 +273,81 @@ def _or_else(figures: Floats, others: Any) -> Floats:
 
 
 def _rate_in(label: str) -> float:
-    """In bytes a second, of a label such as `OC-192c` or `2x155 Mbps`. NaN for a range or bound."""
-    rate = r"(\d+\.?\d*) ?([kMG]?)(?:b(?:ps|it/s|/s)|b?E\b)|\b(OC|STM)-?(\d+)|\b([TE][13])\b"
-    found = re.search(rf"(?i)(?:(\d+) ?[x*] ?)?(?:{rate})(?:x(\d+))?", label)
-    if not found or re.search(r"(?i)[<>]| \+ |\d[MG]?[-/]\d|less|below|more|N\*|s[,/] ?\d", label):
-        return np.nan
-    before, number, prefix, carrier, multiple, line, after = found.groups()
-    if number:
-        bits = float(number) * 1000 ** " kmg".index(prefix.lower() or " ")
-    else:
-        bits = _CARRIERS[(carrier or line).upper()] * 1e6 * int(multiple or 1)
-    return float(bits * int(before or after or 1) / 8)
+    """The one rate that a label such as `OC-192c` or `2x155 Mbps` names, in bytes a second.
+
+    NaN if it names none, several, a range or a bound.
+    """
+    for line, rate in _LINES.items():
+        label = re.sub(line, rate, label, flags=re.IGNORECASE)
+    rates = set()
+    for times, number, prefix, carrier, multiple, again in _LABELLED_RATE.findall(label):
+        if number:
+            megabits = float(number) * {"k": 1e-3, "m": 1, "g": 1e3}[prefix.lower()]
+        else:
+            megabits = _CARRIERS[carrier.upper()] * int(multiple)
+        rates.add(megabits * int(times or again or 1) * 1e6 / 8)
+    return rates.pop() if len(rates) == 1 and not re.search(_UNCLEAR_RATE, label) else np.nan
+
+
+def coordinates_of(source: Source, listing: Listing) -> Floats:
+    """Each place's longitude and latitude in degrees, or NaN."""
+    names = [column.name for column in listing.node_columns]
+    axes: Any = [find_column(names, axis) for axis in (LONGITUDE, LATITUDE)]
+    if None in axes:
+        return np.full((listing.size, 2), np.nan)
+    degrees = np.column_stack([to_numbers(listing.node_columns[axis].cells) for axis in axes])
+    if (is_wrong := (abs(degrees) > (360, 90)).any(axis=1)).any():
+        raise source.error(
+            f"{degrees[is_wrong][0]} is not on Earth; give its coordinates in degrees"
+        )
+    return degrees
+
+
+def place_junctions(
+    source: Source, degrees: Floats, pairs: Array, is_timed: Array, labels: Array
+) -> Array:
+    """Fills in the `degrees` of the junctions that have none, and says which places are kept.
+
+    A junction lies at the mean of its neighbours. A leaf with no coordinates could be anywhere, so
+    it is left out, unless its link `is_timed` by a latency of its own.
+    """
+    import networkx as nx
+    from scipy.sparse.linalg import spsolve
+
+    is_lost: Any = np.isnan(degrees).any(axis=1)
+    network = nx.empty_graph(len(labels))
+    network.add_edges_from((tail, head) for tail, head in pairs.tolist() if tail != head)
+    loose = {*np.flatnonzero(is_lost)} - {*pairs[is_timed].flat}
+    while leaves := [place for place in loose if place in network and network.degree[place] < 2]:
+        network.remove_nodes_from(leaves)
+    is_kept = np.isin(range(len(labels)), list(network))
+    # A part in which no place has coordinates stays without them.
+    parts = [part for part in nx.connected_components(network) if not is_lost[[*part]].all()]
+    places = np.array(sorted(set().union(*parts)), int)
+    if (is_junction := is_lost[places]).any():
+        # On the unit sphere, so that the mean of two places across the date line lies between them.
+        east, north = np.radians(degrees[places[~is_junction]]).T
+        known = np.transpose(
+            [np.cos(east) * np.cos(north), np.sin(east) * np.cos(north), np.sin(north)]
+        )
+        laplacian = nx.laplacian_matrix(network, places)[is_junction].astype(float)
+        means = spsolve(laplacian[:, is_junction], -laplacian[:, ~is_junction] @ known)
+        x, y, z = means.reshape(-1, 3).T
+        degrees[places[is_junction]] = np.degrees(
+            [np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]
+        ).T
+    fates = {"placed among their neighbours": places[is_junction], "left out": ~is_kept}
+    for fate, chosen in fates.items():
+        if names := list(map(shown, labels[chosen])):
+            source.note(
+                f"{len(names):,} places have no coordinates, and are {fate}: {', '.join(names[:5])}"
+            )
+    return is_kept
+
+
+def great_circle(here: Floats, there: Floats) -> Floats:
+    """The kilometres between rows of longitude and latitude, by the haversine formula."""
+    here, there = np.radians(here), np.radians(there)
+    across, up = np.sin((there - here) / 2).T ** 2
+    haversine = up + np.cos(here[:, 1]) * np.cos(there[:, 1]) * across
+    return np.asarray(2 * _EARTH_RADIUS_KM * np.arcsin(np.sqrt(haversine.clip(0, 1))))

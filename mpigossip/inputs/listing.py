@@ -22,6 +22,7 @@ from mpigossip.inputs.source import Source, shown
 from mpigossip.support.arrays import Array, Floats
 
 Attributes = Mapping[Any, Any]
+UNIX_TIMES = 1e8  # the seconds from 1970 to 1973; whole numbers above it are rather times
 
 
 class Column(NamedTuple):
@@ -69,7 +70,7 @@ def to_weights(source: Source, cells: Any) -> Floats | None:
 def unnamed_weights(source: Source, cells: Any) -> Floats | None:
     """Of a third column with no header, unless it holds dates, words or Unix times."""
     first = to_numbers(cells[:1000])
-    is_unix_time = are_whole(first) and 1e8 <= first.min() < first.max()
+    is_unix_time = are_whole(first) and UNIX_TIMES <= first.min() < first.max()
     weights = None if is_unix_time else to_weights(source, cells)
     if weights is None and not source.for_links:
         source.note("the third column holds times or text, so it gives no weights")

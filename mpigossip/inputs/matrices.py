@@ -1,5 +1,14 @@
-"""Square matrices: in a table, in numpy's and MATLAB's files, and as Python objects."""
+"""Matrices: how a square one is told from a list of edges, and numpy's and MATLAB's files.
 
+No file is ever read through pickle.
+"""
+
+import io
+import re
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -30,6 +39,8 @@ from mpigossip.support.arrays import Array, Floats, with_checked_indices
 from mpigossip.support.errors import option
 from mpigossip.support.memory import require_graph_fits
 
+_SPARSE_PARTS = "data|indices|indptr|row|col|offsets|format|shape"
+
 
 def find_square(source: Source, table: Table) -> Listing | None:
     """The matrix that a table holds, or None if it is rather a list of edges. By these rules:
@@ -50,14 +61,8 @@ def find_square(source: Source, table: Table) -> Listing | None:
     side, has_side = to_texts(table.iloc[:, 0]), table.shape[1] > len(table)
     corner, *names = top or [""]
     labels, cells = side if has_side else top, table.iloc[:, int(has_side) :]
-    if sorted(names) == sorted(side):
-        cells = cells.iloc[:, np.argsort(names)[np.argsort(np.argsort(side))]]
-    elif mostly(names.__contains__, side) and not holds_numbers(side):
-        odd = ", ".join(map(shown, sorted({*names} ^ {*side})[:9]))
-        raise source.error(
-            f"the columns are not labelled as the rows, since {odd} stand on one side only; give "
-            "each label one row and one column"
-        )
+    if has_same_labels(source, names, side):
+        cells = in_order_of_rows(cells, names, side)
     else:
         if has_side and not are_row_numbers(names):
             labels = names if are_row_numbers(side) else [""]
@@ -68,6 +73,24 @@ def find_square(source: Source, table: Table) -> Listing | None:
     listing = from_matrix(source, matrix, labels, corner if has_side else "")
     listing.lines = cells.index[listing.pairs[:, 0]]
     return listing
+
+
+def has_same_labels(source: Source, top: list[str], side: list[str]) -> bool:
+    """Whether the columns are labelled as the rows. Labels that only nearly match are refused."""
+    if sorted(top) == sorted(side):
+        return True
+    if mostly({*top}.__contains__, side) and not holds_numbers(side):
+        odd = ", ".join(map(shown, sorted({*top} ^ {*side})[:9]))
+        raise source.error(
+            f"the columns are not labelled as the rows, since {odd} stand on one side only; give "
+            "each label one row and one column"
+        )
+    return False
+
+
+def in_order_of_rows(cells: Table, top: list[str], side: list[str]) -> Table:
+    """The same cells, with the columns in the order that the rows have."""
+    return cells.iloc[:, np.argsort(top)[np.argsort(np.argsort(side))]]
 
 
 def _numbers_as_labels(source: Source, table: Table) -> list[str]:
@@ -92,16 +115,22 @@ def is_matrix(source: Source, square: Floats, *, is_labelled: bool = False) -> b
     """Whether a square of numbers is a matrix, and not a few rows of weighted edges."""
     size, ends, is_likely = len(square), square[:, :2], looks_like_matrix(square)
     diagonal = np.nan_to_num(square.diagonal(), posinf=0)
+    has_fractions = bool((ends % 1 > 0).any())  # which the ids of nodes cannot be
     if source.format or (source.for_links and size > 1 and not diagonal.any()):
         return source.format != "edgelist"
-    if source.for_links:  # a host's ping to itself is above 0, and is its quickest
-        is_likely |= size > 4 or np.array_equal(square.min(axis=1), diagonal)
+    if source.for_links:
+        # Two places, and then figures with their units, are a link.
+        if size > 2 and np.isnan(square[:, 2:]).all() and are_whole(ends):
+            return False
+        # A host's ping to itself may be above 0, and is then its quickest.
+        is_quickest = np.array_equal(square.min(axis=1), diagonal)
+        is_likely |= size > 4 or is_quickest or has_fractions
     if is_labelled:
         is_symmetric = np.array_equal(square, square.T, equal_nan=True)
         is_plain = size > 2 and is_symmetric and set(diagonal) in ({0}, {1})
         return is_plain or (is_likely and size > 4)
     if size > 4 or not are_whole(ends) or ends.min() < 0:
-        return size > 3 or (is_likely and (size == 3 or bool((ends % 1 > 0).any())))
+        return size > 3 or (is_likely and (size == 3 or has_fractions))
     if size == 4 and (ends.max() <= 1 or (ends[:, 0] == ends[:, 1]).any()):
         return True
     if size > 2 and is_likely:
@@ -182,3 +211,99 @@ def from_entries(
         source.note(f"stored entries that are 0 are not edges ({zeros:,} of them)")
         pairs, weights = pairs[weights != 0], weights[weights != 0]
     return Listing(size, pairs, labels, weights, directed=True, form="matrix")
+
+
+def load_arrays(source: Source) -> dict[str, Any]:
+    """What an .npy or .npz file holds, by name, and never through pickle.
+
+    The one array of an .npy file has the name "", and so has a sparse matrix in an archive.
+    """
+    with source.parsing_as("an .npy array or a zip archive of such"):
+        if source.data.startswith(b"PK"):
+            members = zipfile.ZipFile(io.BytesIO(source.data)).infolist()
+            source.require_modest_expansion(sum(member.file_size for member in members))
+            if not all(member.filename.endswith(".npy") for member in members):
+                raise source.error(
+                    "this is a zip archive or a spreadsheet workbook; unpack it, or save the "
+                    "sheet as CSV, and pass that file"
+                )
+        try:
+            loaded = np.load(io.BytesIO(source.data), allow_pickle=False)
+            arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+        except ValueError as error:
+            if "allow_pickle" not in str(error):
+                raise
+            raise source.error(
+                "it holds pickled Python objects, which are never loaded; save plain numbers or "
+                "texts, and a sparse matrix as the arrays data, indices, indptr and shape"
+            ) from None
+        if not {"data", "shape"} < arrays.keys():
+            return arrays
+        from scipy import sparse
+
+        if "format" in arrays:
+            matrix = sparse.load_npz(io.BytesIO(source.data))
+        else:
+            parts = arrays["data"], arrays["indices"], arrays["indptr"]
+            matrix = sparse.csr_array(parts, tuple(arrays["shape"]))
+        others = {
+            name: array for name, array in arrays.items() if not re.fullmatch(_SPARSE_PARTS, name)
+        }
+        return others | {"": with_checked_indices(matrix)}
+
+
+def only_array(source: Source) -> Any:
+    """The one array of numbers, dense or sparse, that an .npy or .npz file holds."""
+    arrays = load_arrays(source)
+    name = "" if "" in arrays else next(iter(arrays), "")
+    if (name and len(arrays) > 1) or arrays[name].dtype.kind not in "biufc":
+        raise source.error(
+            f"it holds no one array of numbers ({', '.join(list(arrays)[:10])}); save one with "
+            "numpy.save, or a sparse matrix with scipy.sparse.save_npz"
+        )
+    return arrays[name]
+
+
+def load_matlab(source: Source) -> Any:
+    """The adjacency matrix, at the top level or in a struct as SuiteSparse has it."""
+    from scipy.io import loadmat
+
+    with source.parsing_as("a MATLAB file"):
+        _check_expansion(source)
+        variables = dict(_matrices_in(loadmat(io.BytesIO(source.data))))
+    squares = [name for name, m in variables.items() if m.shape[0] == m.shape[1] > 1]
+    usual = [name for name in squares if re.search(r"(?i)\b(a|adj|adjacency|network|w)$", name)]
+    chosen = ["Problem.A"] if "Problem.A" in squares else usual or squares
+    if len(chosen) != 1:
+        raise source.error(
+            f"it has {'several square matrices' if chosen else 'no square matrix'} among "
+            f"{list(variables)}; save the adjacency matrix alone"
+        )
+    if len(variables) > 1:
+        source.note(f"the graph is the variable {chosen[0]}")
+    return variables[chosen[0]]
+
+
+def _matrices_in(variables: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in variables.items():
+        if name.startswith("__") or not hasattr(value, "dtype"):
+            continue
+        if value.dtype.names and value.size == 1:
+            yield from _matrices_in(
+                {f"{name}.{key}": value[key].item() for key in value.dtype.names}
+            )
+        elif value.dtype.kind in "biufc" and value.ndim == 2:
+            yield name, value
+
+
+def _check_expansion(source: Source) -> None:
+    """scipy inflates each compressed variable whole, however large it turns out."""
+    data, offset, expanded = source.data, 128, 0  # the variables follow a header of 128 bytes
+    order = {b"IM": "<", b"MI": ">"}.get(data[126:128])
+    while order and offset + 8 <= len(data):
+        kind, length = struct.unpack_from(f"{order}II", data, offset)
+        offset += 8 + length
+        variable, inflater = io.BytesIO(data[offset - length : offset]), zlib.decompressobj()
+        while kind == 15 and (block := variable.read(1 << 14)):  # 15 is a compressed variable
+            expanded += len(inflater.decompress(block))
+            source.require_modest_expansion(expanded)

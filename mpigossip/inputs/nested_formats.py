@@ -1,6 +1,7 @@
 """Formats that give each node and edge its attributes: GML, GraphML, GEXF and JSON. And graph6."""
 
 import re
+from functools import lru_cache
 from typing import Any
 from xml.etree import ElementTree
 
@@ -8,7 +9,7 @@ import networkx as nx
 import numpy as np
 
 from mpigossip.inputs.cells import label_text, to_numbers
-from mpigossip.inputs.columns import count_up
+from mpigossip.inputs.columns import count_up, endpoint_columns
 from mpigossip.inputs.listing import Attributes, Listing, from_networkx, from_records
 from mpigossip.inputs.matrices import from_matrix, is_matrix
 from mpigossip.inputs.source import Source, shown
@@ -72,9 +73,8 @@ def read_graphml(source: Source) -> Listing:
         raise source.error("GraphML must hold one graph, and no hyperedges; split it")
     directed = _directions(graphs[0], edges, "edgedefault", "directed")
     nodes = _without_groups(source, nodes, edges)
-    drawn = {
-        node.get("id"): node.findtext("data//NodeLabel", "").strip() for node in nodes
-    }  # yEd's
+    # yEd keeps a node's label in its drawing.
+    drawn = {node.get("id"): node.findtext("data//NodeLabel", "").strip() for node in nodes}
     keys = {key.get("id") for key in root.iter("key")}
     for name in {data.get("key", "") for data in root.iter("data")} - keys:
         ElementTree.SubElement(root, "key", id=name)
@@ -142,17 +142,15 @@ def read_json(source: Source) -> Listing:
             document = document.get("elements", document)
         if isinstance(document, list):  # Cytoscape.js lists the nodes among the edges
             records = [_fields(record) for record in document]
-            nodes = [record for record in records if not {"source", "from"} & {*record}]
-            edges = [record for record in records if {"source", "from"} & {*record}]
+            nodes = [record for record in records if not _end_keys(*record)]
+            edges = [record for record in records if _end_keys(*record)]
             document = {"nodes": nodes, "edges": edges}
         elif not {"links", "edges"} & {*document}:
             document = document["graph"]
         records = [_fields(edge) for edge in document.get("links") or document.get("edges", [])]
-        ends = [
-            [_id_of(edge[end] if end in edge else edge[other]) for edge in records]
-            for end, other in (("source", "from"), ("target", "to"))
-        ]
-        used = [end for pair in zip(*ends, strict=True) for end in pair]
+        ends = [[_id_of(edge[key]) for key in _end_keys(*edge)] for edge in records]
+        links = [(tail, head, edge) for (tail, head), edge in zip(ends, records, strict=True)]
+        used = [end for pair in ends for end in pair]
         are_integers = all(type(end) is int for end in used)
         listed = document.get("nodes") or (
             sorted({*used}) if are_integers else dict.fromkeys(map(label_text, used))
@@ -167,9 +165,14 @@ def read_json(source: Source) -> Listing:
             source.note("the links are read as places in the list of nodes, not as ids")
         nodes = [(i, {**fields, "label": node}) for i, (node, fields) in enumerate(nodes)]
     directed = flag if isinstance(flag := document.get("directed"), bool) else None
-    links = list(zip(*ends, records, strict=True))
     defaults = document["graph"] if isinstance(document.get("graph"), dict) else {}
     return from_records(source, nodes, links, directed, by_name=by_place, defaults=defaults)
+
+
+@lru_cache
+def _end_keys(*keys: str) -> list[str]:
+    """The two keys of a record that name the ends of an edge, or none."""
+    return [keys[index] for index in endpoint_columns(keys)]
 
 
 def _fields(record: Any) -> Any:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from mpigossip.inputs.array_files import only_array
 from mpigossip.inputs.cells import (
     Table,
     are_row_numbers,
@@ -19,6 +18,7 @@ from mpigossip.inputs.cells import (
 )
 from mpigossip.inputs.columns import LATITUDE, LONGITUDE, NAME, endpoint_columns, find_column, fits
 from mpigossip.inputs.listing import Column, Listing
+from mpigossip.inputs.matrices import only_array
 from mpigossip.inputs.source import Source
 from mpigossip.inputs.table import read_table
 from mpigossip.support.errors import option

@@ -5,7 +5,6 @@ import re
 
 import numpy as np
 
-from mpigossip.inputs.array_files import load_arrays, only_array
 from mpigossip.inputs.cells import (
     Table,
     are_whole,
@@ -20,12 +19,15 @@ from mpigossip.inputs.cells import (
     to_texts,
 )
 from mpigossip.inputs.columns import INDEX, count_up, fits
+from mpigossip.inputs.matrices import load_arrays, only_array
 from mpigossip.inputs.source import Source, shown
 from mpigossip.inputs.table import read_table
 from mpigossip.support.arrays import Array, Matrix
 from mpigossip.support.errors import option
+from mpigossip.support.quantities import words_of
 
 _LABEL = r"y|labels?|targets?|class|outcome|response"
+_ROW_NAME = r"(row|sample)?_?(id|names?)"
 
 
 def read_samples(source: Source, label: str | None, has_classes: bool) -> tuple[Matrix, Array]:
@@ -45,16 +47,14 @@ def read_samples(source: Source, label: str | None, has_classes: bool) -> tuple[
     header, labelled = header_of(table), _label_column(source, table, label)
     features = table.iloc[:, np.arange(table.shape[1]) != labelled]
     first = table.iloc[:, 0]
-    if labelled and first.is_unique:
-        ids = np.sort(to_numbers(first))
-        if header and fits(header[0], INDEX, r"(row|sample)?_?(id|names?)"):
-            source.note("the first column names the rows, so it is no feature", harmless=True)
-            features = features.iloc[:, 1:]
-        elif len(ids) > 9 and are_whole(ids) and (first.is_monotonic_increasing or ids[0] > 1e4):
-            source.note(
-                "the first column looks like an id, and is read as a feature; to leave it out, "
-                "remove it, or add a header that calls it `id`"
-            )
+    if labelled and first.is_unique and header and fits(header[0], INDEX, _ROW_NAME):
+        source.note("the first column names the rows, so it is no feature", harmless=True)
+        features = features.iloc[:, 1:]
+    elif labelled and _looks_like_ids(first):
+        source.note(
+            "the first column looks like an id, and is read as a feature; to leave it out, remove "
+            "it, or call it `id` in a header"
+        )
     if not features.shape[1]:
         raise source.error("the table has no column but the label; add a column for each feature")
     texts = features.select_dtypes(exclude=["number", "bool"])
@@ -63,10 +63,8 @@ def read_samples(source: Source, label: str | None, has_classes: bool) -> tuple[
             f"the column(s) {', '.join(words)} hold words; remove them, or encode them as numbers, "
             "as pandas.get_dummies does"
         )
-    is_missing = table.isna()
-    is_missing |= table.isin(
-        [text for text in set(to_texts(texts)) if is_entry(text) and not is_number(text)]
-    )
+    marks = [text for text in set(to_texts(texts)) if is_entry(text) and not is_number(text)]
+    is_missing = table.isna() | table.isin(["?", *marks])
     if rows := is_missing.any(axis=1).sum():
         problem = f"means that a value is missing, as in {rows:,} row(s); fill or remove those"
         require(source, table, ~is_missing.to_numpy(), problem)
@@ -74,6 +72,15 @@ def read_samples(source: Source, label: str | None, has_classes: bool) -> tuple[
     if has_classes and not np.isfinite(to_numbers(labels)).all():
         return finite_numbers(source, features), np.array(to_texts(labels))
     return finite_numbers(source, features), finite_numbers(source, labels)
+
+
+def _looks_like_ids(cells: Table) -> bool:
+    """Whole numbers that hardly repeat, and that are named as ids, or rise, or are all large."""
+    numbers = to_numbers(cells)
+    if not are_whole(numbers) or cells.nunique() < 0.8 * len(cells):
+        return False
+    is_named = fits(words_of(cells.name), r"\w+_(id|no|number)")
+    return is_named or (len(cells) > 9 and (cells.is_monotonic_increasing or numbers.min() > 1e4))
 
 
 def _label_column(source: Source, table: Table, label: str | None) -> int:

@@ -11,8 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpigossip.inputs.cells import Table, is_entry, is_number, mostly, require, trimmed
-from mpigossip.inputs.columns import NAME, count_up, fits
+from mpigossip.inputs.cells import (
+    Table,
+    are_distinct,
+    is_entry,
+    is_number,
+    mostly,
+    require,
+    trimmed,
+)
+from mpigossip.inputs.columns import NAME, count_up, endpoint_columns, fits
 from mpigossip.inputs.source import Source
 from mpigossip.support.memory import require_memory
 from mpigossip.support.quantities import UNIT, parse_unit
@@ -26,7 +34,7 @@ _BLOCK = 1 << 13  # rows that stay in the cache
 # A spreadsheet's error, such as #N/A, is bad data and no comment.
 _NO_CELLS = re.compile(
     rb"\n(?=[-#%/`,;|: \t]|\"\"|\"?sep=)[ \t]*(?:(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//|```).*"
-    rb'|(?:"?sep=."?|[-:| ]*-{3}:? ?\|[-:| ]*)?(?:[ \t,;|]|"")*(?![^\n]))'
+    rb'|(?:"?sep=."?|[-:| ]*-:? ?\|[-:| ]*)?(?:[ \t,;|]|"")*(?![^\n]))'
 )
 # Before pandas 3.1, the last digit of a number is right only on request.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
@@ -110,9 +118,8 @@ def _with_plain_cells(source: Source, text: bytes) -> bytes:
         text = text.replace(b"'", b'"')
     if mark == b"|":
         text = text.replace(b"**", b"")  # Markdown's bold type
-    if (
-        mark == b" " and (source.for_links or source.measure) and source.search(rb" [^-\d\s]")
-    ):  # `20 ms` and `delay (ms)`
+    has_units = source.for_links or source.measure
+    if mark == b" " and has_units and source.search(rb" [^-\d\s]"):  # `20 ms` and `delay (ms)`
         cell = rf"(?i)((?<!\S)[\d.,]+|[a-z](?= +[(\[])) +([(\[]?(?:{UNIT})[)\]]?)(?!\S)"
         text = re.sub(cell, r"\1\2", text.decode()).encode()
     # A sheet's data may start in column B or later, under titles in column A. A matrix with blanks
@@ -158,7 +165,11 @@ def _heading(
         """R writes no name over its row labels, and a title may have any number of words."""
         if len(row) > width:
             return source.separator != " "
-        return len(row) == width or 1 < len(row) >= min(map(len, later)) - 1
+        shortest = min(map(len, later))
+        if len(row) == shortest - 1:
+            row_labels = [other[0] for other in rows if len(other) >= shortest]
+            return len(row) > 1 and are_distinct(row_labels)
+        return len(row) == width or len(row) >= max(shortest, 2)
 
     def is_heading(row: Row) -> bool:
         if row[:1] == [""] and all(other[:1] != [""] for other in later):
@@ -174,7 +185,7 @@ def _heading(
 
     heading = list(takewhile(is_heading, rows[: min(_MOST_TITLES, len(rows) - 1)]))
     for index, row in enumerate(rows[:_MOST_TITLES]):
-        if can_head(row) and is_header(row) and not is_edge(row):
+        if can_head(row) and is_header(row) and (endpoint_columns(row) or not is_edge(row)):
             heading = [*rows[: index + 1], *takewhile(_are_units, rows[index + 1 :])]
             break
     skipped = len(heading)
@@ -197,16 +208,15 @@ def read_cells(
     source: Source, text: bytes, first_line: int = 1, separator: str = " ", as_text: bool = False
 ) -> Table:
     """Rows with no header and no comments. A column that holds only numbers is read as numbers."""
-    line_ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
-    lines = np.flatnonzero(np.diff(line_ends, prepend=-1, append=len(text)) > 1) + first_line
+    height = text.count(b"\n") + (not text.endswith(b"\n"))
     sample = list(_sample(source, text, separator).values())
     width, mark = max(map(len, sample), default=1), separator.encode()
     beside_cells = b" \n", b'" ', b' "', b" " + mark
     has_spaces = mark != b" " and b" " in text and any(map(text.__contains__, beside_cells))
 
     def parse(dtype: Any) -> Table:
-        what = f"{source.name}, as a table of {len(lines):,} rows and {width:,} columns,"
-        require_memory(32 * len(lines) * width, what, "check its longest line and its format")
+        what = f"{source.name}, as a table of {height:,} rows and {width:,} columns,"
+        require_memory(32 * height * width, what, "check its longest line and its format")
         return pd.read_csv(
             io.BytesIO(text),
             sep=r"\s+" if mark == b" " else separator,
@@ -237,7 +247,11 @@ def read_cells(
         table = table.replace(r"^[ \t]+|[ \t]+$", "", regex=True)
     if width > 2000:  # as one block, since pandas spends time on each column in each operation
         table = pd.DataFrame(table.to_numpy())
-    table.index = lines[: len(table)]
+    if len(table) < height:  # pandas has skipped the blank lines
+        line_ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
+        lengths = np.diff(line_ends, prepend=-1, append=len(text))
+        table.index = np.flatnonzero(lengths > 1)[: len(table)]
+    table.index += first_line
     return without_empty_columns(table)
 
 
@@ -249,14 +263,14 @@ def without_empty_columns(table: Table) -> Table:
 
 
 def _with_shared_names(parse: Callable[[Any], Table], sample: list[Row]) -> Table:
-    """A long table, whose columns of names are categories from one list.
+    """A long table, whose two columns of names become categories from one list.
 
     A Python string for each cell would take three times as long. So the names are read as bytes of
     one length, and told apart by a hash, which is then checked.
     """
     named = [column for column, cell in enumerate(sample[-1]) if not is_entry(cell)]
     longest = max(len(cell.encode()) for row in sample for cell in row)
-    if not named or longest > 99:
+    if len(named) != 2 or longest > 99:
         return parse(None)
     kind = np.dtype(f"S{(longest * 5 // 4 + 8) // 8 * 8}")
     table = parse(dict.fromkeys(named, kind))

@@ -190,10 +190,11 @@ def _columns_layout(source: Source, table: Table, roster: Roster) -> str:
 def _by_columns(source: Source, table: Table, roster: Roster, layout: str) -> Floats:
     if layout == "headed-columns" and not header_of(table):
         table = table[1:].set_axis(row_texts(table, 0), axis=1)
+    name = ""  # of the first row, which may give its unit
     if len(table) and _has_times(table) and not roster.count(header_of(table)[:1]):
-        table = table.iloc[:, 1:]
+        name, table = table.iloc[0, 0], table.iloc[:, 1:]
     labels = header_of(table)
-    values = _numbers(source, table.set_axis(range(table.shape[1]), axis=1)).T
+    values = _numbers(source, table.set_axis([name] * table.shape[1], axis=1)).T
     if not roster.has_names and not are_row_numbers(labels):
         labels = [label.removeprefix("X") for label in labels]  # R puts it before a number
     # A few ids may fall among the numbers of a graph's nodes by chance.

@@ -1,21 +1,24 @@
 """A number or a vector for each node, from a file or an object, matched by label or by order."""
 
+import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mpigossip.inputs.array_files import only_array
 from mpigossip.inputs.cells import label_text, to_figures, to_numbers, to_texts
 from mpigossip.inputs.columns import NAME, count_up, find_column
+from mpigossip.inputs.matrices import only_array
 from mpigossip.inputs.source import JSON_START, Source, shown, tidy
 from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option
-from mpigossip.support.quantities import Unit, unit_in
+from mpigossip.support.quantities import Unit, unit_in, words_of
 
 LAYOUTS = ("labelled", "rows", "columns", "headed-columns", "lines")
 UNKNOWN = -1
+# A speed, such as steps_per_second, would be read upside down.
+_NO_TIME = r"(?i)(/|\bper) ?s(ec|econd)?\b|hz\b|flops|\b(fps|rate|speed|throughput|days?)\b"
 
 
 def _loose(label: object) -> str:
@@ -100,19 +103,21 @@ def read_values(source: Source, given: Any, roster: Roster, layout: str | None =
         raise InputError(
             f"{option('values_layout', layout)} is not known; choose from {', '.join(LAYOUTS)}"
         )
+    name = ""  # of the values, which may give their unit
     if source.is_file:
         if (given := load_structured(source)) is None:
             from mpigossip.inputs.value_tables import read_value_table
 
             return read_value_table(source, roster, layout)
         with source.parsing_as('values, or records such as {"node": …, "value": …}'):
+            given, name = _unwrapped(given, roster)
             given = _arranged(source, given, roster, layout)
     if hasattr(given, "iloc"):
         return _from_pandas(source, given, roster)
     if isinstance(given, Mapping):
-        rows = _real_rows(source, [np.atleast_1d(value) for value in given.values()])
+        rows = _real_rows(source, [np.atleast_1d(value) for value in given.values()], name)
         return roster.by_label(source, [label_text(key) for key in given], rows)
-    return roster.in_order(source, _real_rows(source, given))
+    return roster.in_order(source, _real_rows(source, given, name))
 
 
 def load_structured(source: Source) -> Any:
@@ -131,17 +136,24 @@ def ambiguous(source: Source, doubt: str, *layouts: str) -> InputError:
     return source.error(f"{doubt}; pass {choices}")
 
 
-def _arranged(source: Source, held: Any, roster: Roster, layout: str | None) -> Any:
-    """What JSON or an .npy file holds, as a mapping from labels or as a row for each node."""
+def _unwrapped(held: Any, roster: Roster) -> tuple[Any, str]:
+    """The values inside a wrapper such as {"values": …} or inside records, and their key."""
+    name = ""
     if isinstance(held, dict) and len(held) == 1 < len(roster.labels):
-        (held,) = held.values()  # a wrapper, such as {"values": …}
-    if isinstance(held, dict) or not isinstance(held[0], dict | list | np.ndarray):
-        return held
-    if isinstance(held[0], dict):
+        ((name, held),) = held.items()
+    if isinstance(held, list) and isinstance(held[0], dict):
         keys: Any = list(held[0])
         node = keys.pop(find_column(keys, "node|id", NAME))
         value = keys[find_column(keys, "values?") if keys[1:] else 0]
-        held, layout = [[record[node], *np.ravel(record[value])] for record in held], "labelled"
+        rows = [[label_text(record[node]), *np.ravel(record[value])] for record in held]
+        return rows, f"{name} {value}"
+    return held, name
+
+
+def _arranged(source: Source, held: Any, roster: Roster, layout: str | None) -> Any:
+    """What JSON or an .npy file holds, as a mapping from labels or as a row for each node."""
+    if isinstance(held, dict) or not isinstance(held[0], list | np.ndarray):
+        return held
     firsts = [row[0] for row in held]
     if layout == "labelled" or isinstance(firsts[0], str):
         source.require_distinct(firsts, "is repeated; give each node once")
@@ -208,7 +220,7 @@ def measured(source: Source, cells: Any, name: object) -> Floats:
     measure = source.measure or "time"
     unit = unit_in(name)
     is_unknown = np.isnan(unit.size_as(measure)) if unit else "(" in str(name)
-    if is_unknown:
+    if is_unknown or re.search(_NO_TIME, words_of(name)):
         raise source.error(f"{shown(name)} names no known unit of {measure}; rename it")
 
     def refuse(index: int, problem: str) -> InputError:

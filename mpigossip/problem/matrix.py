@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpigossip.inputs.array_files import load_arrays, only_array
 from mpigossip.inputs.columns import count_up
 from mpigossip.inputs.formats import marked_format, read_listing
+from mpigossip.inputs.matrices import load_arrays, only_array
 from mpigossip.inputs.source import Source, reading
 from mpigossip.inputs.values import Roster
 from mpigossip.problem.graphs.graph import Graph

@@ -80,6 +80,7 @@ SAMPLES = {
     "lone-count": ("3\n1 2\n2 3\n", NUMBERS, PATH, None),
     "lone-counts": ("3\n2\n0 1 2.5\n1 2 4\n", [0, 1, 2], PATH, WEIGHTS),
     "numbered-title": ("2024 road network\n1 2\n2 3\n", NUMBERS, PATH, None),
+    "short-title": ("Road network\n2 1 2.5\n2 3 4\n", NUMBERS, PATH, WEIGHTS),
     "json-triples": ('[["a", "b", 2.5], ["b", "c", {"weight": 4}]]', ABC, PATH, WEIGHTS),
     "json-matrix": ("[[0, 2.5, 0], [2.5, 0, 4], [0, 4, 0]]", NUMBERS, PATH, WEIGHTS),
     "gexf-attribute-weights": (

@@ -32,6 +32,8 @@ REFUSALS = {
     "regular-lists": ("1 2 4\n2 1 3\n3 2 4\n4 1 3\n", "--format adjlist"),
     "row-numbers": ("0,1,2\n1,1,3\n2,2,3\n3,3,4\n4,4,1\n", "each edge's number or time"),
     "times-first": ("31220 1 2\n31220 1 3\n31240 2 3\n31260 3 1\n", "each edge's number or time"),
+    "unix-times-first": ("1385982020 7 9\n1385982020 3 4\n1385982040 5 8\n", "number or time"),
+    "other-labels": (",x,y,z\nA,5,1,2\nB,1,7,3\nC,2,3,9\n", "have different labels"),
     "numbered-header": ("act,who,whom\n0,1,2\n1,1,3\n2,2,3\n3,3,1\n", "two columns of nodes"),
     "two-pairs": ("who,whom,age1,age2\n1,2,30,40\n2,1,40,30\n1,3,30,7\n", "two columns of nodes"),
     "years": ("who,boss,start,end\nA,B,2001,2004\nB,C,2004,2005\n", "two columns of nodes"),

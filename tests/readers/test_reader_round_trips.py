@@ -93,7 +93,7 @@ def test_edge_list_round_trip(path, edges, separator):
 
 
 def test_many_names_stay_apart(path):
-    names = [f"n{number}" for number in range(150_000)]
+    names = [f"node_{number:_}" for number in range(200_000)]  # enough to be read as bytes
     path.write_text("\n".join(map(",".join, zip(names, names[1:] + names[:1], strict=True))))
     assert open_graph(path).labels.tolist() == names
 
