@@ -165,7 +165,8 @@ class Source:
 
         # Given more code pages, it takes a short Western text for one of those.
         pages = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"] if is_wide else ["cp1252"]
-        guess = from_bytes(data, cp_isolation=pages).best()
+        # By its own threshold, a table of numbers is too much of a mess to be text.
+        guess = from_bytes(data, cp_isolation=pages, threshold=100).best()
         # Runs of high bytes mean another script, and UTF-8's pairs mean a mix of encodings.
         if not guess or (
             line and (given or re.search(rb"[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]", data))

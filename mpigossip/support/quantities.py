@@ -7,7 +7,7 @@ import math
 import re
 from datetime import timedelta
 from numbers import Real
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -98,7 +98,8 @@ def parse_quantity(value: object) -> Quantity | None:
     """
     # numpy counts its timedelta among the real numbers, so this comes first.
     if isinstance(value, timedelta | np.timedelta64):
-        return Quantity(float(value / np.timedelta64(1, "s")), Unit("time", 1))
+        second: Any = timedelta(seconds=1) if type(value) is timedelta else np.timedelta64(1, "s")
+        return Quantity(float(value / second), Unit("time", 1))
     if isinstance(value, Real) and not isinstance(value, bool):
         return Quantity(float(value))
     parts = _QUANTITY.fullmatch(str(value).strip().replace("−", "-"))
