@@ -23,14 +23,15 @@ from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_memory
 
 _COPIES_OF_EDGE_STATE = 4
-# Of a dual step, at its peak: for each edge, and for each sampled edge that closes a cycle.
+# The memory that a dual step needs at its peak: for each edge of the graph, and for each sampled
+# edge that closes a cycle.
 _EDGE_BYTES, _CHORD_BYTES = 24, 300
 
 
 def problem_to_run(
     request: Request, keywords: Keywords, ranks: int, streaming: Streaming | None
 ) -> Problem:
-    """The problem of a new run, with streams in the place of its arrays if it can have them."""
+    """The problem of a new run. A large lattice's arrays may be streams, made block by block."""
     streamed = streamed_graph(keywords, streaming)
     problem = load_problem(request.inputs, request.settings.seed, ranks, streamed)
     if request.settings.checkpoint:
@@ -40,10 +41,10 @@ def problem_to_run(
 
 
 def resolve(settings: Settings, problem: Problem) -> Settings:
-    """The settings with every open choice made, if they can work."""
+    """Returns the settings with every open choice made, or refuses them if they cannot work."""
     spec = spec_for(settings)
     if settings.sampler == "replay" and problem.replay is not None:
-        settings = replace(settings, sampler=None)  # as a checkpoint stored it
+        settings = replace(settings, sampler=None)  # a checkpoint's settings were resolved once
     _require_suitable(settings, spec, problem)
     refuse_unused(settings, problem.given())
     settings = replace(settings, **spec.imposed)  # type: ignore[arg-type]
@@ -52,7 +53,7 @@ def resolve(settings: Settings, problem: Problem) -> Settings:
     if Mix in spec.primitives:
         settings = replace(settings, mixing=settings.mixing or DEFAULT_MIXING)
         if settings.mixing != DEFAULT_MIXING:
-            problem.mixing(settings.mixing)
+            problem.mixing(settings.mixing)  # made now, so that a bad one is refused early
     if kind := built_in(settings):
         _require_known_parameters(settings, spec)
         settings = kind.complete(settings, problem)
@@ -68,6 +69,7 @@ def resolve(settings: Settings, problem: Problem) -> Settings:
 
 
 def _require_suitable(settings: Settings, spec: Spec, problem: Problem) -> None:
+    """Refuses a method that cannot work on this kind of problem."""
     method = option("method", settings.method)
     if problem.objective and not spec.takes("objective"):
         raise InputError(
@@ -84,8 +86,8 @@ def _require_suitable(settings: Settings, spec: Spec, problem: Problem) -> None:
             f"{option('batch')} draws from the samples of least squares or logistic regression, "
             f"and {problem.objective_code} has none; leave it out"
         )
-    for name in ("slow", "fail") if problem.links and not spec.scheduled else ():
-        if getattr(settings, name):
+    for name in ("slow", "fail"):
+        if problem.links and not spec.scheduled and getattr(settings, name):
             raise InputError(
                 f"{option(name)} acts on a rank, and with {option('links')} rank 0 plays every "
                 f"node of {method}; leave one out, and slow a node with {option('compute')}"
@@ -93,7 +95,10 @@ def _require_suitable(settings: Settings, spec: Spec, problem: Problem) -> None:
 
 
 def refuse_unused(settings: Settings, inputs: Collection[str]) -> None:
-    """An option that a method has no use for is refused, unless it names what it does anyway."""
+    """Refuses an option that the method has no use for, unless it names what that does anyway.
+
+    `inputs` has the names of the optional inputs that were given, such as "links".
+    """
     spec = spec_for(settings)
     if "links" in inputs and settings.checkpoint:
         raise InputError(
@@ -121,6 +126,7 @@ def _require_known_parameters(settings: Settings, spec: Spec) -> None:
 
 
 def _require_room(settings: Settings, spec: Spec, problem: Problem) -> None:
+    """Refuses a run whose state would not fit in this host's memory."""
     graph, edges = problem.graph, len(problem.graph.edges)
     rows = spec.copies * graph.size + _COPIES_OF_EDGE_STATE * edges * len(spec.edge_state)
     needed = 8 * rows * problem.dim
@@ -134,6 +140,7 @@ def _require_room(settings: Settings, spec: Spec, problem: Problem) -> None:
 
 
 def _choose_sampling(settings: Settings, problem: Problem) -> Settings:
+    """Fills in the sampler, tau, the exchange and the schedule of a method that samples edges."""
     tau: int | None
     if problem.replay is not None:
         sampler, tau = "replay", int(np.diff(problem.replay[1]).max(initial=0))
@@ -163,6 +170,7 @@ def _choose_sampling(settings: Settings, problem: Problem) -> Settings:
 
 
 def _check_replay(settings: Settings, problem: Problem) -> None:
+    """Refuses a replayed schedule that is too short, or that could never meet the tolerance."""
     assert problem.replay is not None
     graph, (ids, offsets) = problem.graph, problem.replay
     if settings.iterations is not None:
@@ -173,10 +181,13 @@ def _check_replay(settings: Settings, problem: Problem) -> None:
             )
         return
     roots = core.component_roots(graph.size, graph.edges[np.unique(ids)])
-    if not roots.any() or spec_for(settings).own:  # a user's method may also mix
+    is_connected = not roots.any()
+    if is_connected or spec_for(settings).own:  # a user's method may use other edges too
         return
-    # A short record may meet a loose tolerance without ever connecting the graph.
-    units, part = Units(problem), np.unique(roots, return_inverse=True)[1]
+    # A short record may meet a loose tolerance without ever connecting the graph. At best, each
+    # node reaches the mean of its own part.
+    units = Units(problem)
+    _, part = np.unique(roots, return_inverse=True)
     weights = np.ones(graph.size) if units.weights is None else units.weights
     sums = np.zeros((part.max() + 1, problem.dim))
     np.add.at(sums, part, weights[:, None] * units.enter(problem.initial))
@@ -190,6 +201,7 @@ def _check_replay(settings: Settings, problem: Problem) -> None:
 
 
 def claim_folders(settings: Settings, problem: Problem, is_own_checkpoint: bool) -> None:
+    """Makes sure, before any work, that the run can write its files and will overwrite none."""
     if settings.out:
         from mpigossip.results.folder import claim_run_folder
 

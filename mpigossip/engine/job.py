@@ -20,7 +20,7 @@ from mpigossip.network.topology import Topology
 from mpigossip.options.rows import Keywords
 from mpigossip.options.table import DEFAULT_MIXING, Settings
 from mpigossip.options.user_code import UserCode
-from mpigossip.support.arrays import Array
+from mpigossip.support.arrays import Array, Floats, mapped
 from mpigossip.support.errors import option
 
 if TYPE_CHECKING:
@@ -29,7 +29,9 @@ if TYPE_CHECKING:
 
 
 class Job:
-    """Building one is collective, and so are its methods, unless they say "on rank 0".
+    """The ranks, each with its shard of a problem's graph.
+
+    Building one is collective, and so are its methods, unless they say "on rank 0".
 
     Args:
         problem: Given on rank 0, and None on the others.
@@ -49,6 +51,7 @@ class Job:
         self.layout = Layout(world, problem.graph if problem else None, partition)
         self.environment = survey(world)
         self.notes: list[str] = []
+        # Both are cached by whether the method runs in rescaled units.
         self._units: dict[bool, Units] = {}
         self._references: dict[bool, Reference] = {}
         if problem:
@@ -66,7 +69,7 @@ class Job:
         return notes
 
     def units(self, settings: Settings) -> Units:
-        """On rank 0. Those that the method computes in."""
+        """On rank 0. The units that the method computes in."""
         from mpigossip.engine.units import Units
 
         if (rescaled := spec_for(settings).affine) not in self._units:
@@ -74,7 +77,7 @@ class Job:
         return self._units[rescaled]
 
     def resolve(self, settings: Settings) -> Settings:
-        """The settings with every open choice made, if they can work."""
+        """Returns the settings with every open choice made, or refuses them on every rank."""
 
         def check() -> Settings:
             from mpigossip.engine.checks import resolve
@@ -90,7 +93,15 @@ class Job:
             self._references[rescaled] = found
         return self._references[rescaled]
 
+    def initial_values(self, settings: Settings) -> Floats:
+        """The rows of this rank's nodes, in the units that the method computes in."""
+        whole = None
+        if self.world.is_root:
+            whole = {"node_x": mapped(self.units(settings).enter, self.problem.initial)}
+        return self.layout.scatter(whole, owners_only=True)["node_x"]
+
     def method(self, settings: Settings) -> Method:
+        """This rank's object of the method, whether it is built in or a user's own."""
         if kind := built_in(settings):
             return kind.make(settings)
         from mpigossip.engine.own_code import own_method
@@ -98,7 +109,11 @@ class Job:
         return own_method(self.world, settings, self._keywords)
 
     def sampler_factory(self, settings: Settings) -> Callable[[], Any] | None:
-        """Makes the run's sampler, on the ranks that draw. It is None if nothing is sampled."""
+        """A function that makes the run's sampler. It is None if nothing is sampled.
+
+        Under the "seeded" schedule every rank draws the samples. Otherwise only rank 0 does, and
+        the others have no use for what this returns.
+        """
         world, is_seeded = self.world, settings.schedule == "seeded" and settings.sampler
         if isinstance(name := settings.sampler, UserCode):
             from mpigossip.engine.own_code import own_sampler
@@ -129,6 +144,7 @@ class Job:
         return {name: table for name, table in tables.items() if table is not None}
 
     def topology(self, exchange: Exchange, settings: Settings) -> Topology:
+        """This rank's connections for a run, with the primitives that its method may call."""
         spec, tables = spec_for(settings), self.world.on_root(lambda: self.tables(settings))
         factory = self.sampler_factory(settings) if Average in spec.primitives else None
         return Topology(
@@ -144,7 +160,7 @@ class Job:
 
     @cached_property
     def whole_layout(self) -> Layout:
-        """On rank 0. The graph as one shard."""
+        """On rank 0. The layout that the graph would have if this rank ran alone."""
         if self.world.alone:
             return self.layout
         return Layout(self.world.of_this_rank(), self.problem.graph, "auto")

@@ -1,4 +1,8 @@
-"""Makes a user's method, sampler or objective on every rank. Each function here is collective."""
+"""Makes a user's method, sampler or objective on every rank.
+
+The user gave either an object, or a name such as FILE.py:NAME. A function here that takes a `World`
+is collective. `given` always holds the options that this rank was called with.
+"""
 
 import importlib
 import inspect
@@ -21,7 +25,7 @@ from mpigossip.support.errors import InputError, option, users_code
 
 
 def own_method(world: World, settings: Settings, given: Keywords) -> Method:
-    """`given` holds the options that this rank was called with."""
+    """This rank's object of the user's method. A class is called with the `params`."""
     code, params = settings.method, settings.params or {}
     assert isinstance(code, UserCode)
     found = _find(world, "method", code, given)
@@ -36,7 +40,7 @@ def own_method(world: World, settings: Settings, given: Keywords) -> Method:
             raise InputError(f"{code} is an object, so it takes no parameters; name its class")
         _require_alike(world, code, found)
         return found
-    require_parameters(code, kind, params)
+    _require_parameters(code, kind, params)
     with users_code(world.rank):
         return kind(**params)
 
@@ -46,17 +50,16 @@ def _require_alike(world: World, name: str, method: Method) -> None:
     first, *others = world.collect_everywhere(arguments_of(method))
     for rank, theirs in enumerate(others, 1):
         if key := first_difference(first, theirs):
-            raise_on_every_rank(
-                InputError(
-                    f"{name} has {key}={first.get(key)!r} on rank 0, and {theirs.get(key)!r} on "
-                    f"rank {rank}; make it alike on every rank, and let it pick a node's own "
-                    "part by network.nodes"
-                )
+            fault = (
+                f"{name} has {key}={first.get(key)!r} on rank 0, and {theirs.get(key)!r} on rank "
+                f"{rank}; make it alike on every rank, and let it pick a node's own part by "
+                "network.nodes"
             )
+            raise_on_every_rank(InputError(fault))
 
 
 def own_parameters(code: UserCode, given: Keywords) -> tuple[str, ...]:
-    """Not collective. Those that `params` can set: an object that is ready made has none."""
+    """The names that `params` can set. An object that is already made has none."""
     found = imported("method", code, 0) if code.spec else code.find_in(given)
     return tuple(inspect.signature(found).parameters) if isinstance(found, type) else ()
 
@@ -67,8 +70,7 @@ def own_objective(world: World, code: UserCode, given: Keywords) -> Any:
         return found() if isinstance(found, type) else found
 
 
-def require_parameters(name: str, kind: type, params: Parameters) -> None:
-    """Not collective."""
+def _require_parameters(name: str, kind: type, params: Parameters) -> None:
     signature = inspect.signature(kind)
     try:
         signature.bind(**params)
@@ -92,13 +94,14 @@ def own_sampler(world: World, code: UserCode, given: Keywords) -> Callable[..., 
 
 
 def _find(world: World, name: str, code: UserCode, given: Keywords) -> Any:
+    """The object that the option `name` stands for."""
     if code.spec is None:
         return _from_options(world, name, code, given)
     return imported(name, code, world.rank)
 
 
 def imported(name: str, code: UserCode, rank: int) -> Any:
-    """Not collective. What FILE.py:NAME or module:NAME stands for, as the option `name`."""
+    """Imports what FILE.py:NAME or module:NAME stands for, as the value of the option `name`."""
     origin = str(code.spec).rpartition(":")[0]
     with users_code(rank), importing():
         module = _import(origin, code.source)
@@ -129,11 +132,16 @@ def _from_options(world: World, name: str, code: UserCode, given: Keywords) -> A
 
 @cache
 def _import(origin: str, source: bytes | None) -> types.ModuleType:
-    """`source` is the file as rank 0 read it. Without one, `origin` is an installed module."""
+    """Imports a user's module, once.
+
+    `source` is the file as rank 0 read it, since other hosts may not have it. Without one, `origin`
+    is the name of an installed module.
+    """
     if source is None:
         try:
             return importlib.import_module(origin)
         except (ModuleNotFoundError, TypeError) as error:
+            # If what is missing is something that the module imports, that is the user's error.
             if not f"{origin}.".startswith(f"{getattr(error, 'name', origin)}."):
                 raise
             raise InputError(
@@ -144,12 +152,8 @@ def _import(origin: str, source: bytes | None) -> types.ModuleType:
     module.__file__ = path = os.path.abspath(os.path.expanduser(path))
     sys.modules[module.__name__] = module
     # Tracebacks then show the file's lines, on hosts that do not have it too.
-    linecache.cache[path] = (
-        len(source),
-        None,
-        source.decode(errors="replace").splitlines(True),
-        path,
-    )
+    lines = source.decode(errors="replace").splitlines(keepends=True)
+    linecache.cache[path] = len(source), None, lines, path
     sys.path.append(os.path.dirname(path))  # for the modules beside it
     exec(compile(source, path, "exec", dont_inherit=True), vars(module))
     return module

@@ -7,7 +7,7 @@ from time import monotonic
 
 from mpigossip.support.errors import tell
 
-FIRST_SECONDS = 2.0
+FIRST_SECONDS = 2.0  # before the first line
 _LONGEST_SILENCE = 600.0
 
 
@@ -19,7 +19,11 @@ def format_duration(seconds: float) -> str:
 
 
 class ProgressLines:
-    """The pauses between its lines grow, so that an hour takes some 20."""
+    """Prints lines of progress, and knows when the next is due.
+
+    The pauses between them grow, so that an hour takes some 20 lines. `due` is in seconds since it
+    was made.
+    """
 
     def __init__(self) -> None:
         self._began, self.due = monotonic(), FIRST_SECONDS

@@ -21,46 +21,74 @@ from mpigossip.support.errors import InputError, option
 def reopen(
     folder: Any, options: Keywords, streaming: Streaming | None
 ) -> tuple[Checkpoint, Settings]:
+    """On rank 0. Reads a checkpoint, and joins its settings with the `options` given now."""
     folder = folder_name("resume", folder)
     given = {name: value for name, value in options.items() if value is not None}
     checkpoint = read_checkpoint(
         folder, (lambda old: streamed_graph({**old, **given}, streaming)) if streaming else None
     )
-    stored = dict(checkpoint.settings.select("stored"))
-    notes = [f"resuming at iteration {checkpoint.iteration:,}"]
     if unknown := given.keys() - OPTIONS.keys():
         raise InputError(f"there is no option {min(unknown)!r}; resume takes those of run")
     _require_own_code(checkpoint, given)
     _require_same_problem(checkpoint, given)
-    given.pop("params", None)  # those given are among the stored ones
-    # An object that has the stored parameters as its attributes is the one that had them.
+    given.pop("params", None)  # that check has found them among the stored ones
+
+    stored = dict(checkpoint.settings.select("stored"))
+    # An object takes no `params`. It needs none if it already has the stored ones as attributes.
     method = given.get("method")
     if isinstance(method, Method) and plain_only(kept_arguments(method)) == stored["params"]:
         stored["params"] = None
+    notes = [f"resuming at iteration {checkpoint.iteration:,}"]
+    stored |= _lifted_limits(checkpoint, given, notes)
+    stored |= _output_options(checkpoint.settings, folder, given, notes)
+    settings = Settings.of(stored | {"checkpoint": folder} | given)
+    _require_end_ahead(checkpoint, settings)
 
+    # A checkpoint holds no code, so a metric that is not given again goes on as NaN.
+    earlier = [name for row in checkpoint.observations[-1:] for name in row]
+    lacking = (name for name in earlier if name not in ("iteration", *OBJECTIVE_CURVES))
+    metrics = dict.fromkeys(lacking, lambda _: math.nan)
+    metrics |= OPTIONS["metrics"].kind.check("metrics", given.get("metrics", {}))
+    share = streaming.host_share if streaming and checkpoint.problem.graph.is_streamed else 1
+    problem = replace(_posed_again(checkpoint, given), notes=notes, host_share=share)
+    return replace(checkpoint, problem=replace(problem, metrics=metrics)), settings
+
+
+def _lifted_limits(checkpoint: Checkpoint, given: Keywords, notes: list[str]) -> Keywords:
+    """Clears the stored limits on the iterations that a new one replaces, or that are reached."""
     if "iterations" in given or "max_iterations" in given:
-        stored |= {"iterations": None, "max_iterations": None}
-    elif stored["max_iterations"] == checkpoint.iteration:
-        stored["max_iterations"] = None
+        return {"iterations": None, "max_iterations": None}
+    if checkpoint.settings.max_iterations == checkpoint.iteration:
         notes.append(
             f"the run had reached its {option('max_iterations')}, and now goes on without that "
             "limit"
         )
-    elif "tol" in given and stored["iterations"] == checkpoint.iteration:
-        stored["iterations"] = None
-    stored["out"] = _follow_move(checkpoint.settings, folder)
-    out, new_out = stored["out"], "out" in given and folder_name("out", given["out"])
-    if out and new_out in (False, out) and clear_unfinished(out, checkpoint.settings):
+        return {"max_iterations": None}
+    if "tol" in given and checkpoint.settings.iterations == checkpoint.iteration:
+        return {"iterations": None}
+    return {}
+
+
+def _output_options(stored: Settings, folder: str, given: Keywords, notes: list[str]) -> Keywords:
+    """Where the results go, unless `out` is given again. A finished result is never replaced."""
+    out = _follow_move(stored, folder)
+    if not out or ("out" in given and folder_name("out", given["out"]) != out):
+        return {}
+    if clear_unfinished(out, stored):
         notes.append(f"the run had not finished writing {out}, so its files are written again")
-    if out and not new_out and any(os.path.lexists(f"{out}/{name}") for name in NAMES):
-        stored |= {"out": None, "record": False, "plot": False}
+    if "out" in given:
+        return {}
+    if any(os.path.lexists(f"{out}/{name}") for name in NAMES):
         notes.append(
             f"{out} already holds a result, and is left as it is; give {option('out')} for files"
         )
-    elif out and not new_out:
-        notes.append(f"the results go to {out}")
-    settings = Settings.of(stored | {"checkpoint": folder} | given)
+        return {"out": None, "record": False, "plot": False}
+    notes.append(f"the results go to {out}")
+    return {"out": out}
 
+
+def _require_end_ahead(checkpoint: Checkpoint, settings: Settings) -> None:
+    """Refuses settings under which the run should have ended before the checkpoint."""
     for name in ("iterations", "max_iterations"):
         limit = getattr(settings, name)
         if limit is not None and limit < checkpoint.iteration:
@@ -73,13 +101,6 @@ def reopen(
             f"the checkpoint's run met {option('tol', settings.tol)} before its last iteration, so "
             f"the first to meet it is lost; give a smaller {option('tol')}, or start again"
         )
-    share = streaming.host_share if streaming and checkpoint.problem.graph.is_streamed else 1
-    earlier = [name for row in checkpoint.observations[-1:] for name in row]
-    lacking = (name for name in earlier if name not in ("iteration", *OBJECTIVE_CURVES))
-    metrics = dict.fromkeys(lacking, lambda _: math.nan)
-    metrics |= OPTIONS["metrics"].kind.check("metrics", given.get("metrics", {}))
-    problem = replace(_posed_again(checkpoint, given), notes=notes, host_share=share)
-    return replace(checkpoint, problem=replace(problem, metrics=metrics)), settings
 
 
 def _posed_again(checkpoint: Checkpoint, given: Keywords) -> Problem:
@@ -106,6 +127,7 @@ def _follow_move(settings: Settings, folder: str) -> str | None:
 
 
 def _require_own_code(checkpoint: Checkpoint, given: Keywords) -> None:
+    """A user's method or sampler must be given again, since a checkpoint holds no code."""
     for name, spec in checkpoint.own_code.items():
         if name not in given:
             label = getattr(checkpoint.settings, name)
@@ -118,7 +140,8 @@ def _require_own_code(checkpoint: Checkpoint, given: Keywords) -> None:
 def _require_same_problem(checkpoint: Checkpoint, given: Keywords) -> None:
     """Options that fix the iterates may be repeated, as a requeued script does, but not changed."""
     before = {**checkpoint.settings.select("fixed"), **checkpoint.problem.inputs}
-    # A schedule sets these itself, and checks any that are given.
+    # The inputs are compared by their descriptions. A replayed schedule sets tau and the sampler
+    # itself, and checks any that are given.
     replaced = (*INPUTS, *(() if checkpoint.problem.replay is None else ("tau", "sampler")))
     now: dict[str, Any] = describe_inputs(given)
     if checkpoint.objective and AN_OBJECT in (now.get("objective"), before["objective"]):
@@ -128,11 +151,12 @@ def _require_same_problem(checkpoint: Checkpoint, given: Keywords) -> None:
             now[name] = OPTIONS[name].kind.check(name, value)
     for name in now.keys() & {"method", "sampler"}:
         now[name] = code = name_or_code(name, now[name], given)
+        # A user's class may have the name of a built-in method, and is still another method.
         if isinstance(code, UserCode) != (name in checkpoint.own_code) and code == before[name]:
             now[name] = f"another {code}"
     if "params" in now:
         now["params"] = (before["params"] or {}) | now["params"] or None
-    for name in filter(now.__contains__, OPTIONS):
+    for name in (name for name in OPTIONS if name in now):
         named, digest = option(name, now[name]), f"{name}.sha256"
         if now[name] == AN_OBJECT:
             fault = f"{named} cannot be compared with the checkpoint's"

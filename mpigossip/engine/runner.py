@@ -14,7 +14,6 @@ from mpigossip.engine.watchdog import watch
 from mpigossip.exchange.interface import open_exchange
 from mpigossip.exchange.world import World, raise_on_every_rank
 from mpigossip.options.table import Settings
-from mpigossip.results.cost import Reading
 from mpigossip.results.result import Result, make_result
 from mpigossip.support.errors import InputError, option, resume_command
 
@@ -38,14 +37,15 @@ def solve(
     """Collective. Runs a method on the job's problem.
 
     Args:
-        settings: They must be resolved.
+        settings: With every open choice made, as `Job.resolve` returns them.
         should_stop: When it returns true on any rank, the run ends after its window.
         verbose: Whether rank 0 prints the progress.
         check_every_step: Whether an error of a user's method on one rank is raised on them all.
             That adds a collective to each of its calls.
-        resumed: On rank 0, where to go on from.
+        resumed: On rank 0, the checkpoint to go on from.
     """
-    world, verbose = job.world, verbose and job.world.is_root
+    world = job.world
+    verbose = verbose and world.is_root
     _require_ranks(job, settings)
     with (
         watch(world, settings.timeout) as watchdog,
@@ -71,28 +71,33 @@ def solve(
 
 
 def _require_ranks(job: Job, settings: Settings) -> None:
-    """The ranks that the options name must exist, and one with nodes must not fail."""
-    fault, size = None, job.world.size
-    if set(job.layout.overview.node_counts.nonzero()[0]) <= set(settings.fail or ()):
-        fault = f"{option('fail')} names every rank that has nodes; let one survive"
-    for name in ("fail", "slow"):
-        if (rank := max(getattr(settings, name) or [0])) >= size:
+    """The ranks that `fail` and `slow` name must exist, and some rank with nodes must survive."""
+    for name in ("slow", "fail"):
+        highest = max(getattr(settings, name) or [0])
+        if highest >= job.world.size:
             fault = (
-                f"{option(name)} names rank {rank}, and the job's ranks are 0 to {size - 1}; name "
-                "one of those, or launch more"
+                f"{option(name)} names rank {highest}, and the job's ranks are 0 to "
+                f"{job.world.size - 1}; name one of those, or launch more"
             )
-    if fault:
+            raise_on_every_rank(InputError(fault))
+    ranks_with_nodes = job.layout.overview.node_counts.nonzero()[0]
+    if set(ranks_with_nodes).issubset(settings.fail or ()):
+        fault = f"{option('fail')} names every rank that has nodes; let one survive"
         raise_on_every_rank(InputError(fault))
 
 
 def _driver_of(run: Run) -> str:
+    """The name of the run's driver, as `_load` takes it."""
     if run.spec.scheduled:
         return "lockstep.Lockstep"
     return "modelled_events.ModelledEvents" if "links" in run.job.inputs else "events.Events"
 
 
 def _observers_of(run: Run) -> list[str]:
-    """In the order in which they are called. A driver of events makes its own trace."""
+    """The names of the run's observers, in the order in which they are called.
+
+    A driver of events keeps its own trace, and has its own clock of the links.
+    """
     inputs, in_lockstep = run.job.inputs, run.spec.scheduled
     wanted = {
         "observers.trace.Trace": in_lockstep,
@@ -106,17 +111,24 @@ def _observers_of(run: Run) -> list[str]:
 
 
 def _load(name: str) -> Any:
-    """Every rank pays for each import at every launch, so a run makes only those that it needs."""
+    """The class with a name such as "lockstep.Lockstep", from that module of the engine.
+
+    Every rank pays for each import at every launch, so a run imports only the parts that it uses.
+    """
     module, _, kind = name.rpartition(".")
     return getattr(import_module(f"mpigossip.engine.{module}"), kind)
 
 
 def _drive(driver: Driver, world: World) -> Result:
+    """Collective. Iterates to the end, and makes the result. Only the root's has the arrays.
+
+    If a rank dies meanwhile, and the driver outlives that, the survivors call this again.
+    """
     run, reason = driver.run, None
     while reason is None:
         reason = driver.iterate(world)
     state = driver.gather(world)
-    readings = world.collect(Reading.of(run.world.rank, run.meter, run.exchange.undone))
+    readings = run.read_meters(world)
 
     def sum_up() -> Result:
         from mpigossip.engine.summary import make_run_result
@@ -132,6 +144,7 @@ def _drive(driver: Driver, world: World) -> Result:
 
 
 def _describe_timeout(run: Run) -> str:
+    """The end of the watchdog's message, which says where the run stood and what to do."""
     folder = run.settings.checkpoint
     then = f", then use {resume_command(folder)}" if folder else ""
     return (

@@ -19,7 +19,8 @@ from mpigossip.support.errors import option
 if TYPE_CHECKING:
     from mpigossip.links.clock import ModelTiming
 
-# Of the initial error: one rounding is more than this if that error is a millionth of the values.
+# If one rounding is more than this share of the initial error, the nodes started within about a
+# millionth of their target.
 _CLOSE_START = 1e-10
 _NOISE = "that is expected, as a constant step leaves the noise of the batches; lower the step"
 
@@ -27,33 +28,41 @@ _NOISE = "that is expected, as a constant step leaves the noise of the batches; 
 def make_run_result(
     run: Run, reason: str, state: dict[str, Array], readings: list[cost.Reading]
 ) -> Result:
-    """The entries that the driver and the observers have put in `run.summary` take precedence."""
-    job, settings, spec = run.job, run.settings, run.spec
-    problem, units = run.survivors or (job.problem, job.units(settings))
-    hosts, whole, reference = job.environment.host_of_rank, job.layout.overview, units.reference
-    x, duals = state["x"], state[spec.dual] if spec.dual else None
-    totals = cost.add_up(readings, run.resumed.totals if run.resumed else {})
-    traffic, trace = cost.traffic_table(readings, hosts), run.trace
+    """On rank 0. The entries of the driver and the observers in `run.summary` take precedence.
 
-    scale = settings.byte_scale(problem.dim)
-    totals["node_traffic"] = np.rint(totals["node_traffic"] * (1, scale))
+    Args:
+        reason: Why the run ended.
+        state: The method's final arrays, for the whole graph.
+        readings: Each rank's meters.
+    """
+    job, settings, spec, trace = run.job, run.settings, run.spec, run.trace
+    problem, units = run.survivors or (job.problem, job.units(settings))
+    hosts, whole = job.environment.host_of_rank, job.layout.overview
+    totals = cost.add_up(readings, run.earlier_totals)
+    traffic = cost.traffic_table(readings, hosts)
+
     trace["iteration"] = trace["iteration"].astype(np.int64)
+    # The nodes' bytes were counted as they were sent. `payload` makes a row stand for more or less.
+    scale = settings.byte_scale(problem.dim)
     trace["node_bytes"] = _whole_bytes(trace["node_bytes"] * scale)
-    if duals is None:
-        del trace["dual_objective"]
-    else:
-        trace["dual_objective"] = units.leave_objective(trace["dual_objective"])
-        run.summary |= _describe_duals(problem, units, x, duals)
-    if timing := run.tables.get("_timing"):
+    if timing := run.tables.get("_timing"):  # the link model has counted the messages itself
         totals["node_traffic"] = np.array([timing.messages, trace["node_bytes"][-1]])
-        run.tables["links"]["bytes"] = _whole_bytes(timing.link_bytes)
+    else:
+        totals["node_traffic"] = np.rint(totals["node_traffic"] * (1, scale))
+    x, duals = state["x"], None
+    if spec.dual:
+        duals = units.leave_duals(state[spec.dual])
+        trace["dual_objective"] = units.leave_objective(trace["dual_objective"])
+        run.summary |= _describe_duals(problem, units, x, state[spec.dual])
+    else:
+        del trace["dual_objective"]
     if problem.objective:
         run.summary["objective"] = problem.objective.describe()
         run.summary["gradient_evaluations"] = int(totals["gradients"])
     if shortfall := _NOISE if settings.batch else spec.shortfall:
         run.summary["shortfall"] = shortfall
 
-    enough = settings.tol if reference.initial_error else reference.standstill
+    enough = settings.tol if units.reference.initial_error else units.reference.standstill
     summary = {
         "format": FORMAT,
         **describe_task(problem, settings),
@@ -77,15 +86,13 @@ def make_run_result(
         "environment": job.environment.description,
         "notes": list(map(str, job.notes + run.notes + _notes_on_scale(run, units, reason))),
     }
-    if reason != "disconnected":
-        summary.pop("parts", None)
     return make_result(
         summary,
         nodes=problem.graph.node_labels(),
         edges=problem.graph.edges,
         initial=problem.initial,
         values=mapped(units.leave, x),
-        duals=None if duals is None else units.leave_duals(duals),
+        duals=duals,
         trace=trace,
         per_rank=cost.rank_table(readings, hosts, whole.node_counts),
         traffic=traffic,
@@ -110,16 +117,22 @@ def add_timing(run: Run, timing: ModelTiming) -> None:
     from mpigossip.results.links import link_summary, link_table
 
     run.summary |= {"model_seconds": timing.seconds, "links": link_summary(timing)}
-    run.tables |= {"links": link_table(timing), "_timing": timing}
+    table = link_table(timing) | {"bytes": _whole_bytes(timing.link_bytes)}
+    run.tables |= {"links": table, "_timing": timing}
     run.notes += timing.notes
 
 
 def _whole_bytes(counts: Floats) -> Array:
-    """Unless they are unknown, as after an old checkpoint, or `payload` has made them huge."""
+    """The counts as integers.
+
+    They stay floats if some are NaN, as after an old checkpoint, or if `payload` has made them
+    huge.
+    """
     return np.rint(counts).astype(np.int64) if counts.max(initial=0) < 2**63 else counts
 
 
 def _notes_on_scale(run: Run, units: Units, reason: str) -> list[str]:
+    """Warns if the nodes started so near their target that the relative error misleads."""
     reference, cure = units.reference, f"give {option('target')} to measure it from another point"
     if not (reference.initial_error or run.trace["relative_error"].max() <= reference.standstill):
         return [
@@ -135,7 +148,7 @@ def _notes_on_scale(run: Run, units: Units, reason: str) -> list[str]:
 
 
 def _describe_target(problem: Problem, units: Units, x: Floats) -> Summary:
-    """The entries of a run that measures its error otherwise than from the average of all."""
+    """The entries of a run with `target` or `ignore`. `bias` is its mean's miss of the average."""
     found: Summary = {}
     weights = units.weights
     if (goal := problem.goal) is not None:
@@ -155,17 +168,22 @@ def _mass_drift(units: Units, conserved: Floats) -> float:
     with np.errstate(all="ignore"):
         mean = weighted_mean(conserved, units.weights)[: len(units.mean)]
     moved = np.abs(mean - units.mean).max()
+    # Dividing by the fraction and the power of two in turn avoids an overflow.
     fraction, exponent = np.frexp(units.largest or 1)
     return float(np.ldexp(float(moved) / fraction, -units.exponent - exponent))
 
 
 def _describe_duals(problem: Problem, units: Units, x: Floats, y: Floats) -> Summary:
-    """From the dual weights themselves, so that a fault in them would show."""
+    """The dual objective D(y), its gap to the optimum, and how far x is from c + Aᵀy.
+
+    Here c is the initial values, and A the incidence matrix. All three figures come from the dual
+    weights y themselves, so that a fault in those would show.
+    """
     edges, targets = problem.graph.edges, units.mean
     weights = np.ones((1, 1)) if units.weights is None else units.weights[:, None]
     deviation = units.enter(problem.initial) - targets
     optimum = np.sum(weights * deviation**2) / 2
-    advice = np.zeros_like(x)
+    advice = np.zeros_like(x)  # Aᵀy, which the paper calls the advice
     np.add.at(advice, edges[:, 0], y)
     np.subtract.at(advice, edges[:, 1], y)
     deviation += advice / weights

@@ -1,4 +1,8 @@
-"""The units that the ranks compute in. The change is exact, and averaging commutes with it."""
+"""The units that the ranks compute in, and what the error is measured against in them.
+
+Most methods commute with shifting and scaling the values. Those run on values that are shifted and
+scaled in a way that rounds nothing, which leaves more digits for the differences between nodes.
+"""
 
 import numpy as np
 
@@ -13,7 +17,7 @@ _DIVERGED = 1e6  # times the initial error
 
 
 def weighted_mean(rows: Floats, weights: Floats | None) -> Array:
-    """In extended precision, where the machine has it."""
+    """The mean row, in extended precision where the machine has it."""
     if weights is None:
         sums = [block.sum(axis=0, dtype=np.longdouble) for block in blocks(rows)]
         return np.asarray(np.sum(sums, axis=0) / len(rows))
@@ -22,6 +26,7 @@ def weighted_mean(rows: Floats, weights: Floats | None) -> Array:
 
 
 def _bounds(rows: Floats) -> tuple[Floats, Floats]:
+    """The lowest and the highest value in each column."""
     low, high = np.full(rows.shape[1], np.inf), np.full(rows.shape[1], -np.inf)
     for block in blocks(rows):
         low, high = np.minimum(low, block.min(axis=0)), np.maximum(high, block.max(axis=0))
@@ -29,12 +34,13 @@ def _bounds(rows: Floats) -> tuple[Floats, Floats]:
 
 
 def _exact_mean(rows: Floats, weights: Floats | None) -> Array:
+    """The mean row. A column of equal values has that value, however its sum was rounded."""
     low, high = _bounds(rows)
     return np.where(low == high, low, weighted_mean(rows, weights))
 
 
 def _distance(x: Floats, row: Floats, scale: float) -> float:
-    """Of all the rows from one. It overwrites x, which may be as large as the memory allows."""
+    """The distance of all the rows of x from one row. It overwrites x, to save the memory."""
     squared = 0.0
     for block in blocks(x):
         block *= scale
@@ -44,21 +50,28 @@ def _distance(x: Floats, row: Floats, scale: float) -> float:
 
 
 class Units:
-    """If `rescaled`, values such as 1e9 + i lose their common part, which would take most of their
-    digits, and all are scaled by a power of two. Otherwise they are the user's own.
+    """Converts a problem's values to the ranks' units with `enter`, and back with `leave`.
+
+    If `rescaled`, values such as 1e9 + i lose their common part, which would take most of their
+    digits, and all are scaled by a power of two. Otherwise the units are the user's own.
 
     Attributes:
-        mean: Of all the nodes, in these units.
-        average: The same, of the nodes that count.
+        origins: The common part of each column, in the user's units.
+        exponent: The power of two that the values are then multiplied by.
+        weights: The nodes' weights, if they have any, scaled so that the largest is about 1.
+        mean: The mean row of all the nodes, in these units.
+        average: The same, of the nodes that count in the error.
         largest: The largest initial magnitude, in the user's units.
+        reference: What the error is measured against.
     """
 
     def __init__(self, problem: Problem, rescaled: bool = True) -> None:
         low, high = _bounds(problem.initial)
         self.largest = float(max(high.max(), -low.min()))
-        # Within a factor of two of each other, floats subtract exactly.
+        # Floats within a factor of two of each other subtract exactly. Other columns stay put.
         self.origins = np.select([high / 2 <= low, low / 2 >= high], [low, high], 0.0) * rescaled
-        reach, goal = np.maximum(high - self.origins, self.origins - low), problem.goal
+        goal = problem.goal  # a row to reach, "agreement", or None for the average
+        reach = np.maximum(high - self.origins, self.origins - low)  # each column's largest size
         if isinstance(goal, np.ndarray):
             reach = np.maximum(reach, abs(goal - self.origins))
         exponent = _LARGEST_EXPONENT - int(np.frexp(reach.max())[1])
@@ -80,7 +93,10 @@ class Units:
         if goal is not None:
             exact = _exact_mean(x, None) if isinstance(goal, str) else self.enter(goal)
 
-        targets, scale = exact.astype(np.float64), 2.0 ** min(exponent - self.exponent, 1000)
+        # `exact` is now the row to reach, in extended precision.
+        targets = exact.astype(np.float64)
+        # Where the values are not rescaled, their errors are instead, as far as a float can do it.
+        scale = 2.0 ** min(exponent - self.exponent, 1000)
         initial_error = _distance(x, targets, scale)
 
         def size(row: Array) -> float:
@@ -95,14 +111,14 @@ class Units:
         self.reference = Reference(
             origins,
             targets,
-            # With no error to go by, tiny values say nothing of how far a method moves.
+            # With no initial error, a method may move far from tiny values, so the scale is capped.
             scale if initial_error else min(scale, 2.0**_LARGEST_EXPONENT),
             initial_error,
             nodes=len(x),
             nearest=0 if agreement else relative(exact - targets),
             nearest_output=0 if agreement else relative((targets + origins) - origins - targets),
             rounding=relative(np.spacing(reach)),
-            # A method that starts some state at 0 may first move about as far as that is.
+            # A method that starts some of its state at 0 may first move as far as 0 is away.
             limit=max(_DIVERGED, 0 if rescaled else 1e3 * relative(reach)),
             standstill=1024 * size(np.spacing(reach)) / scale,
             has_outliers=bool((low != high).any()),
@@ -126,6 +142,6 @@ class Units:
             return np.ldexp(y, -self.exponent - self._weight_exponent)
 
     def leave_objective(self, objective: Floats) -> Floats:
-        """It is a square, so for values near 1e200 it overflows to infinity."""
+        """The dual objective is a square, so for values near 1e200 it overflows to infinity."""
         with np.errstate(over="ignore"):
             return np.ldexp(objective, -2 * self.exponent - self._weight_exponent)

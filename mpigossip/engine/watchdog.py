@@ -1,4 +1,7 @@
-"""Ends a job that has stopped making progress. A rank that waits inside MPI cannot notice."""
+"""Ends a job that has stopped making progress.
+
+A rank that waits inside MPI cannot notice that itself, so a second thread keeps the watch.
+"""
 
 import ctypes
 import math
@@ -7,77 +10,84 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import NamedTuple
 
 from mpigossip.exchange.world import World
 
 # Reading and partitioning a large graph shows no progress to the ranks that wait for it.
 _SET_UP_SECONDS = 600.0
+_GRACE_SECONDS = 2  # the other ranks wait so much longer, so that as a rule rank 0 alone speaks
+
+
+class _Rule(NamedTuple):
+    """The job has hung if `pulse` returns the same for `seconds`. `describe` tells where it was."""
+
+    seconds: float
+    pulse: Callable[[], object] = lambda: None
+    describe: Callable[[], str] = lambda: "while input or output was handled"
 
 
 class Watchdog:
-    """Knows what counts as progress just now. It starts out relaxed.
-
-    Attributes:
-        rule: The seconds for which a pulse may stay the same, that pulse, and what tells where the
-            job was.
-    """
+    """Knows what counts as progress just now. It starts out relaxed."""
 
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
-        self._relaxed: Any = (
-            max(timeout, _SET_UP_SECONDS),
-            lambda: None,
-            lambda: "while input or output was handled",
-        )
-        self.rule: Any = self._relaxed
-        self.changes = 0  # of the rule. Each starts the time again.
+        self._rule = self._relaxed = _Rule(max(timeout, _SET_UP_SECONDS))
+        self._changes = 0  # of the rule, each of which counts as progress
 
     def following(
         self, pulse: Callable[[], object], describe: Callable[[], str]
     ) -> AbstractContextManager[None]:
         """In this block, the job ends if `pulse` stays the same for the timeout."""
-        return self._under((self._timeout, pulse, describe))
+        return self._under(_Rule(self._timeout, pulse, describe))
 
     def relaxed(self) -> AbstractContextManager[None]:
         """For a block in which rank 0 works alone, and the others see no progress."""
         return self._under(self._relaxed)
 
     @contextmanager
-    def _under(self, rule: Any) -> Iterator[None]:
-        before, self.rule, self.changes = self.rule, rule, self.changes + 1
+    def _under(self, rule: _Rule) -> Iterator[None]:
+        before, self._rule = self._rule, rule
+        self._changes += 1
         try:
             yield
         finally:
-            self.changes, self.rule = self.changes + 1, before
+            self._changes += 1
+            self._rule = before
+
+    def keep_watch(
+        self, rank: int, finished: threading.Event, give_up: Callable[[str], None]
+    ) -> None:
+        """The work of the second thread, until the job has `finished`.
+
+        No launcher can reach a rank whose link is cut, so each rank keeps its own watch.
+        """
+        seen, since = None, 0.0
+        while not finished.wait(min(self._timeout / 10, 0.5)):
+            seconds, pulse, describe = self._rule
+            if (latest := (pulse(), self._changes)) != seen:
+                seen, since = latest, time.monotonic()
+            elif time.monotonic() - since > seconds + (_GRACE_SECONDS if rank else 0):
+                # The launch scripts look for the start of this message.
+                silence = f"rank {rank} saw no progress for {seconds:g} s"
+                return give_up(f"mpigossip: timeout: {silence} {describe()}")
 
 
 @contextmanager
 def watch(world: World, timeout: float | None) -> Iterator[Watchdog]:
-    """A single process in Python, which may be a notebook, gets a TimeoutError and is not ended."""
+    """Keeps a watch during the block, if there is a timeout, and aborts a job that has hung.
+
+    A single process that was called from Python may be a notebook, so it gets a TimeoutError.
+    """
     watchdog = Watchdog(timeout or math.inf)
     if timeout is None:
         yield watchdog
         return
     finished = threading.Event()
-
-    def keep_watch(give_up: Callable[[str], None]) -> None:
-        seen, since = None, 0.0
-        # Where its link is cut no launcher can reach a rank, so each keeps its own watch.
-        # Rank 0 runs out first, so that as a rule it alone speaks.
-        grace = 2 if world.rank else 0
-        while not finished.wait(min(timeout / 10, 0.5)):
-            seconds, pulse, describe = watchdog.rule
-            if (latest := (pulse(), watchdog.changes)) != seen:
-                seen, since = latest, time.monotonic()
-            elif time.monotonic() - since > seconds + grace:
-                # The launch scripts look for the start of this message.
-                silence = f"rank {world.rank} saw no progress for {seconds:g} s"
-                return give_up(f"mpigossip: timeout: {silence} {describe()}")
-
     ending: AbstractContextManager[Callable[[str], None]] = nullcontext(world.abort)
     with _interruptible() if world.alone and not world.owns_process else ending as give_up:
-        thread = threading.Thread(target=keep_watch, args=(give_up,), daemon=True)
+        arguments = world.rank, finished, give_up
+        thread = threading.Thread(target=watchdog.keep_watch, args=arguments, daemon=True)
         thread.start()
         try:
             yield watchdog
@@ -93,6 +103,8 @@ def _interruptible() -> Iterator[Callable[[str], None]]:
     messages: list[str] = []
 
     class Timeout(TimeoutError):
+        """One thread can raise only a class in another, so this class carries the message."""
+
         def __str__(self) -> str:
             return messages[0]
 

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
-# A window's buffers take about 60 bytes for each edge that a rank holds, so these bound them.
+# The bounds on a window. The usual ones hold unless the user asks for a size of window.
+# Its buffers take about 60 bytes for each sampled edge that a rank holds, in all its iterations.
 USUAL_EDGES = 2**18
 MOST_EDGES = 2**22
-USUAL_OPERATIONS = 2**26  # a fraction of a second, so that progress and signals are heeded
+# The usual number of updated values takes a fraction of a second, so signals are heeded soon.
+USUAL_OPERATIONS = 2**26
 MOST_OPERATIONS = 2**30
 
 
@@ -13,9 +15,9 @@ class Tally(NamedTuple):
     """What the ranks sum after a window besides its errors, and in the same collective."""
 
     bytes_sent: float
-    stop_votes: float
-    due_votes: float
-    seconds_each: float  # of the last window's iterations, as a mean over the ranks
+    stop_votes: float  # how many ranks ask to stop
+    due_votes: float  # on how many an observer is due
+    seconds_each: float  # that an iteration of the window before took, as a mean over the ranks
 
 
 def monitored_numbers(count: int, with_duals: bool) -> int:
@@ -38,18 +40,21 @@ class Windows(NamedTuple):
     def choose(
         cls, asked: int | None, edges: int, sampled: int, held: int, operations: int, ranks: int
     ) -> "Windows":
-        """An iteration draws `sampled` of the graph's `edges` at most. The busiest rank holds
-        `held` of those, and updates `operations` values.
+        """The sizes for a run.
+
+        Args:
+            asked: The size that the user has given, if any.
+            edges: How many the graph has.
+            sampled: The most edges that an iteration draws.
+            held: The most of those that any one rank holds.
+            operations: The most values that any one rank updates in an iteration.
         """
+        held, operations = max(1, held), max(1, operations)
         if asked is not None:
-            size = max(
-                1, min(asked, MOST_EDGES // max(1, held), MOST_OPERATIONS // max(1, operations))
-            )
+            size = max(1, min(asked, MOST_EDGES // held, MOST_OPERATIONS // operations))
             return cls(size, size, size)
         longest = min(
-            32768 if ranks == 1 else 2048,
-            USUAL_EDGES // max(1, held),
-            USUAL_OPERATIONS // max(1, operations),
+            32768 if ranks == 1 else 2048, USUAL_EDGES // held, USUAL_OPERATIONS // operations
         )
         worthwhile = max(1, min(64, longest // 8))
         # A run is seldom over before it has had the time to sample each edge once.
@@ -57,7 +62,7 @@ class Windows(NamedTuple):
         return cls(max(1, first), worthwhile, max(1, longest))
 
     def at(self, iteration: int, last: int | None = None, most: int | None = None) -> range:
-        """The window that begins there. It goes no further than `last`, nor `most` iterations."""
+        """The window that begins at this iteration. It ends by `last`, and has `most` at most."""
         usual = max(self.first, min(iteration, self.worthwhile), iteration // 4)
         stop = iteration + min(usual, self.longest, most or self.longest)
         return range(iteration, stop if last is None else min(stop, last))

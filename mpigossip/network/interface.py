@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from mpigossip.network.arcs import Arcs
 from mpigossip.network.primitives.any_graph import Shift, Total
 from mpigossip.network.primitives.average import Average
-from mpigossip.network.primitives.base import Call, Primitive, flat
+from mpigossip.network.primitives.base import Primitive, flat
 from mpigossip.network.primitives.gradient import Gradient
 from mpigossip.network.primitives.mix import Mix, Push
 from mpigossip.network.primitives.send import Send
@@ -232,9 +232,7 @@ class Network:
         topology = self._topology
         primitive = topology.use(kind)
         if topology.log is not None:
-            bits = None if where is None else np.packbits(where).tobytes()
-            call = Call(kind, rows.itemsize * math.prod(rows.shape[1:]), hop, bits)
-            topology.log.append((call, range(topology.iteration, topology.iteration + 1)))
+            primitive.log_call(rows.itemsize * math.prod(rows.shape[1:]), hop, where)
         if topology.checking:
             detail = f" by {hop}" if kind is Shift else ""
             detail += "" if where is None else " with `where`"

@@ -19,8 +19,7 @@ from mpigossip.support.arrays import Array, Floats, Indices, Offsets
 from mpigossip.support.errors import InputError, users_fault
 
 P = TypeVar("P")
-Log = list[tuple[Any, range]]  # each `Call`, with the iterations that made it
-Work = tuple[int, int, Offsets]  # a gradient: the calls logged before it, its iteration, its nodes
+Log = list[tuple[Any, range]]  # each `Call` of a primitive, with the iterations that made it
 
 
 class Topology:
@@ -61,8 +60,7 @@ class Topology:
 
         self.used: set[Any] = set()  # the classes of the primitives that the method has called
         self.honoured: set[str] = set()  # the options that those have given an effect
-        self.log: Log | None = None  # kept only while somebody listens
-        self.work: list[Work] = []  # and so is this
+        self.log: Log | None = None  # a listener, such as the link model, sets it to a list
         self.checking = False  # whether each call is checked against the other ranks'
         # Whether all ranks have this digest of a user's samples, where every rank draws.
         self.confirm_samples: Callable[[int], bool] = partial(exchange.all_agree, phase=MONITOR)
@@ -80,9 +78,12 @@ class Topology:
             self.honoured.update(self._primitives[kind].honours())
         return self[kind]
 
-    def clear_log(self) -> None:
-        if self.log is not None:
-            self.log, self.work = [], []
+    def take_log(self) -> Log:
+        """Returns the calls that have been logged, and empties the log."""
+        taken = self.log or []
+        if taken:
+            self.log = []
+        return taken
 
     @cached_property
     def neighbours(self) -> Neighbours:

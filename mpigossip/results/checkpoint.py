@@ -27,6 +27,7 @@ from mpigossip.support.errors import InputError, option, resume_command
 
 FORMAT = 3
 NAME = "checkpoint.npz"
+_OLDER_STATE: Summary = {"kept": [], "views": [], "arguments": None}  # where a file lacks these
 _CURE = "restore it from a copy, or start the run again in a new checkpoint folder"
 
 
@@ -197,7 +198,9 @@ def read_checkpoint(
         problem,
         Settings(**header["settings"]),
         header["iteration"],
-        state=header["state"] | {"arrays": numbered("state", header["state"]["arrays"])},
+        state=_OLDER_STATE
+        | header["state"]
+        | {"arrays": numbered("state", header["state"]["arrays"])},
         monitor=header["monitor"],
         totals=family("totals."),
         trace=whole(arrays["trace"]),

@@ -1,6 +1,7 @@
 """Saves a run at its start, now and then, and at its end."""
 
 from dataclasses import asdict
+from itertools import chain
 from time import perf_counter
 from typing import Any, NoReturn
 
@@ -9,7 +10,7 @@ import numpy as np
 from mpigossip.engine.run import Observer, Run, Window
 from mpigossip.exchange.world import World, raise_on_every_rank
 from mpigossip.options.user_code import arguments_of, first_difference
-from mpigossip.results import cost
+from mpigossip.results.cost import add_up
 from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import InputError, option
 
@@ -24,30 +25,32 @@ class Checkpointer(Observer):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self._checksum = run.resumed.checksum if run.resumed else None
-        self._due = self._first = 0.0
+        self._due = 0.0  # when the next checkpoint is to be written
+        self._first = run.iteration
 
     def is_due(self) -> bool:
         return perf_counter() > self._due
 
     def after_window(self, window: Window) -> None:
-        run = self.run
-        if not window.iterations:
-            self._first, self._arguments = run.iteration, arguments_of(run.state.method)
+        run, is_start = self.run, not window.iterations
+        if is_start:
+            self._arguments = arguments_of(run.state.method)
             run.world.on_root(self._require_same_arguments)
-        elif not window.is_due or run.monitor.verdict(run.iteration):
-            if window.iterations.start == self._first:  # a refusal should not wait for minutes
-                self._storable_state()
-            return
-        self._write()
-        run.world.barrier()
-        self._due = perf_counter() + (run.settings.checkpoint_every or _EVERY_SECONDS)
+        # If the run ends here, `finish` is about to write.
+        if is_start or (window.is_due and not run.monitor.verdict(run.iteration)):
+            self._write()
+            run.world.barrier()
+            self._due = perf_counter() + (run.settings.checkpoint_every or _EVERY_SECONDS)
+        elif window.iterations.start == self._first:
+            self._storable_state()  # refuses a state that cannot be saved now, and not in minutes
 
     def finish(self, world: World) -> None:
         self._write()
 
     def _require_same_arguments(self) -> None:
+        """On rank 0. A user's method must be resumed with the arguments that it was made with."""
         now, resumed = self._arguments, self.run.resumed
-        before = resumed.state.get("arguments") if resumed else None
+        before = resumed.state["arguments"] if resumed else None
         if before is not None and self.run.spec.own and (name := first_difference(before, now)):
             raise InputError(
                 f"{self.run.settings.method} has {name}={now.get(name)!r}, and in the checkpoint's "
@@ -56,17 +59,16 @@ class Checkpointer(Observer):
             )
 
     def _write(self) -> None:
+        """Collective. Gathers the state, the meters and the observers' parts, and saves them."""
         run, state = self.run, self._storable_state()
         state["arrays"] = run.job.layout.gather(run.state.by_rows(state["arrays"]))
         fields = {name: part for each in run.observers for name, part in each.save().items()}
-        readings = run.world.collect(
-            cost.Reading.of(run.world.rank, run.meter, run.exchange.undone)
-        )
+        readings = run.read_meters(run.world)
 
         def write() -> None:
             from mpigossip.results.checkpoint import Checkpoint, write_checkpoint
 
-            totals = cost.add_up(readings, run.resumed.totals if run.resumed else {})
+            totals = add_up(readings, run.earlier_totals)
             history = asdict(run.monitor.history)
             checkpoint = Checkpoint(
                 run.job.problem, run.settings, run.iteration, state, history, totals, **fields
@@ -76,8 +78,33 @@ class Checkpointer(Observer):
         run.world.on_root(write)
 
     def _storable_state(self) -> Summary:
-        """This rank's, if every rank with nodes has entries of the same types, widths and views."""
-        state, arrays = self.run.state, self.run.state.arrays
+        """Collective. This rank's part of `Checkpoint.state`.
+
+        Any number of ranks may resume it, so it is refused if its form depends on the rank.
+        """
+        state = self.run.state
+        arrays = self._alike_arrays(state.arrays)
+        kept = sorted(set.intersection(*self._of_ranks_with_nodes(set(state.kept())).values()))
+        views_by_rank = list(self._of_ranks_with_nodes(state.views(kept)).values())
+        for views in chain(*views_by_rank):
+            is_regular = all(views.values())
+            if not (is_regular and all(views in of_rank for of_rank in views_by_rank)):
+                self._refuse(
+                    f"state[{min(views)!r}] and state[{max(views)!r}] share memory in a way that "
+                    "depends on the ranks; keep a copy in one of them"
+                )
+        return {
+            "arrays": arrays,
+            "kept": kept,
+            "views": views_by_rank[0],
+            "arguments": self._arguments,
+        }
+
+    def _alike_arrays(self, arrays: Summary) -> Summary:
+        """Collective. Returns the arrays, if they have the same dtypes and widths on all ranks.
+
+        A rank with no nodes may have made anything of them, so it gets empty ones of that form.
+        """
         forms = {name: (str(rows.dtype), rows.shape[1:]) for name, rows in arrays.items()}
         (first, usual), *others = self._of_ranks_with_nodes(forms).items()
         for rank, theirs in others:
@@ -88,23 +115,14 @@ class Checkpointer(Observer):
                     "entries, with one dtype and one width. What a node has for each neighbour "
                     "belongs in arc_state"
                 )
-        if not self.run.job.layout.nodes:
-            arrays = {name: np.empty((0, *width), dtype) for name, (dtype, width) in usual.items()}
-        kept = sorted(set.intersection(*self._of_ranks_with_nodes(set(state.kept())).values()))
-        all_views = list(self._of_ranks_with_nodes(state.views(kept)).values())
-        for views in (views for of_rank in all_views for views in of_rank):
-            if not (all(views.values()) and all(views in of_rank for of_rank in all_views)):
-                self._refuse(
-                    f"state[{min(views)!r}] and state[{max(views)!r}] share memory in a way that "
-                    "depends on the ranks; keep a copy in one of them"
-                )
-        return {"arrays": arrays, "kept": kept, "views": all_views[0], "arguments": self._arguments}
+        if self.run.job.layout.nodes:
+            return arrays
+        return {name: np.empty((0, *width), dtype) for name, (dtype, width) in usual.items()}
 
     def _of_ranks_with_nodes(self, mine: Any) -> dict[int, Any]:
-        counts, found = (
-            self.run.job.layout.overview.node_counts,
-            self.run.world.collect_everywhere(mine),
-        )
+        """Collective. What each rank that has nodes gave, by its rank."""
+        counts = self.run.job.layout.overview.node_counts
+        found = self.run.world.collect_everywhere(mine)
         return {rank: theirs for rank, theirs in enumerate(found) if counts[rank]}
 
     def _refuse(self, fault: str) -> NoReturn:

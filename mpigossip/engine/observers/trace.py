@@ -18,12 +18,16 @@ _BLOCK_BYTES = 1024
 
 
 def stride_at(iteration: int) -> int:
-    """The trace of a run of this length keeps the multiples of this, and so stays short."""
+    """A run of this length keeps every so many iterations in its trace: a power of two."""
     return 1 << (iteration // (MOST_ROWS + 1)).bit_length()
 
 
 class Trace(Observer):
-    """Each rank notes the bytes of its own nodes, so that the loop need not send them."""
+    """Keeps a row of COLUMNS for some of the iterations, and for the last.
+
+    Each rank notes only the bytes of its own nodes, so that the loop need not send them. They are
+    added up in `save`.
+    """
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -32,42 +36,47 @@ class Trace(Observer):
             rows = np.array(run.world.share(run.resumed and run.resumed.trace))
             if not run.world.is_root:
                 rows[:, NODE_BYTES] = 0
-        self._last, self._before = rows[-1], rows[-1].copy()  # the end of any earlier job
+        self._last = rows[-1]  # the row of the latest iteration, whether or not it is kept
+        self._before = rows[-1].copy()  # where this job began, as its meter starts from 0
         # With an objective, the trace has only the iterations at which its curves are known.
         self._follows_copies = "objective" in run.job.inputs
         self._blocks, self._stride = [rows], 1
 
     def after_window(self, window: Window) -> None:
-        run, iterations, before, last = self.run, window.iterations, self._before, self._last
-        first, count = iterations.start, len(iterations)
+        run, before, last = self.run, self._before, self._last
+        count = len(window.iterations)
         if not count:
             last[ERROR] = run.error
-            last[NODE_BYTES] += run.meter.node_traffic[1]  # those of the method's `start`
+            last[NODE_BYTES] += run.meter.node_traffic[1]  # the bytes of the method's `start`
             return
-        if self._follows_copies:
-            kept = np.array([copy.iteration for copy in window.copies], int) - first - 1
-        else:
-            if (stride := stride_at(iterations.stop)) != self._stride:
-                rows = np.concatenate(self._blocks)
-                self._stride, self._blocks = stride, [rows[rows[:, ITERATION] % stride == 0]]
-            kept = np.arange((-first - 1) % stride, count, stride)
-        places = np.append(kept, count - 1)
-        # Seconds and bytes are known at a window's end, and are spread evenly over it.
-        rise = np.array(
-            [0, 0, 0, window.seconds, before[BYTES] + window.bytes_sent - last[BYTES], 0]
-        )
+        places = np.append(self._places_to_keep(window), count - 1)
+        # Seconds and bytes are known only at a window's end, so they are spread evenly over it.
+        rise = np.zeros(len(COLUMNS))
+        rise[SECONDS] = window.seconds
+        rise[BYTES] = before[BYTES] + window.bytes_sent - last[BYTES]
         rows = last + np.outer((places + 1) / count, rise)
-        rows[:, ITERATION] = first + 1 + places
+        rows[:, ITERATION] = window.iterations.start + 1 + places
         rows[:, ERROR] = run.monitor.relative(window.sums[0, places])
         rows[:, NODE_BYTES] = before[NODE_BYTES] + window.node_bytes[places]
-        if len(window.sums) > 1:
+        if run.spec.dual:
             rows[:, DUAL_OBJECTIVE] += np.cumsum(window.sums[1])[places]
         self._last = rows[-1]
-        if len(kept):
+        if len(rows) > 1:
             self._blocks.append(rows[:-1])
 
+    def _places_to_keep(self, window: Window) -> Offsets:
+        """Which places of the window get a row. If the stride has grown, it thins the old rows."""
+        first = window.iterations.start + 1  # the iterations that are done after place 0
+        if self._follows_copies:
+            return np.array([copy.iteration - first for copy in window.copies], int)
+        if (stride := stride_at(window.iterations.stop)) != self._stride:
+            rows = np.concatenate(self._blocks)
+            self._blocks = [rows[rows[:, ITERATION] % stride == 0]]
+            self._stride = stride
+        return np.arange(-first % stride, len(window.iterations), stride)
+
     def save(self) -> Summary:
-        """On rank 0, the rows have the bytes of all the nodes."""
+        """Collective. On rank 0, the rows that it returns have the bytes of all the nodes."""
         rows, world = np.concatenate(self._blocks), self.run.world
         rows = np.vstack((rows[rows[:, ITERATION] < self._last[ITERATION]], self._last))
         mine: Any = None if world.is_root else _pack(rows[:, NODE_BYTES])
@@ -80,10 +89,13 @@ class Trace(Observer):
 
 
 def _pack(counts: Floats) -> tuple[int, str, bytes]:
-    """Compresses a rising column, and pads it to whole blocks.
+    """Compresses a rising column of counts, for its way to rank 0.
 
-    An outside audit subtracts the traffic of a run with no iterations. So what is sent after the
-    loop should hardly depend on how long the run was.
+    An outside audit of the traffic subtracts that of a run with no iterations. So what is sent
+    after the loop should hardly depend on how long the run was, and it is padded to whole blocks.
+
+    Returns:
+        The common divisor of the rises, the dtype of the quotients, and those compressed.
     """
     rises = np.diff(counts.astype(np.int64), prepend=0)
     unit = int(np.gcd.reduce(rises)) or 1
@@ -125,20 +137,25 @@ class Progress(Observer):
 
     def after_window(self, window: Window) -> None:
         run, lines = self.run, self._lines
-        now = lines.seconds(), run.iteration, run.error
+        seconds = lines.seconds()
+        now = seconds, run.iteration, run.error
         if lines.is_due():
             left = self._seconds_left(*now)
             outlook = (
                 f"about {format_duration(left)} left" if left < math.inf else "time left unknown"
             )
             lines.tell(f"iteration {run.iteration:,}, error {run.error:.3g}", f", {outlook}")
-        elif now[0] > FIRST_SECONDS / 2:  # the error falls fastest before that, which is no guide
+        elif seconds > FIRST_SECONDS / 2:
+            # The error falls fastest at first, so the first line goes by its later half alone.
             return
         self._earlier = now
 
     def _seconds_left(self, now: float, iteration: int, error: float) -> float:
-        (then, iteration_then, error_then), settings = self._earlier, self.run.settings
+        """The time to the run's end, if it goes on as it has since the last line."""
+        then, iteration_then, error_then = self._earlier
+        settings = self.run.settings
         last = settings.iterations or settings.max_iterations or math.inf
+        # A period is the time since the last line.
         periods = (last - iteration) / max(1, iteration - iteration_then)
         if settings.iterations is None and 0 < error < error_then:
             to_fall = max(0, math.log(error) - math.log(settings.tol))

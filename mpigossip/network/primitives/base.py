@@ -86,6 +86,13 @@ class Primitive:
         """Whether this rank has work in the running iteration."""
         return True
 
+    def log_call(self, row_bytes: int, hop: int, where: Array | None) -> None:
+        """Adds a call in the running iteration to the topology's log, if it keeps one."""
+        log, iteration = self.topology.log, self.topology.iteration
+        if log is not None:
+            bits = None if where is None else np.packbits(where).tobytes()
+            log.append((Call(type(self), row_bytes, hop, bits), range(iteration, iteration + 1)))
+
     def pairs(self, call: Call, iteration: int) -> tuple[Array, Array, Array | None]:
         """For a call of one step: each row's sender and receiver, and whether its link works.
 

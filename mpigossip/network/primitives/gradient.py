@@ -34,8 +34,7 @@ class Gradient(Primitive):
             )
         nodes = self.layout.node_ids if where is None else self.layout.node_ids[where]
         topology.exchange.meter.gradients += len(nodes)
-        if topology.log is not None:
-            topology.work.append((len(topology.log), topology.iteration, nodes))
+        self.log_call(row_bytes=0, hop=0, where=where)
         # Each node counts its own gradients in a step, so its batches do not depend on the ranks.
         earlier = None
         if where is not None or topology.gradient_masks:
@@ -50,6 +49,10 @@ class Gradient(Primitive):
     def listing_effort(self, call: Call) -> int:
         return 0
 
+    def workers(self, call: Call) -> Array:
+        """Those of this rank's nodes that took a gradient in the call."""
+        nodes = self.layout.node_ids
+        return nodes if call.where is None else nodes[unpack_mask(call.where, len(nodes))]
+
     def tell_ranks(self, listener: RankListener, call: Call, iterations: range) -> None:
-        assert call.where is not None
-        listener.gradients(iterations, np.flatnonzero(unpack_mask(call.where, self.layout.nodes)))
+        listener.gradients(iterations, self.workers(call))

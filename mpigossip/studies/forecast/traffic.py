@@ -29,7 +29,6 @@ from mpigossip.links.messages import ITERATION, SIZE, one_step
 from mpigossip.methods.registry import spec_for
 from mpigossip.network.plan import edges_per_rank
 from mpigossip.network.primitives.base import Call, spans
-from mpigossip.network.primitives.gradient import Gradient
 from mpigossip.network.topology import Topology
 from mpigossip.options.table import Settings
 from mpigossip.studies.forecast.cluster import GRADIENTS, TOTAL, Cluster, Hosts
@@ -62,13 +61,7 @@ def record_calls(job: Job, run: Settings, iterations: int, most: int) -> Calls:
     state, topology.log = MethodState(job.method(run), topology, x), []
 
     def take_calls() -> Step:
-        """Empties the logs. Each gradient becomes a call, in its place among the others."""
-        calls = [call for call, _ in topology.log or []]
-        for place, _, nodes in reversed(topology.work):
-            mask = np.packbits(np.bincount(nodes, minlength=len(x)))
-            calls.insert(place, Call(Gradient, row_bytes=0, where=mask.tobytes()))
-        topology.clear_log()
-        return tuple(calls)
+        return tuple(call for call, _ in topology.take_log())
 
     with state.calling(), np.errstate(all="ignore"):
         state.start()
