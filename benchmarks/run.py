@@ -149,7 +149,7 @@ CASES = {
     "start-up": Case(
         wall(30, "-m", "mpigossip"),
         wall(30, "-c", "import numpy; from mpi4py import MPI"),
-        at_most=1.5,
+        at_most=1.4,
     ),
     "ring-tau-1": ring(1, faster=20),
     "ring-tau-8": ring(8, faster=6),

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpigossip.results.tables import data_frame, html_table
 from mpigossip.results.text import format_seconds, plural
 from mpigossip.support.arrays import Array, Floats, Indices, Summary
 from mpigossip.support.errors import InputError
@@ -100,6 +99,8 @@ class Result:
 
     def to_frame(self) -> Any:
         """The trace as a pandas DataFrame, with the columns of trace.csv."""
+        from mpigossip.results.tables import data_frame
+
         return data_frame(self._trace())
 
     def plot(self, ax: Axes | None = None, *, x: str | None = None, y: str | None = None) -> Figure:
@@ -134,6 +135,8 @@ class Result:
 
     def _repr_html_(self) -> str:
         rows = [{"phase": name} | part for name, part in self.cost.items()]
+        from mpigossip.results.tables import html_table
+
         return html_table(repr(self)[1:-1], rows)
 
 
