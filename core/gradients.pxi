@@ -24,7 +24,8 @@ cdef class SampleGradients:
         """`share` is a SampleShare. A `batch` of 0 takes all the samples."""
         self.entries, self.targets = share.entries, share.targets
         self.node_starts, self.nodes = share.node_starts, share.nodes
-        self.is_sparse, self.is_logistic = share.columns is not None, share.is_logistic
+        self.is_sparse = share.columns is not None
+        self.is_logistic = share.loss == "logistic"
         if self.is_sparse:
             self.columns, self.row_starts = share.columns, share.row_starts
         self.weight, self.l2, self.dim = share.weight, share.l2, share.dim

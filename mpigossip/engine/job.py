@@ -171,7 +171,7 @@ class Job:
         world, nodes = self.world, self.layout.node_ids
         if self._objective_code:
             from mpigossip.engine.own_code import own_objective
-            from mpigossip.problem.objectives.shares import OwnShare
+            from mpigossip.problem.objectives.objective import OwnShare
 
             objective = own_objective(world, self._objective_code, self._keywords)
             return OwnShare(objective, nodes, world.rank)

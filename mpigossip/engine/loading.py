@@ -69,7 +69,7 @@ def load_problem(inputs: Inputs, seed: int, ranks: int, streamed: Graph | None =
                 f"have length {problem.dim}; add {option('values', 'random')}, or leave it out"
             )
     else:
-        problem = _posed(inputs, graph, seed, notes)
+        problem = _with_objective(inputs, graph, seed, notes)
     found: dict[str, Any] = {"metrics": inputs.metrics or {}}
     if inputs.weights is not None:
         found["weights"] = _checked_weights(node_table("weights"), graph)
@@ -132,8 +132,8 @@ def open_objective(inputs: Inputs, nodes: int, seed: int) -> tuple[Objective, Us
     return objective, None
 
 
-def _posed(inputs: Inputs, graph: Graph, seed: int, notes: list[str]) -> Problem:
-    from mpigossip.problem.objectives.posed import pose
+def _with_objective(inputs: Inputs, graph: Graph, seed: int, notes: list[str]) -> Problem:
+    from mpigossip.problem.objectives.partitioned_objective import partition_objective
 
     for name in ("values", "values_layout", "weights"):
         if getattr(inputs, name) is not None:
@@ -143,9 +143,9 @@ def _posed(inputs: Inputs, graph: Graph, seed: int, notes: list[str]) -> Problem
             )
     objective, code = open_objective(inputs, graph.size, seed)
     notes.extend(getattr(objective, "notes", ()) if code is None else ())
-    posed = pose(objective, graph.size, seed)
-    initial = np.zeros((graph.size, posed.dim))
-    return Problem(graph, initial, notes=notes, objective=posed, objective_code=code)
+    partitioned = partition_objective(objective, graph.size, seed)
+    initial = np.zeros((graph.size, partitioned.dim))
+    return Problem(graph, initial, notes=notes, objective=partitioned, objective_code=code)
 
 
 def describe_inputs(keywords: Keywords) -> dict[str, str]:

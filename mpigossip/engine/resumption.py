@@ -50,7 +50,7 @@ def reopen(
     metrics = dict.fromkeys(lacking, lambda _: math.nan)
     metrics |= OPTIONS["metrics"].kind.check("metrics", given.get("metrics", {}))
     share = streaming.host_share if streaming and checkpoint.problem.graph.is_streamed else 1
-    problem = replace(_posed_again(checkpoint, given), notes=notes, host_share=share)
+    problem = replace(_with_stored_objective(checkpoint, given), notes=notes, host_share=share)
     return replace(checkpoint, problem=replace(problem, metrics=metrics)), settings
 
 
@@ -103,18 +103,18 @@ def _require_end_ahead(checkpoint: Checkpoint, settings: Settings) -> None:
         )
 
 
-def _posed_again(checkpoint: Checkpoint, given: Keywords) -> Problem:
+def _with_stored_objective(checkpoint: Checkpoint, given: Keywords) -> Problem:
     """An objective that is given again must be the same. A user's own must be given."""
     problem, seed = checkpoint.problem, checkpoint.settings.seed
     if not checkpoint.objective:
         return problem
-    from mpigossip.problem.objectives.posed import restore
+    from mpigossip.problem.objectives.partitioned_objective import restore
 
     nodes, objective, code = problem.graph.size, None, None
     if not isinstance(name := given.get("objective", ""), str) or ":" in name:
         objective, code = open_objective(Inputs(objective=name), nodes, seed)
-    posed = restore(checkpoint.objective, nodes, seed, objective)
-    return replace(problem, objective=posed, objective_code=code)
+    restored = restore(checkpoint.objective, nodes, seed, objective)
+    return replace(problem, objective=restored, objective_code=code)
 
 
 def _follow_move(settings: Settings, folder: str) -> str | None:
@@ -145,7 +145,7 @@ def _require_same_problem(checkpoint: Checkpoint, given: Keywords) -> None:
     replaced = (*INPUTS, *(() if checkpoint.problem.replay is None else ("tau", "sampler")))
     now: dict[str, Any] = describe_inputs(given)
     if checkpoint.objective and AN_OBJECT in (now.get("objective"), before["objective"]):
-        now.pop("objective", None)  # it is compared by its content, as it is posed again
+        now.pop("objective", None)  # it is compared by its content, when it is restored
     for name, value in given.items():
         if OPTIONS[name].fixed and name not in replaced:
             now[name] = OPTIONS[name].kind.check(name, value)

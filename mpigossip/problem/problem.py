@@ -12,7 +12,7 @@ from mpigossip.support.arrays import Array, Floats, Indices, Offsets
 
 if TYPE_CHECKING:
     from mpigossip.options.user_code import UserCode
-    from mpigossip.problem.objectives.posed import Posed
+    from mpigossip.problem.objectives.partitioned_objective import PartitionedObjective
 
 # The initial values, their shards, a copy to roll back to, and the results on their way out.
 COPIES_OF_VALUES = 6
@@ -53,7 +53,7 @@ class Problem:
     edge_tables: dict[tuple[str, str], Floats] = field(default_factory=dict)
     host_share: float = 1  # of the values, that rank 0's host must hold
 
-    objective: Posed | None = None
+    objective: PartitionedObjective | None = None
     objective_code: UserCode | None = None  # if it is a user's own
     links: LinkMap | None = None
 

@@ -20,7 +20,12 @@ _LEANER = 0.5
 
 @dataclass(frozen=True)
 class Streaming:
-    """The job's ranks, and the share of them that are on rank 0's host."""
+    """Decides whether a job builds its graph shard by shard.
+
+    Attributes:
+        ranks: The number of the job's ranks.
+        host_share: The share of them that are on rank 0's host, which must hold their shards.
+    """
 
     ranks: int
     host_share: float

@@ -124,7 +124,7 @@ def _on_edges(matrix: Matrix, graph: Graph, what: str) -> Floats:
 
 
 def _require_unit_sums(matrix: Matrix, graph: Graph, what: str) -> Floats:
-    """Returns, for each node, how far the rounding of the entries may move its sums."""
+    """Refuses sums that are not 1. Returns, for each node, how far rounding may move its sums."""
     error = _entry_rounding(matrix.data)
     rounding = np.minimum(error * (graph.degrees() + 1), _LARGEST_REPAIR)
     for line, index, loses in (

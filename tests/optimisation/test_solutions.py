@@ -1,7 +1,7 @@
 """The solution w*, against exact arithmetic, numpy and scikit-learn."""
 
 import itertools
-from decimal import Decimal, localcontext
+from decimal import MAX_EMAX, Decimal, localcontext
 
 import numpy as np
 import pytest
@@ -24,10 +24,10 @@ def distance(found, wanted):
 def exact_solution(X, y, l2=0.0, is_logistic=False):
     """Newton's method with 130 digits. A penalty of 10⁻⁷⁰ picks the shortest of many solutions."""
     with localcontext() as context:
-        context.prec = 130
+        context.prec, context.Emax = 130, MAX_EMAX
         A, b = (np.vectorize(Decimal, [object])(np.asarray(each, float)) for each in (X, y))
         ridge, w = Decimal(l2) * len(b) or Decimal("1e-70"), A[0] * 0
-        for _ in range(40):
+        for _ in range(100):
             slopes, curvatures = A @ w - b, 1
             if is_logistic:
                 chances = 1 / (1 + np.exp(b * (A @ w)))
@@ -208,6 +208,27 @@ def test_logistic_regression_is_refused_just_when_a_linear_program_separates_the
         else:
             assert abs(expit(-signed @ Logistic(X, y).solution()) @ signed).max() < 1e-12
     assert 10 < sum(verdicts) < 35
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_huge_outlier_does_not_pass_for_separable_labels(form):
+    X, y = classes(60, 3)
+    X[0, 0] = -999_999_999  # a common mark for a missing value
+    wanted = exact_solution(X, y, is_logistic=True)
+    assert distance(Logistic(form(X), y).solution(), wanted) < 1e-9
+    with pytest.raises(InputError, match=r"solution.*l2"):
+        Logistic(form(X), X[:, 0] > 0, intercept=True).solution()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_huge_outlier_hides_no_gradient_of_the_other_samples(seed):
+    X = np.random.default_rng(seed).normal(size=(12, 2))
+    X[0] = 2.0**24
+    y = np.sign(X[:, 0])
+    try:
+        assert distance(Logistic(X, y, 1e-10).solution(), exact_solution(X, y, 1e-10, True)) < 1e-6
+    except InputError as error:
+        assert "rounding hides the solution" in str(error)
 
 
 def own_distance(gradient, wanted):

@@ -1,1 +1,1 @@
-"""Graphs: generated, read from files or given as objects, and cut into shards."""
+"""Graphs: their families, their spectra and mixing weights, and their partition into shards."""

@@ -95,7 +95,7 @@ def fold(
         with np.errstate(all="ignore"):  # odd weights pass: only the weighted sampler minds them
             weights = np.add.reduceat(weights / counts.repeat(counts), starts)
 
-    lost = f"{parallel:,} parallel, {loops:,} self-loop{'s' * (loops != 1)}"
+    lost = f"{parallel:,} parallel, {loops:,} self-loop{'' if loops == 1 else 's'}"
     arcs, notes = None, list[str]()
     if keep_direction and directed is not False:
         arcs = np.zeros(edges.shape, bool)

@@ -7,7 +7,7 @@ import numpy as np
 from mpigossip.inputs.source import reading
 from mpigossip.options.table import Inputs
 from mpigossip.problem.objectives.objective import Objective
-from mpigossip.problem.objectives.regression import REGRESSIONS, Logistic
+from mpigossip.problem.objectives.regression import REGRESSIONS
 from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option, users_code
 from mpigossip.support.memory import require_memory
@@ -29,14 +29,14 @@ def load_objective(options: Inputs, nodes: int, seed: int) -> Objective:
     kind, notes = REGRESSIONS[name], list[str]()
     if options.data is None:
         _refuse(options, "label", f"names a column of {option('data')}, and there is none")
-        features, labels = _synthetic(kind is Logistic, nodes, options.dim or _UNKNOWNS, seed)
+        features, labels = _synthetic(kind.has_classes, nodes, options.dim or _UNKNOWNS, seed)
     else:
         from mpigossip.inputs.samples import read_samples
 
         _refuse(options, "dim", f"sizes a synthetic problem, and {option('data')} gives a real one")
         with reading(options.data, "data", notes, encoding=options.encoding) as source:
             label = None if options.label is None else str(options.label)
-            features, labels = read_samples(source, label, has_classes=kind is Logistic)
+            features, labels = read_samples(source, label, has_classes=kind.has_classes)
     split = "even" if options.split is None else options.split
     if isinstance(split, os.PathLike) or (isinstance(split, str) and _names_file(split)):
         from mpigossip.inputs.samples import read_split
@@ -45,12 +45,11 @@ def load_objective(options: Inputs, nodes: int, seed: int) -> Objective:
             split = read_split(source)
     objective = kind(features, labels, options.l2 or 0, split, options.intercept)
     objective.notes = notes
-    sizes = np.ones(1) if objective.is_sparse else np.linalg.norm(objective.features, axis=0)
-    if sizes.max() > 100 * sizes[sizes > 0].min(initial=np.inf):
-        note = (
+    sizes = objective.column_norms
+    if not objective.is_sparse and sizes.max() > 100 * sizes[sizes > 0].min(initial=np.inf):
+        notes.append(
             "the features' sizes differ over 100-fold, which slows every method; standardise them"
         )
-        objective.notes.append(note)
     return objective
 
 

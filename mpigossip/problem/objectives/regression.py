@@ -1,8 +1,9 @@
-"""Linear models, fitted to samples that are dealt out among the nodes.
+"""Linear models, and the ways to deal their samples out among the nodes.
 
 A program may build these on every rank, so scipy is imported only where it is needed.
 """
 
+from contextlib import suppress
 from functools import cached_property
 from numbers import Real
 
@@ -10,9 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpigossip.problem.objectives.objective import Objective
-from mpigossip.problem.objectives.splits import Split, checked_split
-from mpigossip.support.arrays import Array, Floats, Matrix, finite_floats, finite_matrix
+from mpigossip.support.arrays import Array, Floats, Matrix, Offsets, finite_floats, finite_matrix
 from mpigossip.support.errors import InputError, option
+
+Split = str | Offsets  # a rule, or each sample's node
+_SPLIT_STREAM = 24  # keeps the split apart from what else the seed draws
 
 
 class Regression(Objective):
@@ -30,6 +33,7 @@ class Regression(Objective):
     l2: float
     intercept: bool
     split: Split
+    has_classes = False  # whether the labels name two classes, or are numbers
 
     def __init__(
         self,
@@ -52,19 +56,13 @@ class Regression(Objective):
         if np.ma.is_masked(y):
             raise InputError("y has masked entries; leave out the samples that have no label")
         self.targets = self._targets(np.asarray(y).ravel())
-        self.split = checked_split(split, samples)
+        self.split = _checked_split(split, samples)
         self.notes: list[str] = []  # from the reading of its files
 
     @cached_property
-    def _column_norms(self) -> Matrix:
+    def column_norms(self) -> Matrix:
         with np.errstate(over="ignore"):  # `solution` refuses such features
             return np.sqrt((self.features**2).sum(axis=0))
-
-    @property
-    def size_ratio(self) -> float:
-        """The norm of the largest feature over that of the smallest that is not all 0."""
-        norms = self._column_norms
-        return float(norms.max() / norms.min(where=norms > 0, initial=np.inf))
 
     def gradient(self, x: Floats, nodes: Array) -> Floats:
         raise InputError(
@@ -79,10 +77,10 @@ class Regression(Objective):
 
     def solution(self) -> Floats:
         """The minimiser. If there are many, it is the shortest, which the optimisers reach."""
-        from mpigossip.problem.objectives.fitting import fit
+        from mpigossip.problem.objectives.solving import fit
 
         return fit(
-            self.features, self._column_norms, self.l2, self._derivatives, self._require_bounded
+            self.features, self.column_norms, self.l2, self._derivatives, self._require_bounded
         )
 
     def above_tangent(self, predictions: Floats, changes: Floats) -> Floats:
@@ -97,7 +95,7 @@ class Regression(Objective):
         raise NotImplementedError
 
     def _derivatives(self, predictions: Floats) -> tuple[Floats, Floats | float]:
-        """The first and the second. The second must be above 0."""
+        """Each loss's first and second derivative. The second must be above 0."""
         raise NotImplementedError
 
     def _require_bounded(self, direction: Floats) -> None:
@@ -134,7 +132,7 @@ class Logistic(Regression):
     one that sorts last is b = +1.
     """
 
-    name, greatest_curvature = "logistic", 0.25
+    name, greatest_curvature, has_classes = "logistic", 0.25, True
 
     def _targets(self, labels: Array) -> Floats:
         try:
@@ -174,7 +172,14 @@ class Logistic(Regression):
         if self.l2:
             return
         margins = self.targets * (self.features @ direction)
-        if margins.min() > -1e-7 * margins.max():
+        if not margins.min() > -1e-7 * margins.max():
+            return
+        from mpigossip.problem.objectives.solving import without_image
+
+        # Negative margins this small are the solver's error, unless the largest is an outlier's.
+        # A real plane keeps its largest margin when it is tilted to pass through those samples.
+        tilted = without_image(self.features[margins < -100 * margins.min()], direction)
+        if max(self.targets * (self.features @ tilted)) > margins.max() / 2:
             raise InputError(
                 "there is no solution: a plane separates the two labels, or some samples of one "
                 "from all the others, so the loss falls forever as the weights grow; give "
@@ -206,3 +211,63 @@ def _checked_features(X: Matrix, intercept: bool) -> Matrix:
     from scipy import sparse
 
     return sparse.hstack((features, ones), "csr")
+
+
+def _checked_split(split: str | ArrayLike, samples: int) -> Split:
+    """The user's `split`, as far as it can be checked without knowing the graph."""
+    if isinstance(split, str):
+        if split not in ("even", "sorted"):
+            _concentration(split)
+        return split
+    owners = np.asarray(split)
+    if owners.shape != (samples,) or owners.dtype.kind not in "iuf":
+        raise InputError(
+            f"{option('split')} holds {owners.dtype} in the shape {owners.shape}; give a node's "
+            f"position, as a whole number, for each of the {samples:,} samples"
+        )
+    is_position = (owners >= 0) & (owners < 2**31) & (owners == np.floor(owners))
+    if not is_position.all():
+        sample = is_position.argmin()
+        raise InputError(
+            f"{option('split')} puts sample {sample} on node {owners[sample]}; give positions of "
+            "nodes, which count from 0"
+        )
+    return owners.astype(np.int64)
+
+
+def _concentration(split: str) -> float:
+    """The A of "dirichlet:A"."""
+    rule, _, amount = split.partition(":")
+    with suppress(ValueError):
+        if rule == "dirichlet" and 0 < float(amount) < np.inf:
+            return min(float(amount), 1e100)  # numpy's draw overflows near the largest float
+    raise InputError(
+        f"{option('split', split)} is not a split; give even, sorted, dirichlet:A with A above 0, "
+        "or each sample's node"
+    )
+
+
+def owners_of(split: Split, targets: Floats, nodes: int, seed: int) -> Offsets:
+    """The position of each sample's node."""
+    if not isinstance(split, str):
+        if split.max() >= nodes:
+            raise InputError(
+                f"{option('split')} puts a sample on node {split.max()}, and the graph has "
+                f"{nodes:,} nodes; give positions from 0 to {nodes - 1}"
+            )
+        return split
+    random, samples = np.random.default_rng([seed, _SPLIT_STREAM]), len(targets)
+    owners = np.empty(samples, np.int64)
+    if split.startswith("dirichlet"):
+        classes: Array = targets
+        if len(np.unique(targets)) > 10:  # then the deciles serve as classes
+            classes = np.searchsorted(np.quantile(targets, np.arange(1, 10) / 10), targets)
+        for label in np.unique(classes):
+            members = random.permutation(np.flatnonzero(classes == label))
+            shares = random.dirichlet(np.full(nodes, _concentration(split)))
+            owners[members] = np.repeat(np.arange(nodes), random.multinomial(len(members), shares))
+        return owners
+    order = np.argsort(targets, kind="stable") if split == "sorted" else random.permutation(samples)
+    counts = samples // nodes + (np.arange(nodes) < samples % nodes)
+    owners[order] = np.repeat(np.arange(nodes), counts)
+    return owners

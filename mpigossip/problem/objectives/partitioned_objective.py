@@ -4,40 +4,24 @@ import json
 from collections.abc import Mapping
 from functools import cached_property, partial
 from numbers import Integral, Real
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import norm
 from scipy.sparse import csr_array
 
 from mpigossip.problem.objectives import solving
-from mpigossip.problem.objectives.objective import Objective
-from mpigossip.problem.objectives.regression import REGRESSIONS, Logistic, Regression
-from mpigossip.problem.objectives.shares import OwnShare, SampleShare
-from mpigossip.problem.objectives.splits import owners_of
-from mpigossip.support.arrays import Array, Floats, Matrix, Offsets
+from mpigossip.problem.objectives.objective import Objective, OwnShare, SampleShare
+from mpigossip.problem.objectives.regression import REGRESSIONS, Regression, owners_of
+from mpigossip.support.arrays import Array, Floats, Matrix, Offsets, Summary, finite_floats
 from mpigossip.support.errors import InputError, option, users_code
 from mpigossip.support.memory import require_memory
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
-class ObjectiveSummary(TypedDict, total=False):
-    """The `objective` entry of a result's JSON. A user's own objective has only the first three."""
-
-    name: str
-    unknowns: int
-    minimum: float | None
-    samples: int
-    samples_per_node: list[int]  # the fewest and the most
-    sparse: bool
-    l2: float
-    intercept: bool
-    split: str
-
-
 class Curvature(NamedTuple):
-    """What the default steps follow from."""
+    """Eigenvalues of the Hessians, from which the optimisers take their default steps."""
 
     least: float  # of the mean function, at the solution; 0 if it is not known
     greatest: float  # of the mean function
@@ -45,17 +29,15 @@ class Curvature(NamedTuple):
     is_bound: bool  # all are known, and the last two hold everywhere
 
 
-class Posed:
+class PartitionedObjective:
     """An objective that is known by its gradients alone, as a user's own is.
 
     Attributes:
         solution: The minimiser. It is found here, unless a known one is passed.
         entries: How many numbers of the data the gradients of all the nodes read.
-        size_ratio: The largest feature's size over the smallest's, or 1 if there are no features.
     """
 
     entries = 0
-    size_ratio = 1.0
 
     def __init__(self, objective: Objective, nodes: int, solution: Floats | None = None) -> None:
         self.objective, self.nodes, self.dim = objective, nodes, int(objective.dim)
@@ -79,9 +61,9 @@ class Posed:
         """What a rank needs for the gradients of these ascending nodes."""
         return OwnShare(self.objective, nodes)
 
-    def redrawn(self, seed: int) -> "Posed":
+    def redrawn(self, seed: int) -> "PartitionedObjective":
         """With the split that another seed draws. The solution does not depend on it."""
-        return pose(self.objective, self.nodes, seed, self.solution)
+        return partition_objective(self.objective, self.nodes, seed, self.solution)
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -118,14 +100,15 @@ class Posed:
         curves = {} if self._minimum is None else {"objective_gap": self._gap(mean)}
         return curves | {"disagreement": float(norm(x - mean) / np.sqrt(len(x)))}
 
-    def describe(self) -> ObjectiveSummary:
+    def describe(self) -> Summary:
+        """The `objective` entry of a result's JSON."""
         return {"name": self._name, "unknowns": self.dim, "minimum": self._minimum}
 
     def stored(self) -> dict[str, Array]:
         """What a checkpoint keeps, for `restore`."""
         return {"summary": np.array(json.dumps(self.describe())), "solution": self.solution}
 
-    def matches(self, stored: Mapping[str, Array], summary: ObjectiveSummary) -> bool:
+    def matches(self, stored: Mapping[str, Array], summary: Summary) -> bool:
         """Whether a checkpoint, whose solution was passed here, was of this objective."""
         solution, given = self.solution, self._given_solution()
         if given is None:
@@ -140,28 +123,24 @@ class Posed:
 
     def _value(self, w: Floats) -> Matrix:
         """A float, or None if the objective has no `value`."""
-        with users_code(0):
-            value = self.objective.value(w.copy())
-        if value is None:
-            return None
-        row = np.ravel(value)
-        if len(row) != 1 or row.dtype.kind not in "iuf":
-            raise InputError(
-                f"{self._name}.value returned a {type(value).__name__} of shape "
-                f"{np.shape(value)}; return one number, the mean of all the nodes' functions at w"
-            )
-        return float(row[0])
+        row = self._ask("value", 1, "one number, the mean of the nodes' functions at w", w.copy())
+        return row if row is None else row.item()
 
     def _given_solution(self) -> Floats | None:
+        row = self._ask("solution", self.dim, f"{self.dim:,} numbers, one for each unknown")
+        return row if row is None else finite_floats(f"{self._name}.solution()", row)
+
+    def _ask(self, method: str, length: int, wanted: str, *arguments: Floats) -> Floats | None:
+        """Calls an optional method, which must return None or `length` numbers."""
         with users_code(0):
-            given = self.objective.solution()
-        if given is None:
+            answer = getattr(self.objective, method)(*arguments)
+        if answer is None:
             return None
-        row = np.ravel(given)
-        if len(row) != self.dim or row.dtype.kind not in "iuf" or not np.isfinite(row).all():
+        row = np.ravel(answer)
+        if len(row) != length or row.dtype.kind not in "iuf":
             raise InputError(
-                f"{self._name}.solution returned {row.dtype} in the shape {np.shape(given)}; "
-                f"return {self.dim:,} finite numbers, one for each unknown"
+                f"{self._name}.{method} returned {row.dtype} in the shape {np.shape(answer)}; "
+                f"return {wanted}"
             )
         return row.astype(float)
 
@@ -175,7 +154,7 @@ class Posed:
         return self._gradients(w).mean(axis=0)
 
 
-class PosedRegression(Posed):
+class PartitionedRegression(PartitionedObjective):
     """A regression whose samples have been dealt to the nodes. `owners` has each sample's node."""
 
     objective: Regression
@@ -184,7 +163,7 @@ class PosedRegression(Posed):
         self, objective: Regression, nodes: int, owners: Offsets, solution: Floats | None
     ) -> None:
         super().__init__(objective, nodes, solution)
-        self.entries, self.size_ratio = objective.features.size, objective.size_ratio
+        self.entries = objective.features.size
         self.owners, self._predictions = owners, objective.features @ self.solution
 
     def share(self, nodes: Offsets) -> SampleShare:
@@ -200,7 +179,7 @@ class PosedRegression(Posed):
             row_starts=rows.indptr.astype(np.int64) if is_sparse else None,
             targets=objective.targets[samples],
             dim=self.dim,
-            is_logistic=isinstance(objective, Logistic),
+            loss=objective.name,
             weight=self.nodes / len(owners),
             l2=objective.l2,
         )
@@ -212,7 +191,7 @@ class PosedRegression(Posed):
         squares = (self.objective.features**2).sum(axis=1)
         return float((shares * squares).max()) * self.objective.greatest_curvature
 
-    def describe(self) -> ObjectiveSummary:
+    def describe(self) -> Summary:
         objective, counts = self.objective, np.bincount(self.owners, minlength=self.nodes)
         return {
             **super().describe(),
@@ -232,7 +211,7 @@ class PosedRegression(Posed):
             return arrays | {part: getattr(features, part) for part in _SPARSE_PARTS}
         return arrays | {"features": features}
 
-    def matches(self, stored: Mapping[str, Array], summary: ObjectiveSummary) -> bool:
+    def matches(self, stored: Mapping[str, Array], summary: Summary) -> bool:
         # The summary is not compared whole, as another processor may round its minimum otherwise.
         objective = self.objective
         is_same_model = summary["name"] == objective.name and summary["l2"] == objective.l2
@@ -248,13 +227,15 @@ class PosedRegression(Posed):
         return float(excess.mean() + objective.l2 / 2 * (offset @ offset))
 
 
-def pose(objective: Objective, nodes: int, seed: int, solution: Floats | None = None) -> Posed:
+def partition_objective(
+    objective: Objective, nodes: int, seed: int, solution: Floats | None = None
+) -> PartitionedObjective:
     """Splits an objective over the nodes, and solves it unless the `solution` is known."""
     kind, smoothness = type(objective), objective.smoothness
     name, dim = kind.__name__, getattr(objective, "dim", None)
     if isinstance(objective, Regression) and kind.gradient is Regression.gradient:
         owners = owners_of(objective.split, objective.targets, nodes, seed)
-        return PosedRegression(objective, nodes, owners, solution)
+        return PartitionedRegression(objective, nodes, owners, solution)
     if isinstance(objective, Regression) or kind.gradient is Objective.gradient:
         raise InputError(
             f"{name} is no objective of your own; derive it from mpigossip.Objective itself, and "
@@ -265,21 +246,21 @@ def pose(objective: Objective, nodes: int, seed: int, solution: Floats | None = 
     is_positive = isinstance(smoothness, Real) and 0 < float(smoothness) < np.inf
     if not (smoothness is None or is_positive):
         raise InputError(f"{name}.smoothness is {smoothness!r}; set it above 0, or leave it out")
-    return Posed(objective, nodes, solution)
+    return PartitionedObjective(objective, nodes, solution)
 
 
 def restore(
     stored: Mapping[str, Array], nodes: int, seed: int, given: Objective | None = None
-) -> Posed:
+) -> PartitionedObjective:
     """From what a checkpoint stored. An objective that is `given` again must be the same one.
 
     The stored solution is kept, as the run's errors so far are distances from it.
     """
-    summary: ObjectiveSummary = json.loads(str(stored["summary"]))
+    summary = json.loads(str(stored["summary"]))
     name, solution = summary["name"], stored["solution"]
     if given is not None:
         if getattr(given, "dim", None) == len(solution):
-            restored = pose(given, nodes, seed, solution)
+            restored = partition_objective(given, nodes, seed, solution)
             if restored.matches(stored, summary):
                 return restored
         raise InputError(
@@ -298,4 +279,4 @@ def restore(
     split = owners if summary["split"] == "given" else summary["split"]
     objective = REGRESSIONS[name](features, stored["targets"], summary["l2"], split)
     objective.intercept = summary["intercept"]  # its column is among the stored features
-    return PosedRegression(objective, nodes, owners, solution)
+    return PartitionedRegression(objective, nodes, owners, solution)
