@@ -134,6 +134,8 @@ class Result:
         return f"<Result of {title}: {outcome}, {times}>"
 
     def _repr_html_(self) -> str:
+        from mpigossip.results.tables import html_table
+
         rows = [{"phase": name} | part for name, part in self.cost.items()]
         from mpigossip.results.tables import html_table
 
