@@ -141,7 +141,7 @@ class Counter:
     def _narrow(self) -> Job:
         """The job, on a sketch of its columns if they are many."""
         job, problem = self._job, self._problem
-        if problem.dim <= _SKETCH_WIDTH or problem.target is not None:
+        if problem.dim <= _SKETCH_WIDTH:
             return job
         values = _sketch(_centred(problem.initial), self._laplacian())
         return Job(job.world, replace(problem, initial=values), "auto", self._keywords)
