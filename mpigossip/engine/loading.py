@@ -16,11 +16,10 @@ from mpigossip.methods.registry import names_where
 from mpigossip.options.rows import FILE, Keywords
 from mpigossip.options.table import AN_OBJECT, INPUTS, OPTIONS, Inputs
 from mpigossip.options.user_code import UserCode, name_or_code
-from mpigossip.problem.goal import counted_nodes, read_target
+from mpigossip.problem.goal import counted_nodes, read_samples, read_target
 from mpigossip.problem.graph import connected_part, open_graph
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.problem import COPIES_OF_VALUES, Problem, default_graph
-from mpigossip.problem.replay import read_samples
 from mpigossip.problem.streaming import Streaming, normal_values
 from mpigossip.support.arrays import Floats, counting
 from mpigossip.support.errors import InputError, option

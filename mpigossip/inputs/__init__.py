@@ -3,6 +3,6 @@
 Every text file becomes one table, in `table.read_table`. Each kind of input then picks its columns
 by a few rules in a fixed order, and refuses what those cannot settle.
 
-pandas is slow to import, so only `table` imports it, and the modules that read files import
-`table`. Those that also take Python objects import them on use.
+pandas is slow to import, so `table` and the modules built on it are imported only when a file is
+read, or a DataFrame is given.
 """

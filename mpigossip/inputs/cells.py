@@ -25,7 +25,7 @@ _TRUTHS = {"true": "1", "false": "0"}
 
 
 def is_number(text: str) -> bool:
-    """With or without a unit."""
+    """Whether the text is a number, with or without a unit, or is True or False."""
     return parse_quantity(text) is not None or text.lower() in _TRUTHS
 
 
@@ -35,16 +35,18 @@ def is_entry(text: str) -> bool:
 
 
 def mostly(test: Callable[[Any], object], items: Iterable[Any]) -> bool:
+    """Whether there are items, and at least half of them pass the test."""
     verdicts = [bool(test(item)) for item in items]
     return 2 * sum(verdicts) >= len(verdicts) > 0
 
 
 def holds_numbers(cells: Table) -> bool:
-    """Whether at least half of the first cells do."""
+    """Whether at least half of the first cells that are filled are numbers."""
     return mostly(is_number, filter(None, to_texts(cells[:200])))
 
 
 def is_blank(cells: Table) -> Array:
+    """True for each empty cell. Those are NaN or NaT, which alone differ from themselves."""
     cells = np.asarray(cells)
     return np.asarray(cells != cells)
 
@@ -68,7 +70,10 @@ def to_numbers(cells: Table) -> Floats:
 
 
 def to_texts(cells: Any) -> list[str]:
-    """Spreadsheets and numpy write the node 7 as 7.0 or as 7.0e+00, and that is "7" again."""
+    """The cells as a flat list of texts, with "" for an empty one.
+
+    Spreadsheets and numpy write the node 7 as 7.0 or as 7.0e+00, and that becomes "7" again.
+    """
 
     def text_of(cell: Any) -> str:
         is_pointed = isinstance(cell, str) and re.fullmatch(r"-?\d+(\.\d+|(\.\d+)?[eE]\+\d+)", cell)
@@ -84,7 +89,7 @@ def to_texts(cells: Any) -> list[str]:
 
 
 def row_texts(table: Table, row: int) -> list[str]:
-    """Without the empty cells at the row's end."""
+    """One row as texts, without the empty cells at its end."""
     return trimmed(to_texts(table[row:][:1].to_numpy(object)))
 
 
@@ -124,6 +129,7 @@ DOUBTFUL_COMMA = "may have a decimal comma or a thousands comma; write all numbe
 
 
 def finite_numbers(source: Source, cells: Table) -> Floats:
+    """The cells as floats. The first one that is no finite number is refused, with its line."""
     numbers = to_numbers(cells)
     problem = "is not a finite number; write one such as 1234.5, with no units or thousands marks"
     require(source, cells, np.isfinite(numbers), problem)
@@ -171,7 +177,7 @@ def are_distinct(keys: Any) -> bool:
 
 
 def are_row_numbers(texts: list[str]) -> bool:
-    """As pandas and R make them up: 0, 1, …, or 1, 2, …, or V1, V2, …."""
+    """Whether pandas or R made these labels up: 0, 1, …, or 1, 2, …, or V1, V2, …."""
     return count_up(texts) or any(count_up(texts, 1, prefix) for prefix in ("", "V", "X"))
 
 
@@ -187,7 +193,7 @@ def label_text(key: object) -> str:
 
 
 def label_array(source: Source, keys: Any) -> Array:
-    """int64 if every key is an integer, or in a file plainly spells one. Otherwise text."""
+    """Distinct labels, as int64 if all are integers or in a file spell them, or else as text."""
     texts = [key if type(key) is str else label_text(key) for key in keys]
     source.require_distinct(texts, "is the label of two nodes; relabel one")
     may_be_integers = source.is_file or not any(isinstance(key, str) for key in keys)

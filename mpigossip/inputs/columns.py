@@ -42,6 +42,7 @@ def plain(name: object) -> str:
 
 
 def fits(name: object, *patterns: str) -> bool:
+    """Whether the whole name, made `plain`, matches one of the patterns."""
     return any(re.fullmatch(pattern, plain(name)) for pattern in patterns)
 
 
@@ -65,7 +66,7 @@ def endpoint_columns(names: Sequence[object]) -> list[int]:
 
 
 def are_paired(names: Iterable[object]) -> bool:
-    """As bus0 and bus1, or u and v."""
+    """Whether two names belong together as the ends of an edge, as bus0 and bus1, or u and v."""
     return bool(re.fullmatch(_PAIRED, " ".join(map(plain, names))))
 
 
@@ -77,5 +78,5 @@ def figure_named(name: object) -> str | None:
 
 
 def count_up(names: Iterable[object], start: int = 0, prefix: str = "") -> bool:
-    """As 0, 1, 2, … or V1, V2, V3, …."""
+    """Whether the names count from `start`, as 0, 1, 2, … or V1, V2, V3, … do."""
     return all(name == f"{prefix}{number}" for number, name in enumerate(names, start))

@@ -63,7 +63,7 @@ _SAMPLE = 10_000  # the rows by which the columns are judged
 
 
 def read_unmarked(source: Source) -> Listing:
-    """A text with no mark of its format."""
+    """Reads a text with no mark of its format: lists of neighbours, a matrix, or edges."""
     source.refuse_foreign(FOREIGN_GRAPHS, source.text)
     if source.has_suffix("lgl"):
         raise source.error("this file is LGL; load it with igraph, and save it as GraphML")
@@ -71,7 +71,7 @@ def read_unmarked(source: Source) -> Listing:
 
 
 def read_edgelist(source: Source, as_text: bool = False) -> Listing:
-    """Unless the format is named, the table may turn out an adjacency matrix."""
+    """Reads a table of edges. Unless the format is named, it may turn out an adjacency matrix."""
     # networkx ends each line with a dict. People type `a -> b`, and Python prints `(1, 2)`.
     text, dicts = _cut(source, with_quoted_tuples(source), ATTRIBUTES, rb"")
     text, arrows = _cut(source, text, _ARROW, rb"\1 ")
@@ -116,6 +116,7 @@ def _cut(source: Source, text: bytes, pattern: bytes, rest: bytes) -> tuple[byte
 
 
 def _is_header(row: Row) -> bool:
+    """Whether the row names two columns of nodes, or a latency or a bandwidth."""
     # `a b` and `n1 n2` are too likely an edge.
     is_wordy = re.match(r"[^\W\d]{2,}\w*,|u,v|i,j", ",".join(row))
     is_paired = is_wordy and (are_paired(row[:2]) or are_paired(row[1:3]))
@@ -124,7 +125,7 @@ def _is_header(row: Row) -> bool:
 
 
 def _if_transposed(source: Source, text: bytes) -> bytes:
-    """Two long rows are the sources and the targets."""
+    """Rewrites two long rows, the sources and the targets, as two columns."""
     if text.count(b"\n") > 30 or b'"' in text:
         return text
     lines = without_comments(text).split(b"\n")
@@ -137,7 +138,10 @@ def _if_transposed(source: Source, text: bytes) -> bytes:
 
 
 def _if_spaces_separate(source: Source, text: bytes) -> tuple[bytes, str]:
-    """Lines that end in numbers after spaces, though their first word has a comma."""
+    """Finds lines that are split by spaces though their first word has a comma.
+
+    Gives the text and its separator, which is "" for any other text.
+    """
     lines = without_comments(text[:4096]).strip().split(b"\n")[:20]
     are_names = all(re.fullmatch(rb'[^\s"]*[^\s,] +[^\s,]\S* +[\d.]+ *', line) for line in lines)
     if not are_names or not source.search(rb"^[^\s,#%]+,\D"):
@@ -149,7 +153,10 @@ def _if_spaces_separate(source: Source, text: bytes) -> tuple[bytes, str]:
 
 
 def _without_counts(source: Source, table: Table) -> tuple[Table, int]:
-    """A list may open with `nodes`, `nodes edges` or `nodes nodes edges`. This gives the nodes."""
+    """Takes off a first line `nodes`, `nodes edges` or `nodes nodes edges` that fits the rest.
+
+    Gives the remaining rows, and the declared number of nodes, which is 0 if there is none.
+    """
     first, second, last = (row_texts(table, row) for row in (0, 1, -1))
     stands_out = len(first) != len(last)
     # Network simulators write counts, then the ids of the switches, and then the links.
@@ -207,6 +214,7 @@ def _with_header(source: Source, table: Table) -> Table:
 
 
 def _note_lost_edges(source: Source, listing: Listing) -> None:
+    """Warns if a comment declares more edges than there are, or if edges look like comments."""
     count = source.search(rb"(?:Nodes: \d+ Edges: |\A% *(?:a?sym|bip)\b.*\n% *)(\d{1,20})")
     if count and int(count[1]) > len(listing.pairs):
         source.note(f"it declares {int(count[1]):,} edges, and has fewer; is it cut short?")
@@ -254,6 +262,7 @@ def _declared(source: Source, ids: Array, size: int) -> tuple[Array, Array]:
 
 
 def from_edge_table(source: Source, table: Table) -> Listing:
+    """Picks the two columns of nodes, and then the weights or the figures of the links."""
     header, width = header_of(table), table.shape[1]
     sample = [to_texts(table.iloc[:_SAMPLE, column]) for column in range(min(width, 30))]
     if width < 2 or not len(table):
@@ -268,7 +277,7 @@ def from_edge_table(source: Source, table: Table) -> Listing:
         _refuse_other_tables(source, table, sample, ends)
     problem = "is not an edge, which needs two nodes; if this is a matrix, put 0 on its diagonal"
     require(source, table, nodes.notna().all(axis=1), problem)
-    labels, pairs = _number_ends(source, nodes)
+    labels, pairs = _number_ends(source, nodes, is_in_order=ends[0] < ends[1])
     if labels.dtype.kind != "i" and source.is_file:
         _check_names(source, table, nodes, labels, pairs)
 
@@ -387,13 +396,16 @@ def _refuse_other_tables(
         raise _doubt(source, f"the third column seems to hold nodes too; {lists}")
 
 
-def _number_ends(source: Source, nodes: Table) -> tuple[Array, Array]:
-    """As `number_nodes`, which then has to look at each name only once."""
+def _number_ends(source: Source, nodes: Table, is_in_order: bool) -> tuple[Array, Array]:
+    """The labels of the nodes, and each edge as two positions among them.
+
+    pandas finds the distinct names first, so that Python looks at each of them only once.
+    """
     tails, heads = (nodes.iloc[:, end].array for end in (0, 1))
     if "O" not in (tails.dtype.kind, heads.dtype.kind):
         return number_nodes(source, nodes.to_numpy())
     # A file's two columns of names share their categories, in the order of first appearance.
-    if source.is_file and tails.dtype.name == heads.dtype.name == "category":
+    if source.is_file and is_in_order and tails.dtype.name == heads.dtype.name == "category":
         positions, names = np.column_stack([tails.codes, heads.codes]), tails.categories.to_numpy()
     else:
         positions, names = pd.factorize(nodes.to_numpy().ravel())

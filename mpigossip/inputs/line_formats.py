@@ -30,7 +30,7 @@ _METIS_HEADER = rb"\s*(\d{1,30})[ \t]+(\d{1,30})(?:[ \t]+0?([01]{1,3})(?:[ \t]+(
 
 
 def _declaration(source: Source, text: bytes, pattern: bytes, wanted: str) -> re.Match[bytes]:
-    """The line whose first group is the number of nodes."""
+    """Finds the line of counts, of which the pattern's first group is that of the nodes."""
     found = re.search(b"(?im)" + pattern, text)
     if not found:
         raise source.error(f"expected the line `{wanted}`; add it, or name another format")
@@ -56,7 +56,7 @@ def _require_count(source: Source, line: re.Match[bytes], declared: int, *counts
 
 
 def _positions(source: Source, cells: Table, size: int) -> Array:
-    """From 0, of cells that count the nodes from 1."""
+    """The positions from 0 of the nodes that these cells count from 1."""
     numbers = to_numbers(cells)
     is_node = (numbers >= 1) & (numbers <= size) & (numbers == numbers.round())
     problem = f"is not a node number from 1 to {size:,}; correct it or the declared size"
@@ -65,7 +65,10 @@ def _positions(source: Source, cells: Table, size: int) -> Array:
 
 
 def read_mtx(source: Source) -> Listing:
-    """scipy refuses the one-% banners, stray comments and extra columns of public collections."""
+    """Reads Matrix Market.
+
+    scipy refuses the one-% banners, stray comments and extra columns of public collections.
+    """
     banner = source.search(rb"%+ ?MatrixMarket.*")
     kind = banner[0].lower() if banner else b""
     text = without_comments(source.text)
@@ -275,7 +278,11 @@ def _is_mutual(pairs: Array) -> Array | bool:
 
 
 def unmarked_lists(source: Source) -> Listing | None:
-    """Lists of neighbours, where the text shows it. METIS's counts hardly ever fit by chance."""
+    """Reads lists of neighbours if the text shows that it holds such, and otherwise gives None.
+
+    Colons show it, and so does a METIS header whose counts fit, which hardly happens by chance.
+    Lists that lack their own node, and are not METIS, are refused.
+    """
     if _has_colons(source):
         return read_adjlist(source)
     top = without_comments(source.text[: 1 << 16]).strip()

@@ -94,13 +94,17 @@ def _header_unit(column: Column) -> Unit | None:
 
 
 def _figure_by_header(column: Column) -> str | None:
-    """Bytes with no "per second" are a count, and so are bits that were sent."""
+    """The figure that the unit in the column's name gives away, if any.
+
+    Bytes with no "per second" are a count, and so are bits that were sent.
+    """
     unit = _header_unit(column)
     is_count = unit and unit.measure == "size" and re.search(_COUNT, words_of(column.name))
     return figure_of(unit) if unit and not is_count else None
 
 
 def _figure_by_cells(column: Column) -> str | None:
+    """The figure that a unit in the column's first cells gives away, if any."""
     found = map(parse_quantity, column.cells[~is_blank(column.cells)][:20])
     return next((figure_of(each.unit) for each in found if each and each.unit), None)
 
@@ -137,6 +141,7 @@ class LinkFigures:
         return None if is_vague and not has_unit else figure_named(column.name)
 
     def _choose_by(self, rule: Callable[[Column], str | None]) -> None:
+        """Gives each figure that still lacks a column the one that the rule finds for it."""
         for figure in [figure for figure in MEASURES if figure not in self.chosen]:
             fitting = [column for column in self.unread if rule(column) == figure]
             fitting = [column for column in fitting if re.search(_TYPICAL, column.name)] or fitting
@@ -148,7 +153,7 @@ class LinkFigures:
                 self.unread = [column for column in self.unread if column is not fitting[0]]
 
     def _choose_by_order(self, has_names: bool) -> None:
-        """Columns with no names, or just as many as `link_units` has units left for."""
+        """Takes columns in their order, if they have no names or `link_units` leaves no choice."""
         order = self.given.units if has_names or len(self.given.units) > 1 else MEASURES
         missing = [figure for figure in order if figure not in self.chosen]
         spare = [column for column in self.unread if not is_blank(column.cells).all()]
@@ -159,7 +164,7 @@ class LinkFigures:
             self.chosen.update(zip(missing, spare, strict=False))
 
     def _cells(self, name: str) -> Any:
-        """Of the column whose whole name fits this pattern, or else empty ones."""
+        """The cells of the column whose whole name fits this pattern, or else empty ones."""
         columns = self.listing.edge_columns
         found = (cells for own, cells in columns if re.fullmatch(name, own, re.IGNORECASE))
         return next(found, self._no_cells)
@@ -201,7 +206,7 @@ class LinkFigures:
         return self._read(figure, column, units[0] if units else plain)
 
     def latencies(self) -> Floats:
-        """One way. A link of a graph that has none takes it from its length, or from its places."""
+        """Each link's seconds one way. An edge with none goes by its length or its places."""
         pairs, latency = self.listing.pairs, self._read_chosen("latency")
         name = self.chosen["latency"].name if "latency" in self.chosen else None
         if self.given.is_round_trip or re.search(ROUND_TRIP, words_of(name)):
@@ -228,7 +233,10 @@ class LinkFigures:
         return _or_else(latency, great_circle(*self.degrees[pairs.T]) / KM_PER_SECOND)
 
     def bandwidths(self) -> Floats:
-        """The Topology Zoo has bit/s in LinkSpeedRaw, and for some links only a LinkLabel."""
+        """Each link's bytes a second, or NaN.
+
+        The Topology Zoo has bit/s in LinkSpeedRaw, and for some links only a LinkLabel.
+        """
         rates = _or_else(
             self._read_chosen("bandwidth"), to_numbers(self._cells("LinkSpeedRaw")) / 8
         )

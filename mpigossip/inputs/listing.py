@@ -49,13 +49,16 @@ class Listing:
 
 
 def from_ends(source: Source, ends: Array) -> Listing:
-    """From k×2 labels of nodes."""
+    """The listing of a k×2 array that has the labels of each edge's two nodes."""
     labels, pairs = number_nodes(source, ends)
     return Listing(len(labels), pairs, labels)
 
 
 def to_weights(source: Source, cells: Any) -> Floats | None:
-    """An empty cell weighs 1. An unreadable one is NaN, which only a weighted run minds."""
+    """The weights in these cells, or None if none is a number.
+
+    An empty cell weighs 1. An unreadable one is NaN, which only a weighted run minds.
+    """
     weights = to_numbers(cells)
     if np.isnan(weights).all():
         return None
@@ -68,7 +71,7 @@ def to_weights(source: Source, cells: Any) -> Floats | None:
 
 
 def unnamed_weights(source: Source, cells: Any) -> Floats | None:
-    """Of a third column with no header, unless it holds dates, words or Unix times."""
+    """The weights in a third column with no header, unless it holds dates, words or Unix times."""
     first = to_numbers(cells[:1000])
     is_unix_time = are_whole(first) and UNIX_TIMES <= first.min() < first.max()
     weights = None if is_unix_time else to_weights(source, cells)
@@ -78,7 +81,7 @@ def unnamed_weights(source: Source, cells: Any) -> Floats | None:
 
 
 def columns_of(records: Sequence[Attributes]) -> list[Column]:
-    """A record that lacks an attribute gets an empty cell."""
+    """A column for each attribute. A record that lacks one gets an empty cell there."""
     names = dict.fromkeys(name for record in records for name in record)
     return [
         Column(str(name), np.fromiter((record.get(name, np.nan) for record in records), object))

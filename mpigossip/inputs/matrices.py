@@ -171,7 +171,7 @@ def _square_numbers(source: Source, cells: Table) -> Floats:
 
 
 def from_matrix(source: Source, matrix: Any, names: Any = (), corner: str = "") -> Listing:
-    """Of a dense or a sparse matrix. Each entry is an arc from its row to its column.
+    """The listing of a dense or a sparse matrix. Each entry is an arc from its row to its column.
 
     `names` label the nodes, if there are any. The text in the `corner` may give the unit.
     """
@@ -206,6 +206,7 @@ def from_matrix(source: Source, matrix: Any, names: Any = (), corner: str = "") 
 def from_entries(
     source: Source, size: int, pairs: Array, entries: Array, labels: Array | None = None
 ) -> Listing:
+    """The listing of a matrix that is given by its entries and their rows and columns."""
     weights = to_numbers(abs(entries) if entries.dtype.kind == "c" else entries)
     if zeros := np.count_nonzero(weights == 0):
         source.note(f"stored entries that are 0 are not edges ({zeros:,} of them)")

@@ -63,6 +63,7 @@ def read_positions(source: Source, radius: float) -> Listing:
 
 
 def _axes(header: list[str]) -> list[int]:
+    """The columns that are named as coordinates, or none."""
     for patterns in (_AXES, [LATITUDE, LONGITUDE]):
         found = [find_column(header, pattern) for pattern in patterns]
         if None not in found[:2]:
@@ -71,6 +72,7 @@ def _axes(header: list[str]) -> list[int]:
 
 
 def _label_column(source: Source, table: Table, header: list[str]) -> int | None:
+    """The column of the nodes' labels: one that is named so, or a first one of words or of ids."""
     named, first = find_column(header, NAME, r".*_id|index|"), table.iloc[:, 0]
     if named is not None or 0 in _axes(header):
         return named

@@ -84,6 +84,7 @@ def _looks_like_ids(cells: Table) -> bool:
 
 
 def _label_column(source: Source, table: Table, label: str | None) -> int:
+    """The column that `label` gives by its name or position, or else one that is named as such."""
     names, width = header_of(table), table.shape[1]
     if label is None:
         found = [column for column, name in enumerate(names) if fits(name, _LABEL)]

@@ -76,7 +76,7 @@ def read_table(
 
 
 def without_comments(text: bytes) -> bytes:
-    """Such lines are left empty, so that the others keep their numbers."""
+    """Empties the lines that have no cells. They stay, so that the others keep their numbers."""
     lines, kept, start = b"\n" + text, [], 1
     for line in _NO_CELLS.finditer(lines):
         is_in_quotes = lines.count(b'"', start, line.start()) % 2
@@ -146,7 +146,12 @@ def _sample(source: Source, text: bytes, separator: str) -> dict[int, Row]:
 def _heading(
     source: Source, rows: list[Row], is_header: Callable[[Row], object]
 ) -> tuple[Row, int]:
-    """The header, if any, and the number of rows above the data. It sets the source's titles."""
+    """The header, if any, and the number of rows above the data. It sets the source's titles.
+
+    The later rows show how wide the data are, and which columns hold numbers. The header is the
+    first row that `is_header` knows, or else the last of the rows at the top that differ from
+    the data. The rows above it are titles.
+    """
     later = rows[len(rows) // 2 :][:30]
     width = mode(len(row) for row in reversed(later))
     columns = zip_longest(*(row[:30] for row in later))
@@ -200,7 +205,7 @@ def _heading(
 
 
 def _are_units(row: Row) -> bool:
-    """Nodes may be called s or h too."""
+    """Whether a row gives the units of the header above. A lone s or h is rather a node."""
     return all(parse_unit(cell.strip("()[]")) for cell in row if cell) and len("".join(row)) > 2
 
 
@@ -256,7 +261,7 @@ def read_cells(
 
 
 def without_empty_columns(table: Table) -> Table:
-    """Without those at the right."""
+    """Drops the empty columns at the right, which a separator at the end of each line leaves."""
     while table.shape[1] > 1 and table.iloc[:, -1].isna().all():
         table = table.iloc[:, :-1]
     return table

@@ -44,6 +44,7 @@ def node_matrix(given: Any, graph: Graph, what: str, content: str, encoding: str
 
 
 def _read(source: Source, graph: Graph, content: str) -> Matrix:
+    """The matrix in a file. One with labels is put in the order of the graph's nodes."""
     if source.is_numpy():
         arrays = load_arrays(source)
         if (version := arrays.get("format_version", STORED_VERSION)) != STORED_VERSION:

@@ -10,11 +10,11 @@ import numpy as np
 from mpigossip.options.table import Settings, plot_names
 from mpigossip.problem import files
 from mpigossip.problem.files import UNFINISHED, atomic, csv_writer, npz_writer
+from mpigossip.problem.goal import fingerprint
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.problem.graphs.labels import pack_labels
 from mpigossip.problem.graphs.mixing import diagonal
 from mpigossip.problem.matrix import STORED_VERSION
-from mpigossip.problem.replay import fingerprint
 from mpigossip.results.result import FORMAT
 from mpigossip.support.arrays import Array
 from mpigossip.support.errors import option

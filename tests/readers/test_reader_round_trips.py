@@ -96,6 +96,8 @@ def test_many_names_stay_apart(path):
     names = [f"node_{number:_}" for number in range(200_000)]  # enough to be read as bytes
     path.write_text("\n".join(map(",".join, zip(names, names[1:] + names[:1], strict=True))))
     assert open_graph(path).labels.tolist() == names
+    path.write_text("target,source\n" + path.read_text())
+    assert open_graph(path).labels[:3].tolist() == [names[1], names[0], names[2]]
 
 
 LABELS = st.one_of(

@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from launching import execute, python_command
 
 import mpigossip
 from mpigossip import InputError
@@ -233,3 +234,14 @@ def test_the_advice_on_words_works():
 def test_bad_data_are_named(name, label, message):
     with pytest.raises(InputError, match=message):
         fit(name, label)
+
+
+@pytest.mark.mpi
+def test_only_rank_0_imports_pandas():
+    code = (
+        "import sys, mpigossip; from mpi4py import MPI; "
+        "mpigossip.run(links=sys.argv[1], method='metropolis', iterations=1); "
+        "assert ('pandas' in sys.modules) == (MPI.COMM_WORLD.rank == 0)"
+    )
+    done = execute(python_command(2, "-c", code, SAVED / "rtt-run-together.csv"))
+    assert done.returncode == 0, done.stderr
