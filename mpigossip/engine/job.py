@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-from mpigossip.engine.monitor import Reference
 from mpigossip.exchange.environment import OVERSUBSCRIBED, survey
 from mpigossip.exchange.interface import Exchange
 from mpigossip.exchange.world import World
@@ -51,9 +50,7 @@ class Job:
         self.layout = Layout(world, problem.graph if problem else None, partition)
         self.environment = survey(world)
         self.notes: list[str] = []
-        # Both are cached by whether the method runs in rescaled units.
-        self._units: dict[bool, Units] = {}
-        self._references: dict[bool, Reference] = {}
+        self._units: dict[bool, Units] = {}  # by whether they are rescaled
         if problem:
             self.problem, self.notes = problem, self._notes_on(problem)
         facts = (problem.given(), problem.objective_code) if problem else None
@@ -85,13 +82,6 @@ class Job:
             return resolve(settings, self.problem)
 
         return self.world.from_root(check)
-
-    def reference(self, settings: Settings) -> Reference:
-        """What the error is measured against."""
-        if (rescaled := spec_for(settings).affine) not in self._references:
-            found = self.world.from_root(lambda: self.units(settings).reference)
-            self._references[rescaled] = found
-        return self._references[rescaled]
 
     def initial_values(self, settings: Settings) -> Floats:
         """The rows of this rank's nodes, in the units that the method computes in."""

@@ -31,7 +31,11 @@ if TYPE_CHECKING:
 
 
 def streamed_graph(keywords: Keywords, streaming: Streaming | None) -> Graph | None:
-    """The graph with its edges as a stream, if the run can do without the whole of it."""
+    """The graph with its edges as a stream, if the run can do without the whole of it.
+
+    A stream makes its rows block by block as they are read, so a huge lattice never lies on one
+    rank.
+    """
     given = (name for name, value in keywords.items() if value is not None and value is not False)
     needs_whole = keywords.get("method") in names_where("needs_whole_graph") or any(
         OPTIONS[name].whole_graph for name in given if name in OPTIONS
@@ -40,7 +44,12 @@ def streamed_graph(keywords: Keywords, streaming: Streaming | None) -> Graph | N
 
 
 def load_problem(inputs: Inputs, seed: int, ranks: int, streamed: Graph | None = None) -> Problem:
-    """`ranks` only chooses the default graph. A `streamed` graph stands for that of the inputs."""
+    """Reads or generates the graph, the values and every other input.
+
+    Args:
+        ranks: It only chooses the default graph.
+        streamed: If it is given, it stands for the graph of the inputs.
+    """
     links, inputs = open_links(inputs)
     whole = streamed or open_graph(
         default_graph(ranks) if inputs.graph is None else inputs.graph,
@@ -54,6 +63,7 @@ def load_problem(inputs: Inputs, seed: int, ranks: int, streamed: Graph | None =
     notes = list(graph.notes)
 
     def node_table(name: str) -> Floats:
+        """The input of this name, which has a row of numbers for each node."""
         given = getattr(inputs, name)
         with reading(given, name, notes, encoding=inputs.encoding) as source:
             roster = Roster(whole.node_labels(), kept)
@@ -84,6 +94,7 @@ def load_problem(inputs: Inputs, seed: int, ranks: int, streamed: Graph | None =
         notes.extend(found["links"].notes)
     matrix = inputs.mixing_source
     if matrix is not None and (not isinstance(matrix, str) or inputs.encoding):
+        # The problem keeps the matrix, for which the settings have only a name.
         problem.mixing(OPTIONS["mixing"].kind.check("mixing", matrix), matrix, inputs.encoding)
     if inputs.target is not None:
         found["target"] = read_target(inputs.target, problem.dim, inputs.encoding, notes)
@@ -102,11 +113,14 @@ def open_links(inputs: Inputs) -> tuple[Description | None, Inputs]:
         return None, inputs
     from mpigossip.links.description import read_links
 
-    how: Any = None, None
-    is_file = [is_path(given) and os.path.lexists(given) for given in (inputs.links, inputs.graph)]
-    if is_file == [True, False]:  # then these two options describe the file of links
-        how, inputs = (inputs.format, inputs.radius), replace(inputs, format=None, radius=None)
-    links = read_links(inputs.links, inputs.link_units, inputs.encoding, *how)
+    links_are_file, graph_is_file = (
+        is_path(given) and os.path.lexists(given) for given in (inputs.links, inputs.graph)
+    )
+    format = radius = None
+    if links_are_file and not graph_is_file:  # then these two options describe the file of links
+        format, radius = inputs.format, inputs.radius
+        inputs = replace(inputs, format=None, radius=None)
+    links = read_links(inputs.links, inputs.link_units, inputs.encoding, format, radius)
     if inputs.graph is None:
         from mpigossip.links.overlay import overlay_graph
 
@@ -148,7 +162,10 @@ def _with_objective(inputs: Inputs, graph: Graph, seed: int, notes: list[str]) -
 
 
 def describe_inputs(keywords: Keywords) -> dict[str, str]:
-    """Those that were given, as text: enough to tell a resume whether it was given the same."""
+    """The inputs that were given, as text, and a digest of each file.
+
+    That is enough to tell whether a resumed run was given the same.
+    """
     described = {}
     for name in INPUTS:
         value = keywords.get(name)
@@ -172,6 +189,7 @@ def file_digest(path: str | os.PathLike[str]) -> str:
 
 
 def _generated_values(inputs: Inputs, graph: Graph, seed: int) -> Any:
+    """The values "index" or "random". It returns None if the values are to be read."""
     name, nodes = "index" if inputs.values is None else inputs.values, graph.size
     if not isinstance(name, str) or name not in ("index", "random"):
         return None

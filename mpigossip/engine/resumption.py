@@ -140,6 +140,28 @@ def _require_own_code(checkpoint: Checkpoint, given: Keywords) -> None:
 def _require_same_problem(checkpoint: Checkpoint, given: Keywords) -> None:
     """Options that fix the iterates may be repeated, as a requeued script does, but not changed."""
     before = {**checkpoint.settings.select("fixed"), **checkpoint.problem.inputs}
+    now = _as_stored(checkpoint, given, before)
+    for name in OPTIONS:
+        if name not in now:
+            continue
+        named, digest = option(name, now[name]), f"{name}.sha256"
+        if now[name] == AN_OBJECT:
+            fault = f"{named} cannot be compared with the checkpoint's"
+        elif digest in now and digest in before:
+            if now[digest] == before[digest]:
+                continue
+            fault = f"{named} differs in content from {before[name]} as the checkpoint read it"
+        elif now[name] == before.get(name):
+            continue
+        else:
+            had = f"no {option(name)}" if before.get(name) is None else option(name, before[name])
+            fault = f"{named} contradicts the checkpoint, whose run had {had}"
+        cure = "give that" if name in checkpoint.own_code else "leave it out, as a resume has it"
+        raise InputError(f"{fault}; {cure}")
+
+
+def _as_stored(checkpoint: Checkpoint, given: Keywords, before: Keywords) -> Keywords:
+    """The given options that fix the iterates, in the form of the checkpoint's own, `before`."""
     # The inputs are compared by their descriptions. A replayed schedule sets tau and the sampler
     # itself, and checks any that are given.
     replaced = (*INPUTS, *(() if checkpoint.problem.replay is None else ("tau", "sampler")))
@@ -156,18 +178,4 @@ def _require_same_problem(checkpoint: Checkpoint, given: Keywords) -> None:
             now[name] = f"another {code}"
     if "params" in now:
         now["params"] = (before["params"] or {}) | now["params"] or None
-    for name in (name for name in OPTIONS if name in now):
-        named, digest = option(name, now[name]), f"{name}.sha256"
-        if now[name] == AN_OBJECT:
-            fault = f"{named} cannot be compared with the checkpoint's"
-        elif digest in now and digest in before:
-            if now[digest] == before[digest]:
-                continue
-            fault = f"{named} differs in content from {before[name]} as the checkpoint read it"
-        elif now[name] == before.get(name):
-            continue
-        else:
-            had = f"no {option(name)}" if before.get(name) is None else option(name, before[name])
-            fault = f"{named} contradicts the checkpoint, whose run had {had}"
-        cure = "give that" if name in checkpoint.own_code else "leave it out, as a resume has it"
-        raise InputError(f"{fault}; {cure}")
+    return now

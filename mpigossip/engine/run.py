@@ -62,7 +62,7 @@ class Run:
     def __post_init__(self) -> None:
         self.world, self.meter = self.job.world, self.exchange.meter
         self.spec = spec_for(self.settings)
-        self.measure_from(self.job.reference(self.settings))
+        self.measure_from(self.world.from_root(lambda: self.job.units(self.settings).reference))
         resumed = self.resumed
         self.earlier_totals = resumed.totals if resumed else {}
         self.resumed_at: int | None = None

@@ -68,14 +68,16 @@ class Units:
     def __init__(self, problem: Problem, rescaled: bool = True) -> None:
         low, high = _bounds(problem.initial)
         self.largest = float(max(high.max(), -low.min()))
+        self._rescaled, self._has_outliers = rescaled, bool((low != high).any())
         # Floats within a factor of two of each other subtract exactly. Other columns stay put.
         self.origins = np.select([high / 2 <= low, low / 2 >= high], [low, high], 0.0) * rescaled
-        goal = problem.goal  # a row to reach, "agreement", or None for the average
         reach = np.maximum(high - self.origins, self.origins - low)  # each column's largest size
-        if isinstance(goal, np.ndarray):
-            reach = np.maximum(reach, abs(goal - self.origins))
+        if isinstance(problem.goal, np.ndarray):
+            reach = np.maximum(reach, abs(problem.goal - self.origins))
         exponent = _LARGEST_EXPONENT - int(np.frexp(reach.max())[1])
         self.exponent = exponent if rescaled else 0
+        # Where the values are not rescaled, their errors are instead, as far as a float can do it.
+        self._error_scale = 2.0 ** min(exponent - self.exponent, 1000)
         self.weights, self._weight_exponent = None, 0
         if problem.weights is not None:
             self._weight_exponent = -int(np.frexp(problem.weights.max())[1])
@@ -83,20 +85,29 @@ class Units:
 
         x = mapped(self.enter, problem.initial)
         # The mean of equal values is that value, however their sum was rounded.
-        exact = np.where(low == high, self.enter(low), weighted_mean(x, self.weights))
-        self.mean = exact.astype(np.float64)
+        mean = np.where(low == high, self.enter(low), weighted_mean(x, self.weights))
+        self.mean = mean.astype(np.float64)
         if (counted := problem.counted) is not None:
             x = x[counted]
-            exact = _exact_mean(x, None if self.weights is None else self.weights[counted])
-        self.average = exact.astype(np.float64)
-        agreement = isinstance(goal, str)  # then the nodes may agree on whatever they like
-        if goal is not None:
-            exact = _exact_mean(x, None) if isinstance(goal, str) else self.enter(goal)
+            mean = _exact_mean(x, None if self.weights is None else self.weights[counted])
+        self.average = mean.astype(np.float64)
+        self.reference = self._reference(problem, x, mean, reach)
 
-        # `exact` is now the row to reach, in extended precision.
-        targets = exact.astype(np.float64)
-        # Where the values are not rescaled, their errors are instead, as far as a float can do it.
-        scale = 2.0 ** min(exponent - self.exponent, 1000)
+    def _reference(self, problem: Problem, x: Floats, exact: Array, reach: Floats) -> Reference:
+        """What the error is measured against.
+
+        Args:
+            x: The initial rows of the nodes that count, in these units. They are overwritten.
+            exact: Their mean, in extended precision. It is the row to reach, unless the problem has
+                another goal.
+            reach: The largest size in each column, once the origins are taken away.
+        """
+        goal, scale = problem.goal, self._error_scale
+        if isinstance(goal, str):  # the nodes must only agree, on whatever they like
+            exact = _exact_mean(x, None)
+        elif goal is not None:
+            exact = self.enter(goal)
+        agreement, targets = isinstance(goal, str), exact.astype(np.float64)
         initial_error = _distance(x, targets, scale)
 
         def size(row: Array) -> float:
@@ -108,7 +119,7 @@ class Units:
 
         origins = np.ldexp(np.where(reach > 0, self.origins, 0), self.exponent)
         reach = np.ldexp(reach, self.exponent)
-        self.reference = Reference(
+        return Reference(
             origins,
             targets,
             # With no initial error, a method may move far from tiny values, so the scale is capped.
@@ -119,11 +130,11 @@ class Units:
             nearest_output=0 if agreement else relative((targets + origins) - origins - targets),
             rounding=relative(np.spacing(reach)),
             # A method that starts some of its state at 0 may first move as far as 0 is away.
-            limit=max(_DIVERGED, 0 if rescaled else 1e3 * relative(reach)),
+            limit=max(_DIVERGED, 0 if self._rescaled else 1e3 * relative(reach)),
             standstill=1024 * size(np.spacing(reach)) / scale,
-            has_outliers=bool((low != high).any()),
+            has_outliers=self._has_outliers,
             agreement=agreement,
-            may_be_out_of_reach=isinstance(goal, np.ndarray) or counted is not None,
+            may_be_out_of_reach=isinstance(goal, np.ndarray) or problem.counted is not None,
         )
 
     def enter(self, values: Floats) -> Floats:

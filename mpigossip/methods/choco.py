@@ -145,7 +145,7 @@ class Choco(BuiltIn):
         compress = settings.compress or "quantize:8"
         safe_step = parse_compressor(compress).safe_step(problem.dim)
         params = {"gamma": safe_step} | (settings.params or {})
-        if not (isinstance(params["gamma"], int | float) and params["gamma"] > 0):
+        if params["gamma"] <= 0:
             raise InputError(f"gamma is {params['gamma']!r}; give a step above 0, and at most 1")
         return replace(settings, compress=compress, params=params)
 

@@ -46,8 +46,7 @@ class Linear(BuiltIn):
         state["x"] = network.mix(state["x"])
 
     def fast_path(self, state: State, topology: Topology, tracker: core.Tracker) -> FastPath:
-        kernel = core.LinearKernel(tracker, topology[Mix].mixing)
-        return FastPath(kernel)
+        return FastPath(core.LinearKernel(tracker, topology[Mix].mixing))
 
     def chunk_step(self, topology: Topology) -> core.ChunkStep:
         return core.ChunkMixing(topology[Mix].mixing)
@@ -101,7 +100,7 @@ class Chebyshev(BuiltIn):
             lowest, highest = map(float, spectrum_bounds(problem.graph, weights))
             given = {"lowest": min(lowest, highest), "highest": highest} | given
         ends = given["lowest"], given["highest"]
-        if not (all(isinstance(end, int | float) for end in ends) and ends[0] <= ends[1] < 1):
+        if not ends[0] <= ends[1] < 1:
             raise InputError(
                 f"lowest and highest are {ends}; give bounds on W's other eigenvalues, in "
                 "order and below 1"

@@ -156,7 +156,7 @@ class Layout:
             self._owner = self._world.share(self._owner)
 
     def owners_of(self, nodes: Array) -> Array:
-        """Not collective."""
+        """Not collective. The rank of each of these nodes. `share_owners` must come first."""
         if self._owner is None:
             return np.searchsorted(self._stops, nodes, side="right")
         return self._owner[nodes]
@@ -169,7 +169,7 @@ class Layout:
         return theirs
 
     def _cut(self, graph: Graph | None, how: str) -> Overview:
-        """On rank 0."""
+        """On rank 0. Partitions the graph, and lists its nodes and edges shard by shard."""
         from mpigossip.problem.graphs.partition import partition
 
         assert graph is not None

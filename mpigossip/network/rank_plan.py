@@ -36,6 +36,7 @@ class RankPlan:
         )
 
     def tell(self, listener: RankListener, row_bytes: int, iterations: range) -> None:
+        """Tells the listener the messages of these iterations, and first of a new window's plan."""
         if self._whole.window is not self._window:
             self._window = self._whole.window
             self._plan(listener)
@@ -52,6 +53,7 @@ class RankPlan:
             listener.lacks_solves |= core.has_cycle_across_ranks(routes)
 
     def _plan(self, listener: RankListener) -> None:
+        """Plans the window, and tells the listener what the ranks would send to do so."""
         schedule, ranks = self._whole.settings.schedule, listener.ranks
         ids, offsets = self._samples.samples(self._window.start, len(self._window))
         if schedule == "scatter":

@@ -23,14 +23,16 @@ Log = list[tuple[Any, range]]  # each `Call` of a primitive, with the iterations
 
 
 class Topology:
-    """Building one is collective.
+    """Holds the primitives of one rank, and what they have in common. Building one is collective.
+
+    A primitive is the code behind one call of `Network`, such as `mix`. `topology[Mix]` gives it.
 
     Args:
         primitives: The classes of those that the method may call.
         tables: This rank's rows of any `node_weights`, `node_counted`, `edge_mixing` and
             `edge_directions`.
-        sampler: On the ranks that draw the samples.
-        objective: This rank's share of it.
+        sampler: It is given on the ranks that draw the samples.
+        objective: This rank's share of the objective, if there is one.
         with_duals: Whether the plan must serve a dual step.
     """
 
@@ -52,7 +54,8 @@ class Topology:
         self.settings, self.tables, self.sampler = settings, tables, sampler
         self.objective, self.with_duals = objective, with_duals
         self.node_weights: Floats | None = tables.get("node_weights")
-        self.sampled_edges = self.edges_per_rank = 0  # in an iteration, at most
+        # The most edges that an iteration samples, and that one rank holds. `Average` sets them.
+        self.sampled_edges = self.edges_per_rank = 0
         self.window = range(1)
         self.begin_iteration(0)
         self._delay = (settings.slow or {}).get(self.world.rank, 0)
@@ -71,7 +74,7 @@ class Topology:
         return primitive
 
     def use(self, kind: type[P]) -> P:
-        """The primitive, for a call of the method."""
+        """The primitive, for a call of the method. Its first use is checked and noted."""
         if kind not in self.used:
             self._primitives[kind].check()
             self.used.add(kind)
@@ -87,7 +90,7 @@ class Topology:
 
     @cached_property
     def neighbours(self) -> Neighbours:
-        """Collective at first."""
+        """What this rank knows across its cut edges. The first use is collective."""
         tables = self.tables
         return Neighbours(self.layout, tables.get("edge_directions"), tables.get("edge_mixing"))
 
@@ -100,15 +103,16 @@ class Topology:
         self.window = range(first, first + count)
 
     def begin_iteration(self, iteration: int, starting: bool = False) -> None:
-        self.iteration, self.starting = iteration, starting  # in the method's `start`
-        self.draws = 0  # of random numbers
+        """Forgets what belonged to the last iteration. `starting` means the method's `start`."""
+        self.iteration, self.starting = iteration, starting
+        self.draws = 0  # the calls of `network.random` so far
         self.rng: np.random.Generator | None = None  # made if this iteration asks for it
-        self.gradient_masks: list[Array | None] = []  # of its gradients so far
+        self.gradient_masks: list[Array | None] = []  # the `where` of each gradient so far
         self._slept = False
 
     @property
     def place(self) -> int:
-        """Of the running iteration, in its window."""
+        """The place of the running iteration in its window, counted from 0."""
         return self.iteration - self.window.start
 
     def sleep_if_slow(self, primitive: Any) -> None:
@@ -118,9 +122,10 @@ class Topology:
             self.exchange.meter.sleep(self._delay)
 
     def require_in_step(self, call: str, failure: Exception | None = None) -> None:
-        """Collective. Ranks that made different calls would wait for each other forever.
+        """Collective. Raises an error on every rank, unless all have reached the same `call`.
 
-        A rank whose method has raised gives its `failure`, and then every rank raises that.
+        Ranks that made different calls would wait for each other forever. A rank whose method has
+        raised an exception gives that as its `failure`, and then every rank raises it.
         """
         digest = 0 if failure else 1 + zlib.crc32(call.encode())
         if self.exchange.all_agree(digest, MONITOR) and not failure:

@@ -73,7 +73,8 @@ class Primitive:
 
     def __init__(self, topology: Topology) -> None:
         self.topology, self.layout = topology, topology.layout
-        self._kept: tuple[Call, Array | None, Offsets] | None = None  # the last step that repeats
+        # The last call whose messages repeat, with its `owner` and one iteration's table.
+        self._kept: tuple[Call, Array | None, Offsets] | None = None
 
     def check(self) -> None:
         """Before the first call: refuses a problem that it does not suit."""
@@ -126,6 +127,7 @@ class Primitive:
         return senders[senders != receivers], receivers[senders != receivers]
 
     def _table(self, call: Call, iterations: range, owner: Array | None) -> Offsets:
+        """The messages of the iterations: between nodes, or between the ranks of an `owner`."""
         if not self.repeats(call):
             parts = [self._step(call, iteration, owner) for iteration in iterations]
         else:
@@ -177,13 +179,16 @@ class NeighbourPrimitive(Primitive):
 
 
 def spans(iterations: range, length: int) -> Iterator[range]:
+    """Cuts the iterations into stretches of this length, or of 1 if that is less."""
     length = max(1, length)
     return (iterations[start : start + length] for start in range(0, len(iterations), length))
 
 
 def flat(rows: Array) -> Array:
+    """The rows with all their other axes as one."""
     return rows.reshape(len(rows), math.prod(rows.shape[1:]))
 
 
 def row_bytes(rows: Array) -> Array:
+    """A view of each row as its bytes."""
     return flat(rows).view(np.uint8)
