@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from mpigossip.exchange.environment import OVERSUBSCRIBED, survey
 from mpigossip.exchange.interface import Exchange
@@ -38,7 +38,7 @@ class Job:
         keywords: Those that this rank was called with. A user's own code is looked for in them.
 
     Attributes:
-        problem: Only rank 0 has it.
+        problem: It is None on all ranks but 0, even on one that takes over after rank 0 has died.
         inputs: The names of the optional inputs that the problem has, such as "links".
         notes: On rank 0, what the user should be told.
     """
@@ -49,10 +49,9 @@ class Job:
         self.world, self._keywords = world, keywords
         self.layout = Layout(world, problem.graph if problem else None, partition)
         self.environment = survey(world)
-        self.notes: list[str] = []
+        self.problem = cast("Problem", problem)
+        self.notes = self._notes_on(problem) if problem else []
         self._units: dict[bool, Units] = {}  # by whether they are rescaled
-        if problem:
-            self.problem, self.notes = problem, self._notes_on(problem)
         facts = (problem.given(), problem.objective_code) if problem else None
         self.inputs, self._objective_code = world.share(facts)
 

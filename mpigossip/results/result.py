@@ -137,7 +137,6 @@ class Result:
         from mpigossip.results.tables import html_table
 
         rows = [{"phase": name} | part for name, part in self.cost.items()]
-        from mpigossip.results.tables import html_table
 
         return html_table(repr(self)[1:-1], rows)
 
