@@ -369,7 +369,8 @@ def _refuse_other_tables(
         return
     # Such edges could at best form separate stars.
     is_keyed = any(table.iloc[:, end].is_unique for end in ends)
-    is_apart = not _overlap(tails, heads) and min(len(set(tails)), len(set(heads))) > 1
+    is_one_star = min(len(set(tails)), len(set(heads))) == 1 and (header or width < 5)
+    is_apart = not (_overlap(tails, heads) or is_one_star)
     has_words = not header and width > 2 and not any(map(is_entry, sample[2]))
     if (
         is_keyed

@@ -190,6 +190,9 @@ def _heading(
 
     heading = list(takewhile(is_heading, rows[: min(_MOST_TITLES, len(rows) - 1)]))
     for index, row in enumerate(rows[:_MOST_TITLES]):
+        # In a header of two rows, the upper one names groups of columns.
+        if any(map(is_header, heading[index + 1 : index + 2])):
+            continue
         if can_head(row) and is_header(row) and (endpoint_columns(row) or not is_edge(row)):
             heading = [*rows[: index + 1], *takewhile(_are_units, rows[index + 1 :])]
             break

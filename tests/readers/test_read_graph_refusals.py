@@ -33,6 +33,7 @@ REFUSALS = {
     "row-numbers": ("0,1,2\n1,1,3\n2,2,3\n3,3,4\n4,4,1\n", "each edge's number or time"),
     "times-first": ("31220 1 2\n31220 1 3\n31240 2 3\n31260 3 1\n", "each edge's number or time"),
     "unix-times-first": ("1385982020 7 9\n1385982020 3 4\n1385982040 5 8\n", "number or time"),
+    "spaced-matrix": ("Mt A Mt B Mt C\nMt A 0 1 2\nMt B 1 0 3\nMt C 2 3 0\n", "hold spaces"),
     "other-labels": (",x,y,z\nA,5,1,2\nB,1,7,3\nC,2,3,9\n", "have different labels"),
     "numbered-header": ("act,who,whom\n0,1,2\n1,1,3\n2,2,3\n3,3,1\n", "two columns of nodes"),
     "two-pairs": ("who,whom,age1,age2\n1,2,30,40\n2,1,40,30\n1,3,30,7\n", "two columns of nodes"),

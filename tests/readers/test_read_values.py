@@ -49,6 +49,7 @@ def read(tmp_path):
         ("3,6\n1,4\n2,5\n", NUMBERED, [[4], [5], [6]]),
         ("node;value\n3;-3\n1;1,5\n2;20\n", NUMBERED, SCALARS),
         ("node,time,value\n3,9,-3\n1,9,1.5\n2,9,20\n", NUMBERED, SCALARS),
+        ("Details,Values\nnode,value\n3,-3\n1,1.5\n2,20\n", NUMBERED, SCALARS),
         ("v,value\n3,-3\n1,1.5\n2,20\n", NUMBERED, SCALARS),
         ("2024 readings\n1.5\n20\n-3\n", NUMBERED, SCALARS),
         ("value,id\n-3,3\n1.5,1\n20,2\n", NUMBERED, SCALARS),
