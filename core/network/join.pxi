@@ -1,8 +1,19 @@
 # The second step of planning: joining local components across the sampled cut edges.
 #
-# A join gives each vertex of the quotient graph its whole component's mass, name and set of ranks,
-# and each cut end its role in a spanning tree. `KnownJoin` does that with no message, and
-# `NeighbourJoin` by messages along the sampled cut edges.
+# The first step, in components.pxi, found the components that a sample forms within each shard.
+# That file also defines the structs that are filled in here. The terms are these:
+#
+#   vertex          a local component that a sampled cut edge touches
+#   quotient graph  the graph of those vertices, whose edges are the sampled cut edges
+#   cut end         one rank's side of a sampled cut edge
+#   mass            the divisor of a component's sum: its number of nodes, or their total weight
+#   name            the number of one of a component's edges, on which all of its ranks agree
+#   chord           an edge that is left out of the spanning tree, as it would close a cycle
+#   role            whether a cut end leads to a parent or a child, or is central, or is a chord
+#
+# A join gives each vertex its whole component's mass, name and set of ranks, and each cut end its
+# role in a spanning tree. Sums will later go up that tree, and the total will come down.
+# `KnownJoin` needs no message for this. `NeighbourJoin` sends some along the sampled cut edges.
 
 
 cdef class Join:
@@ -18,7 +29,7 @@ cdef class Join:
 
 
 cdef class KnownJoin(Join):
-    """For a node to a rank, where a rank that has the whole sample can work everything out.
+    """The join when each rank has one node and knows the whole sample, so that it need ask nobody.
 
     One iteration is held at a time. Its i-th edge has the ends 2i and 2i + 1, so the far side of
     an end is end ^ 1. Vertices are numbered as they first appear.
@@ -34,8 +45,8 @@ cdef class KnownJoin(Join):
     # At a root, these describe its component. The `rank` is −1 if this rank has no end in it.
     cdef vector[Vertex] whole
     cdef vector[double] mass
-    cdef vector[int] degree, end_xor, leaf_in_step, leaves
-    cdef vector[uint64_t] keys
+    cdef vector[int] degree, end_xor, leaf_in_step, leaves  # the working space of `peel_leaves`
+    cdef vector[uint64_t] keys  # that of `list_rank_sets`
 
     def __init__(self, routes, int ranks, edges, weights):
         """`edges` and `weights` are the whole graph's, in which node i is rank i."""
@@ -48,7 +59,7 @@ cdef class KnownJoin(Join):
             self.rank_sets.clear()
         for k in range(offsets.shape[0] - 1):
             at = &self.components.starts[k]
-            if at.cut == at[1].cut:
+            if at.cut == at[1].cut:  # no edge of iteration k touches this rank
                 continue
             if offsets[k + 1] - offsets[k] == 1:
                 self.join_pair(at)
@@ -58,7 +69,10 @@ cdef class KnownJoin(Join):
                 self.peel_leaves()
 
     cdef int join_pair(self, Starts* at) except -1:
-        """Pairwise gossip, where the search for components would take as long as the message."""
+        """The shortcut for a sample of one edge, whose two ends swap their values.
+
+        The general search for components would take as long as the message itself.
+        """
         components = self.components
         end = &components.cut[at.cut]
         a = self.edges[end.number, 0]
@@ -91,9 +105,11 @@ cdef class KnownJoin(Join):
                 self.vertex_of[rank] = self.rank_of.size()
                 self.rank_of.push_back(rank)
             self.vertex_at[end], self.held_at[end] = self.vertex_of[rank], -1
+            # `cut` lists this rank's ends in the sample's order, so only the next can be this one.
             if held < at[1].cut and cut[held].number == ids[end >> 1] and cut[held].peer != rank:
                 self.held_at[end] = held
                 held += 1
+        # Union-find. An edge whose ends are already united is a chord.
         self.root_of.assign(self.rank_of.size(), -1)
         self.chord.resize(count)
         parent = self.root_of.data()
@@ -101,6 +117,7 @@ cdef class KnownJoin(Join):
             self.chord[i] = unite(parent, self.vertex_at[2 * i], self.vertex_at[2 * i + 1]) < 0
         for i in range(self.rank_of.size()):
             self.vertex_of[self.rank_of[i]] = -1
+            # A parent has a lower number than its child, so it already points to the root.
             parent[i] = <int>i if parent[i] < 0 else parent[parent[i]]
         return 0
 
@@ -114,10 +131,10 @@ cdef class KnownJoin(Join):
             self.mass[self.root_of[i]] += self.weights[self.rank_of[i]] if components.weighted else 1
         for i in range(self.vertex_at.size()):
             whole = &self.whole[self.root_of[self.vertex_at[i]]]
-            whole.name = ids[i >> 1]
+            whole.name = ids[i >> 1]  # the component's last edge is the one that stays
             whole.cyclic |= self.chord[i >> 1]
             if self.held_at[i] >= 0:
-                whole.rank = 0
+                whole.rank = 0  # only a flag here: this rank has an end in the component
         if self.rank_sets is not None:
             self.list_rank_sets()
         for i in range(self.vertex_at.size()):
@@ -130,6 +147,7 @@ cdef class KnownJoin(Join):
                 components.roots[vertex.root].mass = self.mass[root]
         return 0
 
+    # Gives each component in which this rank has an end the sorted set of its ranks.
     cdef int list_rank_sets(self) except -1:
         cdef size_t i
         self.keys.clear()
@@ -161,11 +179,11 @@ cdef class KnownJoin(Join):
         while done < self.leaves.size():
             leaf = self.leaves[done]
             done += 1
-            if self.degree[leaf] == 0:
+            if self.degree[leaf] == 0:  # all its neighbours were peeled, so it is the root
                 continue
             step, end = self.leaf_in_step[leaf], self.end_xor[leaf]
             inner = self.vertex_at[end ^ 1]
-            if self.leaf_in_step[inner] == step:
+            if self.leaf_in_step[inner] == step:  # two leaves share the central edge
                 self.give_role(end, SWAP, step)
                 continue
             self.give_role(end, TO_PARENT, step)
@@ -319,6 +337,7 @@ cdef class NeighbourJoin(Join):
             channel.ends.push_back(i)
             channel.open_ends += 1
             self.states[self.cut[i].vertex].degree += 1
+        # Each vertex gets a stretch of this vector. Its degree is then counted anew, as that fills.
         self.ends_by_vertex.resize(count)
         free = self.ends_by_vertex.data()
         for i in range(<int>self.states.size()):
@@ -332,7 +351,10 @@ cdef class NeighbourJoin(Join):
         return 0
 
     cdef int run_round(self) except -1:
-        """Both sides of a channel have closed the same edges after it, so they stop together."""
+        """Trades a message on each active channel, and drops the channels that have no open end.
+
+        After a round both sides of a channel have closed the same edges, so they stop together.
+        """
         cdef size_t kept = 0
         self.courier.deliver(self)
         for number in self.active:
@@ -350,6 +372,8 @@ cdef class NeighbourJoin(Join):
         cdef uint64_t number
         while cursor < stop:
             number = take_varint(&cursor)
+            # A record begins with its kind in three bits, and above them its end's place in the
+            # channel.
             record, i = <Record>(number & 7), channel.ends[number >> 3]
             end, vertex = &self.ends[i], self.cut[i].vertex
             state = &self.states[vertex]
@@ -364,7 +388,7 @@ cdef class NeighbourJoin(Join):
                 end.label = take_varint(&cursor)
             if record == ECHO or record == LEAF:
                 end.beyond.step = take_varint(&cursor)
-            if record >= TOTAL:
+            if record >= TOTAL:  # TOTAL or TOTAL_AND_SWAP
                 number = take_varint(&cursor)
                 self.vertices[vertex].name, self.vertices[vertex].cyclic = number >> 1, number & 1
             if record != WAVE:
@@ -425,6 +449,7 @@ cdef class NeighbourJoin(Join):
                 put_varint(self.begin_record(i, WAVE).outbox, label)
         return 0
 
+    # Whether every end that is not peeled has brought the label of the vertex's own wave.
     cdef bint wave_is_back(self, int vertex) noexcept:
         state = &self.states[vertex]
         for i in state.ends[:state.degree]:
@@ -450,6 +475,7 @@ cdef class NeighbourJoin(Join):
                 subtree.step = max(subtree.step, child.step + 1)
         return 0
 
+    # Adds the mass and the ranks of `other` to `subtree`.
     cdef inline int absorb(self, Subtree* subtree, const Subtree* other) except -1:
         subtree.mass += other.mass
         if self.rank_sets is not None:
@@ -544,6 +570,7 @@ cdef class NeighbourJoin(Join):
                 self.active.push_back(k)
         return 0 if self.active.empty() else self.run_round()
 
+    # The step in which the vertex's sum goes to its parent. A root counts as the latest of all.
     cdef inline int reports_in(self, int vertex) noexcept:
         parent = self.states[vertex].parent
         return LAST_STEP if parent < 0 else self.cut[parent].step
@@ -552,13 +579,18 @@ cdef class NeighbourJoin(Join):
         self.channels[self.ends[end].channel].open_ends -= not self.ends[end].closed
         self.ends[end].closed = True
 
+    # Writes a record's kind and end to the outbox. The caller appends what the record carries.
     cdef inline Channel* begin_record(self, int end, Record record) except NULL:
         channel = &self.channels[self.ends[end].channel]
         put_varint(channel.outbox, <uint64_t>self.ends[end].place << 3 | <uint64_t>record)
         return channel
 
     cdef int put_mass_and_ranks(self, Channel* channel, const Subtree* subtree) except -1:
-        """A set of ranks is given by its place on this channel, or by 0 and then its gaps."""
+        """Appends a subtree's mass to the outbox, and its set of ranks if the routes need that.
+
+        A set that this channel has carried before is given by its place, from 1. A new one is given
+        by a 0, its size, and the difference of each rank from the one before.
+        """
         cdef const uint8_t* weight = <const uint8_t*>&subtree.mass
         if self.components.weighted:
             channel.outbox.insert(channel.outbox.end(), weight, weight + sizeof(double))
@@ -576,6 +608,7 @@ cdef class NeighbourJoin(Join):
                 put_varint(channel.outbox, ranks[i] - (ranks[i - 1] if i else 0))
         return 0
 
+    # Reads what `put_mass_and_ranks` wrote, and moves the cursor past it.
     cdef int take_mass_and_ranks(
         self, Channel* channel, const uint8_t** cursor, Subtree* subtree
     ) except -1:

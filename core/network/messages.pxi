@@ -2,7 +2,8 @@
 # runs on all shards at once, in one process, and nothing is sent.
 #
 # A table of messages has five columns: the iteration, the step, the sender, the receiver and the
-# bytes.
+# bytes. Below, `start` and `stop` are places in the planned window: place k is iteration first + k.
+# components.pxi explains the planner's terms, such as cut end and vertex.
 
 
 cdef class AllShards(LocalComponents):
@@ -14,6 +15,8 @@ cdef class AllShards(LocalComponents):
         super().__init__(-1, len(owner), np.empty(0, np.int32), edges, weights, keep_edges)
         self.owner, self.finds_pairs = owner, False
 
+    # Puts the sample's inner edges in `rows`, and returns their number. Cut edges are listed here
+    # and now, since the base class would list only one of their ends.
     cdef int select(self, const int* ids, size_t i, size_t stop) except -1:
         cdef int found = 0
         for edge in ids[i:stop]:
@@ -40,6 +43,7 @@ cdef class InnerCourier(Courier):
         """The table of those carried since the last call. They belong to no iteration."""
         return take_table(self.rows)
 
+    # Copies each channel's outbox to the inbox of the opposite channel, and lists that message.
     cdef int deliver(self, NeighbourJoin join) except -1:
         for i in join.active:
             channel = &join.channels[i]
@@ -74,15 +78,18 @@ def tree_messages(
                     sent.push_back(pair[int, uint64_t](transfer.step, pack(sender, transfer.peer)))
         sort(sent.begin(), sent.end())
         for i in range(sent.size()):
+            # A row with the step and ranks of the one before adds to the bytes of that message.
             if i and sent[i] == sent[i - 1]:
                 rows[rows.size() - 1] += row_bytes
                 continue
+            # The table's steps are numbered without gaps, through all of the iterations.
             step += i == 0 or sent[i].first != sent[i - 1].first
             ranks = sent[i].second
             list_row(rows, first + k, step, high_half(ranks), low_half(ranks), row_bytes)
     return take_table(rows)
 
 
+# Whether the sampled cut edges close a cycle in any iteration of the planned window.
 def has_cycle_across_ranks(Routes routes):
     cdef size_t i
     for i in range(routes.components.vertices.size()):
@@ -92,7 +99,10 @@ def has_cycle_across_ranks(Routes routes):
 
 
 cdef class ImaginedSlots:
-    """The cache of exchange/interface.py, for all the ranks at once."""
+    """Predicts which sub-communicators the ranks would make, and which they would keep.
+
+    It imitates `Communicators` in exchange/interface.py, for all the ranks at once.
+    """
 
     cdef vector[int] free  # how many slots each rank has left
     cdef int slots
@@ -103,8 +113,10 @@ cdef class ImaginedSlots:
         self.free.assign(ranks, slots)
 
     def allreduces(self, GroupRoutes routes, int64_t first, int start, int stop, int64_t row_bytes):
-        """For the same places as `tree_messages`: the allreduces that make communicators, those
-        that sum, and a list of ranks.
+        """Lists the allreduces of the places from `start` to `stop`, in three arrays.
+
+        The first is a table of those that make communicators, and the second a table of those that
+        sum the components. The third is the list of ranks that both refer to.
 
         The two tables have these columns: the iteration, where the allreduce's ranks begin in the
         list, their number, its bytes, and the MPI calls that each rank makes for it.
@@ -116,6 +128,8 @@ cdef class ImaginedSlots:
             for i in range(routes.group_starts[k], routes.group_starts[k + 1]):
                 number = routes.group_sets[i]
                 count = sets.size(number)
+                # The set of all the ranks needs no new communicator. Making one takes four MPI
+                # calls, and an allreduce with a bit for each slot.
                 if count < self.free.size() and not self.cached.count(sets.digests[number]):
                     calls = 4 if self.keep(sets, number) else 5  # the fifth frees it
                     list_row(created, first + k, sets.starts[number], count, self.slots // 8, calls)
@@ -156,7 +170,10 @@ cdef class CallCounter:
         self.ranks_per_host, self.piece_bytes = ranks_per_host, piece_bytes
 
     def count(self, const int64_t[:, :] table, bint is_trade):
-        """`is_trade` says that the messages go by `Exchange.trade`, and not by the transport."""
+        """Returns the number of MPI calls and that of messages, each summed over the ranks.
+
+        `is_trade` says that the messages go by `Exchange.trade`, and not by the transport.
+        """
         rows = table.shape[0]
         cdef Py_ssize_t first = 0
         cdef int64_t pieces, calls = 0, messages = 0
@@ -165,12 +182,14 @@ cdef class CallCounter:
             pieces = 1
             if size >= self.piece_bytes:
                 if sender // self.ranks_per_host != receiver // self.ranks_per_host:
-                    # A trade's last piece must be short, even if it is then empty.
+                    # The transport rounds the number of pieces up. A trade's last piece must be
+                    # short, so an exact multiple of `piece_bytes` gets one more, which is empty.
                     pieces += (size - (not is_trade)) // self.piece_bytes
             messages += pieces
             self.loads[sender].sends += pieces
             self.loads[receiver].receives += pieces
             self.loads[receiver].received_bytes += size
+            # At the last row of a step, count the calls of each rank that took part in it.
             if row + 1 == rows or table[row + 1, 1] != table[row, 1]:
                 for i in range(first, row + 1):
                     calls += self.take(table[i, 2], is_trade) + self.take(table[i, 3], is_trade)

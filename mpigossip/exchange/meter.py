@@ -12,15 +12,20 @@ from _mpigossip import COUNTS, PEER_COUNTS, PHASES, MeterBase
 
 from mpigossip.support.arrays import Array
 
+# The phases, which are the rows of `Meter.counts` and `Meter.wire`.
 SCHEDULE, COMMUNICATORS, AVERAGE, DUAL, MONITOR = range(len(PHASES))
-# After the phases, `seconds` has the whole loop (phases, sleep and computing) and the time slept.
-# The other two are kinds of timeline event.
+# `Meter.seconds` has an entry for each phase, and then two more. LOOP is the whole loop, with its
+# phases, sleep and computing. SLEEP is the time slept. The last two here only mark timeline events.
 LOOP, SLEEP, WINDOW_START, WINDOW_END = range(len(PHASES), len(PHASES) + 4)
+# The columns of `Meter.counts`.
 CALLS, COLLECTIVES, MESSAGES, BYTES = range(len(COUNTS))
+# The columns of `Meter.peers`, which has a row for each rank that this one may send to.
 PEER_MESSAGES, PEER_BYTES, PEER_COLLECTIVE_BYTES = range(len(PEER_COUNTS))
+# The columns of `Meter.wire` and `Meter.peer_wire`.
 COLLECTIVE_MESSAGES, AUDITED_MESSAGES, AUDITED_BYTES = _WIRE_COUNTS = range(3)
 
-_MONITOR_SAMPLE = 1024
+_MONITOR_SAMPLE = 1024  # the most calls of the monitor whose seconds are kept one by one
+# The arrays that the compiled base class writes to, in the order of its arguments.
 _COMPILED = ("counts", "peers", "wire", "peer_wire", "node_traffic", "seconds")
 _TOTALS = (*_COMPILED, "gradients")
 
@@ -57,7 +62,8 @@ class Meter(MeterBase):
 
     def monitor_sample(self) -> Array:
         """The seconds of the monitor's calls: of all, or in a long run of evenly spaced ones."""
-        return self._monitor_sample[: -(-self.counts[MONITOR, CALLS] // self.monitor_stride)]
+        kept = -(-self.counts[MONITOR, CALLS] // self.monitor_stride)  # rounded up
+        return self._monitor_sample[:kept]
 
     def copy(self) -> "Meter":
         twin = Meter(len(self.peers))
@@ -79,6 +85,10 @@ class Meter(MeterBase):
 
 
 def chain_neighbours(ranks: Sequence[int], rank: int) -> list[int]:
-    """An allreduce is charged as passing along its ranks in order, and back."""
+    """The ranks just before and after `rank` in the list.
+
+    An allreduce is charged as if it passed along its ranks in order and back, so these are the ones
+    that `rank` is taken to send to.
+    """
     place = ranks.index(rank)
     return [ranks[i] for i in (place - 1, place + 1) if 0 <= i < len(ranks)]

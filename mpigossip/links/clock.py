@@ -1,4 +1,9 @@
-"""The time that a stream of messages and gradients takes on a described network."""
+"""The time that a stream of messages and gradients takes on a described network.
+
+The compiled `Steps` follows the messages one by one. `Clock` feeds it, and chooses an algorithm for
+each allreduce. It also spares `Steps` the allreduces that are too large to follow, or that only
+repeat at a steady pace. Their messages are added to the totals at the end.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +22,9 @@ if TYPE_CHECKING:
     from mpigossip.links.allreduce import Allreduce
 
 _TRIAL_REPEATS = 4  # by which the algorithms are judged for an allreduce that recurs
-_PACE_REPEATS = (60, 12, 2)  # each is a multiple of the short periods that the repeats fall into
+# A streak's pace is measured over the most of these repeats that have at most _PACE_MESSAGES
+# messages in all. The repeats' times fall into short cycles, whose lengths divide these numbers.
+_PACE_REPEATS = (60, 12, 2)
 _PACE_MESSAGES = 2**18
 _HELD_BACK = (
     "some nodes ran so far ahead of the others that the model held them back, so its seconds are "
@@ -73,11 +80,11 @@ class _Streak:
     """
 
     allreduce: Allreduce
-    workers: bytes
+    workers: bytes  # the array of the nodes that take a gradient, in a form that can be compared
     iteration: int  # the latest
-    length: int = 0
-    settled_at: float = 0.0
-    pace: float = 0.0
+    length: int = 0  # in iterations
+    settled_at: float = 0.0  # the time at which the measuring of the pace began
+    pace: float = 0.0  # the seconds of an iteration
 
 
 class Clock:
@@ -102,7 +109,8 @@ class Clock:
         self._steps = core.Steps(links, _ROUTERS[links], most_backlog, per_gradient)
         self._chosen: dict[int, Allreduce] = {}  # for each size
         self._streak: _Streak | None = None
-        self._unfollowed: dict[Allreduce, int] = {}  # how often the steps did not see its messages
+        # How often each allreduce was charged as a whole, without feeding its messages to `_steps`.
+        self._unfollowed: dict[Allreduce, int] = {}
         # The latest work is held back, as it may turn out to be part of a streak.
         self._work: tuple[int, Offsets] | None = None
 
@@ -128,13 +136,15 @@ class Clock:
         if len(self._links.place_of) == 1:
             return
         chosen = self._choose(max(1, round(size * self._scale)))
+        # If its messages are too many to follow, all nodes wait for the last, and then for the sum.
         if chosen.table is None:
             self._end_streak()
             self._steps.hold(iteration, chosen.seconds, chosen.bytes)
             return self._count_unfollowed(chosen)
         streak = self._extend_streak(iteration, chosen)
         affordable = [n for n in _PACE_REPEATS if n * chosen.messages <= _PACE_MESSAGES]
-        measured = max(affordable, default=_PACE_REPEATS[-1])  # repeats to settle, and for the pace
+        # A streak settles for this many repeats, and is timed for as many. The rest are skipped.
+        measured = max(affordable, default=_PACE_REPEATS[-1])
         if streak.length > 2 * measured:
             self._work = None
             self._steps.skip(iteration, streak.pace, chosen.bytes)
@@ -155,10 +165,13 @@ class Clock:
         return self._steps.take_history()
 
     def finish(self) -> ModelTiming:
+        """Lets the last messages arrive, and returns the timing of the whole run."""
         self._end_streak()
-        steps, seconds = self._steps, self._steps.finish()
+        steps = self._steps
+        seconds = steps.finish()
         messages, link_bytes = steps.message_count, steps.link_bytes()
-        waited_for, notes = steps.waited_for(), [_HELD_BACK] if steps.out_of_order else []
+        waited_for = steps.waited_for()
+        notes = [_HELD_BACK] if steps.out_of_order else []
         for allreduce, count in self._unfollowed.items():
             messages += count * allreduce.messages
             link_bytes += count * allreduce.link_bytes
@@ -166,11 +179,16 @@ class Clock:
             if allreduce.table is None and not self._links.is_switch:
                 notes.append(_IN_LOCKSTEP)
         names = ", ".join(dict.fromkeys(each.name for each in self._chosen.values())) or None
-        carried, once = np.rint(link_bytes), tuple(dict.fromkeys(notes))
-        return ModelTiming(self._links, seconds, messages, carried, waited_for, names, once)
+        carried = np.rint(link_bytes)
+        unique_notes = tuple(dict.fromkeys(notes))
+        return ModelTiming(self._links, seconds, messages, carried, waited_for, names, unique_notes)
 
     def _choose(self, size: int) -> Allreduce:
-        """The first sum is judged by itself, and the later ones by how well they repeat."""
+        """The quickest allreduce for a row of `size` bytes.
+
+        The first sum of a size may be the only one, so the algorithms are timed on a single sum.
+        For the later ones they are timed on several sums in a row.
+        """
         links, known = self._links, _QUICKEST[self._links]
         repeats = _TRIAL_REPEATS if size in self._chosen else 1
         if (size, repeats) not in known:
@@ -181,6 +199,7 @@ class Clock:
         return self._chosen[size]
 
     def _extend_streak(self, iteration: int, allreduce: Allreduce) -> _Streak:
+        """Adds this allreduce to the streak, or begins a new streak if it does not fit that one."""
         if self._work and self._work[0] != iteration:
             self._end_streak()
         streak, workers = self._streak, self._work[1].tobytes() if self._work else b""
@@ -195,6 +214,7 @@ class Clock:
         self._do_work()
 
     def _do_work(self) -> None:
+        """Passes on the work that was held back, if there is any."""
         if self._work:
             self._steps.work(*self._work)
         self._work = None

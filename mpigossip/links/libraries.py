@@ -73,7 +73,10 @@ class Library(NamedTuple):
 
 
 def _mpich(kind: Kind, ranks: int, size: int, shared: bool) -> list[Builder]:
-    """From maint/tuning/coll/. Most other libraries derive from MPICH."""
+    """The algorithms that MPICH runs for a collective, one after another.
+
+    The thresholds are from its maint/tuning/coll/. Most other libraries derive from MPICH.
+    """
     if kind != "broadcast":
         allreduce = rabenseifner if _can_halve(ranks, size) else recursive_doubling
         # The ranks of a new communicator first agree on its id, in one short sum.
@@ -85,7 +88,10 @@ def _mpich(kind: Kind, ranks: int, size: int, shared: bool) -> list[Builder]:
 
 
 def _open_mpi(kind: Kind, ranks: int, size: int, shared: bool) -> list[Builder]:
-    """Its component `tuned` chooses, or `han` if hosts are shared."""
+    """The algorithms that Open MPI runs for a collective, one after another.
+
+    Its component `tuned` chooses them, or its component `han` if hosts are shared.
+    """
 
     def look_up(table: Decisions, otherwise: Builder) -> Builder:
         row = table[min(limit for limit in table if ranks < limit)]
@@ -105,12 +111,16 @@ def _open_mpi(kind: Kind, ranks: int, size: int, shared: bool) -> list[Builder]:
 
 
 def _can_halve(ranks: int, size: int) -> bool:
-    """Whether the row has a number for each rank that Rabenseifner's algorithm gives a part."""
+    """Whether the row is long enough for Rabenseifner's algorithm.
+
+    That cuts the row into as many parts as the largest power of two up to `ranks`, and each part
+    needs at least one number.
+    """
     return numbers_in(size).bit_length() >= ranks.bit_length()
 
 
 class Collective(NamedTuple):
-    """Its messages name a rank by its place in the collective."""
+    """The messages of one collective. They name a rank by its place among those that take part."""
 
     tables: list[Offsets]  # which follow one another
     table: Offsets  # all of those
@@ -119,7 +129,11 @@ class Collective(NamedTuple):
 
 @lru_cache(1024)
 def collective(library: Library, kind: Kind, is_leader: bytes, size: int) -> Collective:
-    """`is_leader` has a byte for each rank, which is 1 if no earlier one is on its host."""
+    """The messages that the library sends for one collective on a row of `size` bytes.
+
+    `is_leader` has a byte for each rank, which is 1 if no earlier rank is on its host. It is bytes
+    and not an array, so that the cache can hash it.
+    """
     leaders = np.flatnonzero(np.frombuffer(is_leader, bool))
     shared = 1 < len(leaders) < len(is_leader)
     if not shared:
@@ -127,6 +141,7 @@ def collective(library: Library, kind: Kind, is_leader: bytes, size: int) -> Col
     choose = _open_mpi if library.name == "openmpi" else _mpich
     count, unlisted = len(leaders), 0
     builders = choose(kind, count, size, shared)
+    # A long ring is listed as a doubling, which moves the same bytes in fewer rounds.
     if builders == [scatter_and_ring] and count > _MOST_LISTED:
         builders, unlisted = [scatter_and_doubling], count - count.bit_length()
     tables = [
@@ -135,18 +150,21 @@ def collective(library: Library, kind: Kind, is_leader: bytes, size: int) -> Col
         for table in _tables(builder, leaders, size)
     ]
     if shared:
+        # The other ranks of a host send their rows to its leader first, unless this is a broadcast.
+        # They get the result from it last.
         followers = np.setdiff1d(np.arange(min(len(is_leader), _MOST_LISTED)), leaders)
-        theirs = leaders[leaders.searchsorted(followers) - 1]
-        before = [] if kind == "broadcast" else [one_step(0, followers, theirs, size)]
-        tables = [*before, *tables, one_step(0, theirs, followers, size)]
+        their_leaders = leaders[leaders.searchsorted(followers) - 1]
+        before = [] if kind == "broadcast" else [one_step(0, followers, their_leaders, size)]
+        tables = [*before, *tables, one_step(0, their_leaders, followers, size)]
     return Collective(tables, joined(tables), unlisted)
 
 
 def _tables(builder: Builder, ranks: Offsets, size: int) -> list[Offsets]:
-    """An algorithm's messages. If they are too many to list, fewer keep its rounds and bytes.
+    """The tables of an algorithm's messages among these ranks.
 
-    The ranks are then cut into groups. It runs among the groups' first ranks, and then within one
-    group, on one part of the row.
+    Above _MOST_LISTED ranks, a smaller set of messages with the same rounds and bytes stands in for
+    them. The ranks are cut into groups. The algorithm runs among the groups' first ranks, and then
+    within one group, on one part of the row.
     """
     group = 2 ** ((len(ranks) - 1) // _MOST_LISTED).bit_length()
     algorithm = builder(ranks[::group])
@@ -155,7 +173,7 @@ def _tables(builder: Builder, ranks: Offsets, size: int) -> list[Offsets]:
 
 
 def _with_handshakes(table: Offsets, longest: int) -> Offsets:
-    """Before each long message, its sender asks and its receiver answers."""
+    """Adds an empty request and an empty answer before each message of over `longest` bytes."""
     asks = table[table[:, SIZE] > longest]
     asks[:, SIZE] = 0
     steps = joined([asks, asks[:, [ITERATION, STEP, RECEIVER, SENDER, SIZE]], table])

@@ -15,7 +15,10 @@ AnySampler = core.Sampler | OwnSampler | LastingOutages
 
 
 class Schedule:
-    """Every rank draws for itself, from the seed. Building any schedule is collective."""
+    """The plain schedule, in which every rank draws the samples for itself, from the seed.
+
+    In the subclasses only rank 0 needs a sampler. Building any schedule is collective.
+    """
 
     def __init__(self, exchange: Exchange, sampler: AnySampler | None) -> None:
         self._exchange, self._sampler = exchange, sampler
@@ -36,6 +39,7 @@ class Broadcast(Schedule):
         if self._exchange.world.is_root:
             ids, offsets = super().samples(first, count)
         else:
+            # These offsets are right if all samples have one size. Otherwise rank 0's replace them.
             ids, offsets = None, np.arange(count + 1) * self.max_edges
         if not self.fixed_size:
             self._exchange.broadcast_schedule(offsets[1:])
@@ -50,14 +54,17 @@ class Scatter(Schedule):
 
     def __init__(self, exchange: Exchange, sampler: AnySampler | None, layout: Layout) -> None:
         super().__init__(exchange, sampler)
-        world, self._edges = exchange.world, layout.overview.edges
+        world = exchange.world
+        self._edges = layout.overview.edges
+        # Rank 0 must learn the two ranks of every edge. In `layout.ends`, an end on another rank is
+        # stored as −1 − that rank. Each edge is reported once, by the owner of its first node.
         ranks = np.where(layout.ends >= 0, np.int32(world.rank), -1 - layout.ends)
         owned = layout.ends[:, 0] >= 0
         counts = layout.overview.owned_edge_counts
         all_ids = world.gather_rows(layout.edge_ids[owned], counts)
         all_ranks = world.gather_rows(ranks[owned], counts)
         self._splitter = None
-        if all_ranks is not None:
+        if all_ranks is not None:  # on rank 0
             edge_ranks = np.empty_like(all_ranks)
             edge_ranks[all_ids] = all_ranks
             self._splitter = core.SampleSplitter(edge_ranks, world.size)
@@ -74,7 +81,10 @@ class Scatter(Schedule):
 def make_schedule(
     name: str | None, exchange: Exchange, layout: Layout, sampler: AnySampler | None, whole: bool
 ) -> Schedule:
-    """Collective. `whole` says that this rank needs the edges of other shards too."""
+    """Collective. The schedule that the option `name` asks for, or else a broadcast.
+
+    `whole` says that this rank needs the sampled edges of other shards too.
+    """
     if exchange.world.alone:
         return Schedule(exchange, sampler)
     if name == "scatter":

@@ -25,6 +25,8 @@ from mpigossip.support.arrays import Array, Floats, Summary
 
 PARTS = (*PHASES, "compute", "sleep")  # of the loop's time
 _AUDITED = [AUDITED_MESSAGES, AUDITED_BYTES]
+# What a rank sent to one peer. "Undone" is what it sent in iterations that were taken back. "Wire"
+# includes the messages inside collectives: as an audit measured them, or else the least possible.
 _SENT = (*PEER_COUNTS, "undone_messages", "undone_bytes", "wire_messages", "wire_bytes")
 
 
@@ -41,7 +43,9 @@ class Reading(NamedTuple):
 
     @classmethod
     def of(cls, rank: int, meter: Meter, undone: Meter) -> "Reading":
+        """Reads a rank's meter, and the one that holds the cost of the undone iterations."""
         seconds, counts, peers = meter.seconds.copy(), meter.counts, meter.peers
+        # What the phases and sleep leave of the loop is computing, so this entry becomes "compute".
         seconds[LOOP] -= seconds[:LOOP].sum() + seconds[SLEEP]
         least = counts[:, MESSAGES] + meter.wire[:, COLLECTIVE_MESSAGES], counts[:, BYTES]
         sums = {
@@ -77,7 +81,11 @@ def add_up(readings: list[Reading], earlier: dict[str, Array]) -> dict[str, Arra
 
 
 def _idle_seconds(readings: list[Reading]) -> float:
-    """The ranks' mean wait in the monitor. The last to enter a call waits for nobody."""
+    """Estimates how long a rank waited for the others in the monitor's calls, on average.
+
+    The last rank to enter a call waits for nobody, so the shortest of the ranks' times is the cost
+    of the call itself. The rest of their time in the monitor is waiting.
+    """
     samples = [reading.monitor_sample for reading in readings]
     if not len(samples[0]) or len(set(map(len, samples))) > 1:
         return 0.0
@@ -86,12 +94,18 @@ def _idle_seconds(readings: list[Reading]) -> float:
 
 
 def _counts_by_phase(sums: dict[str, Array]) -> dict[str, Summary]:
+    """Describes the counts. Those on the wire are the audit's only if every job was audited."""
     wire = sums["wire"][:, :2] if sums["unaudited_jobs"] else sums["wire"][:, 2:]
     return describe_counts(sums["counts"], wire)
 
 
 def describe_counts(by_phase: Array, wire: Array) -> dict[str, Summary]:
-    """From a meter's `counts`, and a row of messages and bytes on the wire for each phase."""
+    """The counts of each phase, as a result's JSON has them.
+
+    `by_phase` is a meter's `counts`, and `wire` has a row of messages and bytes for each phase.
+    "messages" is None for a phase with collectives, since the MPI library decides how many those
+    send.
+    """
     return {
         phase: {
             "calls": counts[CALLS],
@@ -163,6 +177,7 @@ def traffic_table(readings: list[Reading], hosts: list[str]) -> dict[str, Array]
 
 
 def traffic_by_link(table: dict[str, Array]) -> Summary:
+    """The totals of a `traffic_table`, within hosts and between them."""
     return {
         link: {name: int(table[name][table["link"] == link].sum()) for name in PEER_COUNTS}
         for link in ("within_host", "between_hosts")

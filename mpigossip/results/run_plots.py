@@ -1,4 +1,7 @@
-"""The plots of one run: its error, its cost, its traffic, its timeline and its links."""
+"""The plots of one run: its error, its cost, its traffic, its timeline and its links.
+
+A function that draws a whole plot takes the axes of its panels, and returns the caption.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -43,14 +46,15 @@ PHASE_COLOURS = {
 
 
 def run_plots(result: Any, find_gap: Callable[[], float | str]) -> dict[str, Plot]:
-    """Those of --plot. `find_gap` returns 1 − ρ, or else why there is none."""
+    """The plots that --plot saves, by name.
+
+    `find_gap` returns the theory's 1 − ρ, or else a text that says why there is none.
+    """
     run = result._summary
 
     def draw_error(axes: Axes) -> str:
-        gap, draw = (
-            find_gap(),
-            partial(draw_curves, axes, {"this run": result.trace}, tol=run["tol"]),
-        )
+        gap = find_gap()
+        draw = partial(draw_curves, axes, {"this run": result.trace}, tol=run["tol"])
         if isinstance(gap, str):
             return f"No envelope: {gap}.{draw()}"
         return f"Theory has 1 − ρ = {gap:.12g}.{draw(gaps={'this run': gap})}"
@@ -157,12 +161,18 @@ def _draw_timeline(timeline: Columns, axes: Axes) -> str:
     return "Each rank's phase at 1,000 moments. White is outside the metered loop, or past a cut."
 
 
-_MOST_NAMED = 40
+# The map of the links has these limits on the number of places.
+_MOST_NAMED = 40  # with more, only the most awaited node has its name written
 _MOST_RELAXED = 300  # Kamada and Kawai's layout takes quadratic time for each of its steps
-_MOST_DRAWN = 5000
+_MOST_DRAWN = 5000  # with more, a curve of the links' loads stands in for the map
 
 
 def _draw_links(timing: ModelTiming, axes: Axes) -> str:
+    """A map of the modelled network, with each link coloured by its load.
+
+    The load is the share of the time for which a link was busy, or its bytes if no used link has a
+    limited bandwidth.
+    """
     links, is_used = timing.links, timing.link_bytes > 0
     if not is_used.any():
         return say_empty(axes)
@@ -177,9 +187,11 @@ def _draw_links(timing: ModelTiming, axes: Axes) -> str:
         label_axis(axes.yaxis, unit)
         return "A model, not a measurement. The places are too many for a map."
 
-    # A table of all pairs would bury the links that the run used.
-    ends = links.ends[is_used | (len(links.ends) <= 8 * size)]
-    points, scale = _positions(links, ends), min(1, 8 / np.sqrt(size))
+    # Idle links are drawn only in a sparse network. In a dense one they would bury the used ones.
+    is_sparse = len(links.ends) <= 8 * size
+    ends = links.ends[is_used | is_sparse]
+    points = _positions(links, ends)
+    scale = min(1, 8 / np.sqrt(size))  # lines and dots shrink as the map fills
     axes.add_collection(LineCollection(points[ends], colors="#CCCCCC", lw=0.5 * scale, zorder=1))
     order = np.flatnonzero(is_used)[np.argsort(load[is_used])]  # the busier direction is on top
     lines = LineCollection(
@@ -204,6 +216,7 @@ def _draw_links(timing: ModelTiming, axes: Axes) -> str:
 
 
 def _draw_places(axes: Axes, timing: ModelTiming, points: Any, scale: float) -> None:
+    """Draws a dot for each place, rings the most awaited node, and writes the names that fit."""
     links, places = timing.links, range(len(points))
     fills = np.where(np.isin(places, links.place_of), "black", "white")
     x, y = points.T
@@ -212,12 +225,15 @@ def _draw_places(axes: Axes, timing: ModelTiming, points: Any, scale: float) -> 
     if timing.most_awaited_node is not None:
         named.insert(0, links.place_of[timing.most_awaited_node])
         axes.scatter(x[named[0]], y[named[0]], s=70, c="none", ec=VERMILION, zorder=4)
-    spots, taken = points / np.ptp(points, axis=0).max(initial=1e-9), list[int]()
+    spots = points / np.ptp(points, axis=0).max(initial=1e-9)  # as shares of the map's longer side
+    written: list[int] = []
     for place in named:
         name = str(links.places[place])[:20]
         # A name is left out where it would cover one that is already there.
-        if not (abs(spots[taken] - spots[place]) < (0.02 * len(name), 0.04)).all(axis=1).any():
-            taken.append(place)
+        name_size = 0.02 * len(name), 0.04
+        overlaps = (abs(spots[written] - spots[place]) < name_size).all(axis=1)
+        if not overlaps.any():
+            written.append(place)
             axes.annotate(
                 name,
                 points[place],
@@ -234,6 +250,7 @@ def _positions(links: Any, ends: Any) -> Any:
     """Two coordinates for each place."""
     size = len(links.places)
     if links.coordinates is not None:
+        # A degree of longitude gets shorter away from the equator.
         narrowing = np.cos(np.radians(links.coordinates[:, 1].mean()))
         return links.coordinates * (narrowing, 1)
     if links.is_switch:  # which is the last place

@@ -1,4 +1,9 @@
-"""The report of a comparison, of a sweep and of the paper's experiments."""
+"""The report of a comparison, of a sweep and of the paper's experiments.
+
+Everything here reads a study's JSON. A *point* is one combination of the options that were varied,
+and a *row* sums up the trials of one setting at one point. A sweep over τ is told from a comparison
+by its key "baseline_tau". The paper's experiments are three such sweeps.
+"""
 
 import re
 import textwrap
@@ -72,11 +77,11 @@ def summarise(summary: Columns) -> str:
             {part: _PROBLEM[part](point[part]) for part in _PROBLEM if point.get(part)}
             for point in study["points"]
         )
-        blocks.append(_heading(study, problems.loc[0, problems.nunique() == 1].to_dict()))
+        common = problems.loc[0, problems.nunique() == 1].to_dict()
+        blocks.append(_heading(study, common))
         if "baseline_tau" not in study:
-            blocks += _comparison(
-                study, rows, problems.loc[:, problems.nunique() > 1].dropna(axis=1)
-            )
+            differing = problems.loc[:, problems.nunique() > 1].dropna(axis=1)
+            blocks += _comparison(study, rows, differing)
             continue
         if study is summary:  # the paper's tables would be too long
             blocks += _cost_table(study, rows), _remarks(study), *_speedup_table(study)
@@ -101,7 +106,7 @@ def describe_draws(study: Columns) -> str:
 
 
 def _heading(study: Columns, lines: dict[str, str]) -> str:
-    """`lines` describe what all its points have in common."""
+    """The lines above a study's tables. They start with `lines`, which all its points share."""
     lines["ranks"] = describe_ranks(study)
     if study["spread"]:
         lines["ranks"] = f"{study['spread']}, each with whole trials, so nothing is sent"
@@ -141,7 +146,11 @@ def _comparison(study: Columns, rows: Table, problems: Table) -> Iterator[str]:
 
 
 def _measures_shown(study: Columns) -> list[str]:
-    """One process sends nothing, and its time says nothing beside a model's."""
+    """The measures that get a column, in order.
+
+    A single process sends nothing, so it shows the traffic between nodes instead. Its own time is
+    left out if there is a modelled one.
+    """
     shown = ["iterations", "model_seconds", "seconds"]
     if study["ranks"] > 1:
         shown += "gossip_bytes", "bookkeeping_bytes", "bytes", "wire_messages"
@@ -153,11 +162,12 @@ def _measures_shown(study: Columns) -> list[str]:
 
 
 def _without_ways(study: Columns, text: str) -> str:
-    """One process has one way to talk, so there it goes without saying."""
+    """Drops the exchange, /subcomm or /p2p, from names in a study on one rank, where it is moot."""
     return re.sub(r"/(subcomm|p2p)\b", "", text) if study["ranks"] == 1 else text
 
 
 def _name_row(study: Columns, row: Columns) -> str:
+    """The first cell of a row: its name, its notable settings, and its `marks`."""
     if "baseline_tau" in study:
         return f"{row['name']}{marks(row)}"
     tuned = row["tuned"] or {}
@@ -195,6 +205,7 @@ def _cost_table(study: Columns, rows: Table) -> str:
 
 
 def _cell(study: Columns, row: Columns, measure: str) -> str:
+    """A row's mean of one measure, with ≥ if it is a bound, or ± if it is a main one and varies."""
     mean, deviation = row[f"{measure}_mean"], row.get(f"{measure}_std")
     if mean is None:
         return "–"
@@ -232,7 +243,7 @@ def _remarks(study: Columns) -> str:
 
 
 def _winners(study: Columns, cheapest: Columns) -> str:
-    """A line for each measure of the table that has a winner, from the one that ranks."""
+    """A line for each measure that has a winner, beginning with the measure that ranks the rows."""
 
     def name(settings: list[Any]) -> str:
         if "baseline_tau" in study:
@@ -244,6 +255,7 @@ def _winners(study: Columns, cheapest: Columns) -> str:
         )
 
     lines = {}
+    # Nobody wins in iterations if their number was fixed, nor in the seconds of a single process.
     says_nothing = {"iterations": study["iterations"] is not None, "seconds": study["ranks"] == 1}
     shown = [measure for measure in _measures_shown(study) if not says_nothing.get(measure)]
     for measure in filter(cheapest.get, [study["by"], *shown]):
@@ -259,6 +271,7 @@ def _winners(study: Columns, cheapest: Columns) -> str:
 
 
 def _judges(sweep: Columns) -> list[str]:
+    """What this sweep's speedups are judged in: theory, and those of _JUDGES that it shows."""
     return [judge for judge in _JUDGES if judge in ("theory", *_measures_shown(sweep))]
 
 
@@ -334,7 +347,7 @@ def shortfalls(summary: Columns) -> Iterator[str]:
         "stalled": f"float64 cannot reach this {option('tol')}, so raise it",
         "no-progress": f"give {option('max_iterations', 'K')} to go on",
     }
-    struck: dict[tuple[str, str], list[str]] = {}
+    struck: dict[tuple[str, str], list[str]] = {}  # the settings' names, by reason and cure
     for study in experiments(summary):
         graph = "" if study is summary else f" on {study['graph']['name']}"
         for row in study["rows"]:

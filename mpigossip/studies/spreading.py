@@ -18,7 +18,11 @@ _PAUSE_SECONDS = 0.0005  # a blocking receive would spin, on a core that another
 
 @contextmanager
 def failing_together(world: World) -> Iterator[None]:
-    """Collective. For work that each rank does alone: a refusal or a signal on any reaches all."""
+    """Collective. Wraps work that each rank does alone, so that all ranks fail if one does.
+
+    A refusal or an interruption is raised on every rank after the block. Any other error ends the
+    job at once.
+    """
     failure = None
     try:
         yield
@@ -33,9 +37,11 @@ def failing_together(world: World) -> Iterator[None]:
 def shared_keywords(world: World, keywords: Keywords) -> Keywords:
     """Collective. Gives every rank rank 0's keywords.
 
-    Of one that cannot be sent, such as a lambda, a rank keeps its own.
+    If a value cannot be sent, as a lambda cannot, each rank keeps its own.
     """
-    pickles, shared = dict.fromkeys(keywords, b""), dict(keywords)
+    shared = dict(keywords)
+    # A value that cannot be pickled travels as empty bytes, which the other ranks fail to load.
+    pickles = dict.fromkeys(keywords, b"")
     for name in keywords:
         with suppress(Exception):
             pickles[name] = pickle.dumps(keywords[name])
@@ -54,8 +60,9 @@ def shared_keywords(world: World, keywords: Keywords) -> Keywords:
 class Dealer:
     """Deals out tasks to the ranks as they come free. Every rank builds one.
 
-    Rank 0 sends the numbers of tasks, and at last "end". The others send pairs for rank 0 to
-    `keep`, and after each task "done", or "stop" if it failed or was interrupted.
+    Rank 0 sends each other rank the numbers of its tasks, and at last "end". While a task runs, its
+    rank may send tuples, with which rank 0 calls `keep`. After each task it sends "done", or "stop"
+    once a task has failed or was interrupted. Rank 0 then deals no more.
     """
 
     def __init__(self, world: World, keep: Callable[..., None]) -> None:
@@ -70,7 +77,9 @@ class Dealer:
         world, queue, failure = self._world, self._queue, None
         if world.is_root:
             queue.extend(range(len(tasks)))
+        # Rank 0 goes on until all tasks are dealt and answered. The others go on until "end".
         while queue or self._in_hand.total() or not world.is_root:
+            # The task is taken before `poll`, which on rank 0 could deal it to another rank.
             number = queue.popleft() if queue else None
             self.poll()
             if number == "end":
@@ -94,6 +103,7 @@ class Dealer:
                 raise failure
 
     def send(self, message: object, rank: int) -> None:
+        """Starts to send a message, and does not wait for it to arrive."""
         self._sends.append(self._world.comm.isend(message, rank, _TAG))
 
     def poll(self) -> None:
@@ -102,8 +112,13 @@ class Dealer:
         status = world.mpi.Status()
         while arrived := world.comm.improbe(tag=_TAG, status=status):
             receives.append((status.source, arrived.irecv()))
-        while receives and (answer := receives[0][1].test())[0]:
-            source, message = receives.popleft()[0], answer[1]
+        # Messages are read in order, so that a task's results come before its "done".
+        while receives:
+            source, request = receives[0]
+            is_complete, message = request.test()
+            if not is_complete:
+                break
+            receives.popleft()
             if not world.is_root:
                 queue.append(message)
             elif isinstance(message, tuple):
@@ -114,7 +129,8 @@ class Dealer:
                     queue.clear()
         while self._sends and self._sends[0].Test():
             self._sends.popleft()
-        # A rank has its next task in hand, as rank 0 may be busy; but not when few are left.
+        # A rank gets a second task in advance, so that it need not wait while rank 0 is busy. Near
+        # the end it gets only one, or it could hold a task that an idle rank might have done.
         for rank in self._workers:
             while queue and self._in_hand[rank] < (2 if len(queue) > 2 * world.size else 1):
                 self._in_hand[rank] += 1

@@ -73,6 +73,7 @@ def write_study_file(
     `given` has its keywords `as_written`, and `chosen` the defaults that depend on this job.
     """
     options = {name: given[name] for name in given if name not in _OF_THE_JOB}
+    # `as_written` gave None for what no file can hold, and bytes for an object to save beside it.
     from_python = [name for name in options if options[name] is None]
     objects = [name for name in options if isinstance(options[name], bytes)]
     files = {f"saved_{name}.npz": options.pop(name) for name in objects}
@@ -148,6 +149,7 @@ def _written_entry(entry: Entry) -> Any:
     if params:
         written["params"] = _written_table(params)
     tomli_w.dumps(written)  # which raises TypeError if a setting has no place in it
+    # An entry that is only a method's name is written as that text, and not as a table.
     return entry.label if list(written.values()) == [entry.label] * 2 else written
 
 
@@ -175,7 +177,11 @@ def _written_code(value: Any, params: Keywords) -> str:
 
 
 def read_study_file(path: Path, given: Keywords, resuming: str | None = None) -> SavedStudy:
-    """The options `given` replace the file's. To resume the command `resuming`, they must agree."""
+    """Reads a saved study, finds its input files, and checks that they have not changed.
+
+    The options in `given` replace the file's. `resuming` names the command that wants to resume the
+    study, if any. Then `given` must agree with the file, except in how this job runs it.
+    """
     path = (path / "study.toml" if path.is_dir() else path).absolute()
     provenance, keywords = _parse(path)
     command, from_python = provenance["command"], provenance["from_python"]
@@ -184,6 +190,7 @@ def read_study_file(path: Path, given: Keywords, resuming: str | None = None) ->
     given = checked_keywords(command, given)
     allowed = given.pop("allow", [])
     allowed = allowed if isinstance(allowed, list | tuple) else [allowed]
+    # A study's file may come from anyone, so only code that the user has named may run.
     trusted = set(map(_identity, [*allowed, *_code_origins(given)]))
     if missing := from_python - given.keys():
         raise InputError(
@@ -192,9 +199,8 @@ def read_study_file(path: Path, given: Keywords, resuming: str | None = None) ->
         )
     free = (*_OF_THE_JOB, "timeout", "plot", "plot_format", *from_python)  # to change in a resume
     for name in given.keys() - free if resuming else ():
-        if name not in keywords or as_written(name, given[name]) != as_written(
-            name, keywords[name]
-        ):
+        is_saved = name in keywords
+        if not is_saved or as_written(name, given[name]) != as_written(name, keywords[name]):
             raise InputError(
                 f"{option(name)} is not that of the saved study in {path}; leave it out, or start "
                 "a new one"
@@ -299,7 +305,12 @@ def _holds(folder: Path, names: Keywords) -> bool:
 
 
 def _inside(value: Any) -> Any:
-    """With `_` for any root, `~` or `..` in its paths, so that they stay inside one folder."""
+    """Rewrites the paths in a value, so that they stay inside the folder of copies.
+
+    A `_` takes the place of `..` and of a leading `~`, and goes before a leading `/`. A path may
+    also begin after `=`, `,` or `;`. So /data/a.csv becomes _/data/a.csv, and ../a.csv becomes
+    _/a.csv.
+    """
     if isinstance(value, str):
         return re.sub(r"\.\.(?=/)|(?<![^=,;])~?(?=/)", "_", value)
     if isinstance(value, dict):
@@ -331,7 +342,10 @@ def _code_origins(keywords: Keywords) -> Iterator[str]:
 
 
 def _input_files(keywords: Keywords) -> dict[str, Path]:
-    """By their names as they were written."""
+    """The files that the study reads, by their names as they were written.
+
+    Any text among its options counts as one if a file of that name exists.
+    """
     names = [*(text for _, text in _texts(keywords)), *_code_origins(keywords)]
     paths = {name: os.path.expanduser(name) for name in names}
     return {name: Path(path) for name, path in paths.items() if os.path.isfile(path)}
@@ -348,7 +362,7 @@ def _versions() -> dict[str, str]:
     return {"mpigossip": __version__, "python": platform.python_version()} | packages
 
 
-_FORMAT = 1
+_FORMAT = 1  # of the .npz files that `_pack` writes
 _GRAPHS = ("Graph", "DiGraph", "MultiGraph", "MultiDiGraph")
 
 
@@ -376,7 +390,7 @@ def _pack(value: object) -> bytes:
 
 
 def _take_apart(item: Any) -> tuple[Any, ...]:
-    """The name of its kind, and the arguments that `_MAKERS` has for that."""
+    """The name of an object's kind, and then the arguments from which `_MAKERS` rebuilds it."""
     match item:
         case nx.Graph():
             kind = _GRAPHS[item.is_directed() + 2 * item.is_multigraph()]

@@ -22,13 +22,16 @@ _USUAL_WIDTH = 1000  # for the step sizes that depend on a width, which is not y
 
 
 def prepare(options: Keywords, weights: list[Any]) -> tuple[Problem, object]:
-    """Takes each rank's weight. Returns the problem, and then what every rank needs to know.
+    """Loads the graph and resolves the options. `weights` has what each rank gave, or None.
 
-    That is the settings, the options as a saved state holds them, and the names of the method's
-    parameters that the user has set.
+    It returns the problem, in which node i is rank i, and a tuple to share with every rank. That
+    has the resolved settings, the options as a saved state holds them, and the names of the
+    method's parameters that the user has set.
     """
-    request, ranks = Request.parse("run", options), len(weights)
-    settings, inputs, by_rank = request.settings, request.inputs, _checked_weights(weights)
+    request = Request.parse("run", options)
+    settings, inputs = request.settings, request.inputs
+    ranks = len(weights)
+    by_rank = _checked_weights(weights)
     _require_suitable(settings, weighted=by_rank is not None)
     if inputs.graph is None:
         inputs = replace(inputs, graph=f"ring:{ranks}")
@@ -39,9 +42,12 @@ def prepare(options: Keywords, weights: list[Any]) -> tuple[Problem, object]:
             f"{graph.name} has {graph.size} nodes and the communicator has {ranks} ranks; "
             "give a graph with one node for each rank"
         )
+    # If the labels are integers, the node with the r-th lowest label goes to rank r. Otherwise the
+    # nodes go to the ranks in the graph's own order.
     by_label = graph.labels is not None and graph.labels.dtype.kind == "i"
     rank_of = np.argsort(np.argsort(graph.node_labels())) if by_label else np.arange(ranks)
-    # A matrix is in the graph's own order, so it is read before the nodes are put in the ranks'.
+    # A user's mixing matrix is in the graph's own order. So `resolve`, which reads it, must come
+    # before the renumbering, and needs the weights in that order too.
     by_node = None if by_rank is None else by_rank[rank_of]
     rows = np.broadcast_to(0.0, (ranks, _USUAL_WIDTH))
     resolved = resolve(settings, replace(problem, initial=rows, weights=by_node))
@@ -52,6 +58,7 @@ def prepare(options: Keywords, weights: list[Any]) -> tuple[Problem, object]:
 
 
 def _require_suitable(settings: Settings, weighted: bool) -> None:
+    """Refuses a method that cannot average changing arrays, or cannot honour the weights."""
     spec = spec_for(settings)
     suitable = [
         name
@@ -71,8 +78,10 @@ def _require_suitable(settings: Settings, weighted: bool) -> None:
 
 
 def _checked_weights(weights: list[Any]) -> Floats | None:
+    """The ranks' weights as an array, or None if no rank gave one."""
     if all(weight is None for weight in weights):
         return None
+    # Whatever is no finite number becomes 0, and so is refused below.
     values = np.array([float(w) if isinstance(w, numbers.Real) else 0 for w in weights])
     values[~np.isfinite(values)] = 0
     for rank, weight in enumerate(weights):
@@ -88,10 +97,12 @@ def _renumbered(problem: Problem, rank_of: Array) -> Problem:
     """Node i becomes node rank_of[i], in the graph and in every table of its edges."""
     graph = problem.graph
     ends = rank_of[graph.edges]
+    # A Graph has the smaller node of each edge first, and its edges sorted. Both must hold again.
     turned = ends[:, 0] > ends[:, 1]
     order = np.lexsort((ends.max(axis=1), ends.min(axis=1)))
 
     def moved(table: Any) -> Any:
+        """Sorts a table's rows anew. If it has a column for each end, a turned edge swaps them."""
         if table is not None and table.ndim == 2:
             table = np.where(turned[:, None], table[:, ::-1], table)
         return None if table is None else np.ascontiguousarray(table[order])

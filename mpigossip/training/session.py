@@ -100,7 +100,11 @@ class Session:
             self.close()
 
     def _pulse(self) -> object:
-        """For `timeout`. It stands still only while this rank waits in a call, in vain."""
+        """A sign of life for the watchdog, which enforces `timeout` when this stops changing.
+
+        While the rank waits in a call, it changes only with progress. In the user's own code it is
+        the time, so that long work there never counts as a stall.
+        """
         if self.schedule.waiting or self.check.waiting_in:
             counts = self.exchange.meter.counts
             moved = counts if self.in_lockstep else counts[:, MESSAGES]
@@ -108,12 +112,14 @@ class Session:
         return time.monotonic()
 
     def _stall(self) -> str:
+        """The end of the watchdog's message: where this rank is stuck, and what to do."""
         return (
             f"in the {self.check.waiting_in or 'step'} of a Gossip; another rank has stopped, "
             "or waits in a call of its own: look there, or raise timeout"
         )
 
     def _confirm_samples(self, digest: int) -> bool:
+        """Compares a digest of this rank's samples with those of the other ranks."""
         began = time.perf_counter()
         fault = "the sampler gave different edges on different ranks; draw only from its rng"
         agreed = self.check.agree_soon(digest, fault)
@@ -121,6 +127,7 @@ class Session:
         return agreed
 
     def _charge_comparison(self, phase: int, began: float) -> None:
+        """Charges the meter for a comparison of digests, as one small allreduce."""
         if not self.world.alone:
             neighbours = chain_neighbours(range(self.world.size), self.world.rank)
             self.exchange.meter.charge_collective(phase, began, _DIGEST_BYTES, neighbours)
@@ -160,12 +167,15 @@ class Session:
         began = time.perf_counter()
         answers = self.check.meet(call, (claims, usable))
         self._charge_comparison(SCHEDULE, began)
-        if usable and len(answers) == 1:
+        if usable and len(answers) == 1:  # `meet` gives a single answer if all the ranks agree
             return
+        # Row i has every rank's i-th claim. The first row in which they differ is reported.
         rows = list(zip_longest(*(theirs for theirs, _ in answers), fillvalue=("no more", "")))
         row = next((row for row in rows if len(set(row)) > 1), rows[0])
+        # The cure for unusable arguments comes first, as those would explain any other difference.
         cures = [theirs[0][1] for theirs, is_usable in answers if not is_usable]
         cures += [cure for _, cure in row if cure]
+        # Each distinct claim is told once, with the first rank that made it.
         gave = [f"rank {row.index(claim)} gave {claim[0]}" for claim in dict.fromkeys(row)]
         raise_on_every_rank(InputError(f"{', and '.join(gave[:4])}; {cures[0]}"))
 

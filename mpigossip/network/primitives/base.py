@@ -1,4 +1,9 @@
-"""What every primitive is, and the record of a call to one."""
+"""What every primitive is, and the record of a call to one.
+
+A *primitive* is one way in which a method can communicate, such as `Mix` for `network.mix`. It runs
+a call on real ranks. It can also list the messages that the call stands for, without sending them:
+`tell` does that for the link model, and `tell_ranks` for the forecast.
+"""
 
 from __future__ import annotations
 
@@ -140,6 +145,7 @@ class Primitive:
         return table
 
     def _step(self, call: Call, iteration: int, owner: Array | None) -> Offsets:
+        """The messages of a call in one iteration, with `owner` as in `_table`."""
         senders, receivers, works = self.pairs(call, iteration)
         if owner is None:
             # A failed link takes the time of an empty message, as its ends cannot know sooner.

@@ -33,6 +33,7 @@ class Graph:
         return summary if self.radius is None else summary | {"radius": self.radius}
 
     def node_labels(self) -> Array:
+        """Each node's label. A streamed graph gives a lazy stream, which `[:]` makes an array."""
         if self.labels is not None:
             return self.labels
         labels: Array = counting(self.size, np.int64)
@@ -72,6 +73,7 @@ def fold(
     """
     is_proper = pairs[:, 0] != pairs[:, 1]
     keys = _arc_keys(pairs)
+    # The edges that a source with both kinds of pair calls undirected, as keys without direction.
     two_way = keys[is_proper & ~directed] >> 1 if isinstance(directed, np.ndarray) else []
     keys = keys[is_proper]
     if weights is None:
@@ -81,8 +83,10 @@ def fold(
         keys, weights = keys[order], weights[is_proper][order]
         del order
 
-    loops, distinct_arcs = len(pairs) - len(keys), np.count_nonzero(_starts_of_runs(keys))
-    parallel, is_backward = len(keys) - distinct_arcs, keys.astype(np.uint8) & 1
+    loops = len(pairs) - len(keys)
+    distinct_arcs = np.count_nonzero(_starts_of_runs(keys))
+    parallel = len(keys) - distinct_arcs  # pairs that repeat another, in the same direction
+    is_backward = keys.astype(np.uint8) & 1  # 1 if a pair runs from its larger node
     keys >>= 1  # now both directions of an edge have one key
     is_first = _starts_of_runs(keys)
     keys = keys[is_first]
@@ -99,18 +103,22 @@ def fold(
     arcs, notes = None, list[str]()
     if keep_direction and directed is not False:
         arcs = np.zeros(edges.shape, bool)
-        arcs[is_first.cumsum() - 1, is_backward] = True
+        edge_of_pair = is_first.cumsum() - 1
+        arcs[edge_of_pair, is_backward] = True
         arcs[keys.searchsorted(two_way)] = True
         if parallel or loops:
             notes.append(Caution(f"{name}: dropped arcs: {lost}"))
     else:
-        reverse, is_directed = distinct_arcs - len(edges), np.any(directed) and len(edges)
+        reverse = distinct_arcs - len(edges)  # the edges that are stored in both directions
+        is_directed = np.any(directed) and len(edges) > 0
         note = (
             f"{name}: folded {len(pairs):,} {'directed ' if is_directed else ''}pairs into "
             f"{len(edges):,} undirected edges (dropped: {reverse:,} in the reverse direction, "
             f"{lost})"
         )
-        if parallel or loops or ((is_directed or reverse) and reverse < len(edges)):
+        # Direction matters if the source says so, or if it stores any edge both ways.
+        loses_direction = (is_directed or reverse > 0) and reverse < len(edges)
+        if parallel or loops or loses_direction:
             notes.append(Caution(note))
         elif reverse:  # every edge is stored in both directions, so nothing is lost
             notes.append(note)
@@ -125,7 +133,11 @@ def _starts_of_runs(ordered: Array) -> Array:
 
 
 def _arc_keys(pairs: Array) -> Array:
-    """Smaller node, larger node and direction in one integer, so that one sort finds repeats."""
+    """Packs each pair into one integer, so that one sort finds the repeats.
+
+    From the top, 31 bits hold the smaller node and 31 the larger. The lowest bit is 1 if the pair
+    runs from the larger node.
+    """
     tails, heads = pairs.T
     keys: Array = np.minimum(tails, heads).astype(np.int64)
     keys <<= 31  # in place, as there may be 10⁸ of them

@@ -1,4 +1,9 @@
-"""The minimiser of a regression, or of a function known only by its gradient, and its curvature."""
+"""Finds an objective's minimiser, against which a run's error is measured, and its curvature.
+
+`fit` solves a regression, and `minimise_mean` a function that is known only by its gradient. Both
+run Newton's method in `_minimise`. Each brings its own way to find a step, and its own estimate of
+the rounding in the gradient. The unknowns are called w throughout.
+"""
 
 from collections.abc import Callable
 
@@ -13,7 +18,7 @@ from mpigossip.support.memory import require_memory
 
 Map = Callable[[Floats], Floats]
 _CURE = "centre and standardise the features, and leave out those that nearly repeat others"
-_MOST_STEPS = 5000  # of LSQR, for one of Newton's
+_MOST_STEPS = 5000  # that LSQR may take to find one Newton step
 
 
 @np.errstate(all="ignore")
@@ -22,7 +27,9 @@ def _minimise(
 ) -> Floats | None:
     """Newton's method from 0, until rounding stops it. None if it finds no sure minimum.
 
-    It never compares values of the function, as those would fix only half of the digits.
+    It never compares values of the function, as those would fix only half of the digits. Once w
+    has settled, it tests whether the gradient is no more than rounding. It gives up after six
+    failed tests, after 100 steps, or when a number is no longer finite.
 
     Args:
         gradient: The function's gradient at w.
@@ -31,27 +38,33 @@ def _minimise(
             minimum they cancel to rounding in every entry, whatever the unknowns' units.
         dim: The number of unknowns.
     """
-    w, last_change, tests = np.zeros(dim), np.inf, 0
+    w, last_change, failed_tests = np.zeros(dim), np.inf, 0
     # The start is tested too, as an error relative to a w of mere rounding would mean nothing.
     is_settled = True
     for _ in range(100):
         slope = gradient(w)
-        if tests > 5 or not np.isfinite(slope @ slope + w @ w):
+        if failed_tests > 5 or not np.isfinite(slope @ slope + w @ w):
             break
         if is_settled:
             if all(abs(slope) <= 1e-12 * term_sizes(w)):
                 return w
-            tests += 1
+            failed_tests += 1
         step = newton_step(w, slope)
         w = w + _step_length(gradient, w, step, float(slope @ step)) * step
         change = float(norm(step) / norm(w))
+        # w has settled if the step is negligible, or if it is small and has stopped shrinking.
         is_settled = change <= 1e-13 or last_change <= change <= 1e-7
         last_change = change
     return None
 
 
 def _step_length(gradient: Map, w: Floats, step: Floats, first_slope: float) -> float:
-    """Bisects for a length at which the slope along the step has nearly vanished, if any."""
+    """How far to go along the step, as a multiple of it. Infinite if the function keeps falling.
+
+    `first_slope` is the slope along the step at w. A length will do if the slope there has at least
+    halved, and has hardly turned uphill. The search doubles the length until it overshoots, and
+    then bisects. A step that does not lead downhill keeps the length 1.
+    """
     short, long, length = 0.0, np.inf, 1.0
     for _ in range(60):
         ratio = gradient(w + length * step) @ step / first_slope
@@ -77,14 +90,17 @@ def minimise_mean(gradients: Map, dim: int) -> Floats | None:
         return hessian_product(gradient, w, typical=100 * w)
 
     def term_sizes(w: Floats) -> Matrix:
+        """Estimates what the gradient's rounding is relative to: the nodes' terms, and w itself."""
         row_sizes = abs(hessian_at(w)(np.random.default_rng(0).standard_normal(dim)))
         diagonal = row_sizes**2 / (row_sizes.max() or 1)  # of the Hessian, roughly
         terms = gradients(w)
         sizes = abs(terms).max(axis=0) + diagonal * abs(w).max() + 1e-300
+        # Gradients that were computed in float32 have about 1e8 times the rounding.
         is_float32 = w.any() and (terms == terms.astype(np.float32)).all()
         return 1e8 * sizes if is_float32 else sizes
 
     def newton_step(w: Floats, slope: Floats) -> Floats:
+        """A damped Newton step, or the steepest descent if that step does not lead downhill."""
         if not w.any():  # no length is known yet, by which to choose a difference
             return -slope
         # The damping bounds the step where the function is straight, and ends with the slope.
@@ -99,7 +115,10 @@ def minimise_mean(gradients: Map, dim: int) -> Floats | None:
 
 
 def hessian_product(gradient: Map, point: Floats, typical: Floats) -> Map:
-    """Multiplies by the Hessian at a point, by a difference that is small beside `typical`."""
+    """Returns a function that multiplies a vector by the Hessian at `point`.
+
+    It takes a finite difference of gradients, over 1e-7 of the largest entry of `typical`.
+    """
     there, distance = gradient(point), 1e-7 * (abs(typical).max() or 1)
 
     def product(direction: Floats) -> Floats:
@@ -111,6 +130,7 @@ def hessian_product(gradient: Map, point: Floats, typical: Floats) -> Map:
 
 def eigenvalue_range(product: Map, dim: int) -> tuple[float, float]:
     """The least positive and the greatest eigenvalue of a symmetric matrix, by Lanczos steps."""
+    # `basis` has orthonormal rows, and `images` their products with the matrix.
     basis = images = np.empty((0, dim))
     fresh = np.random.default_rng(0).standard_normal(dim)
     while len(basis) < min(dim, 40) and fresh.any():
@@ -120,6 +140,7 @@ def eigenvalue_range(product: Map, dim: int) -> tuple[float, float]:
         for _ in range(2):  # once leaves too much rounding
             fresh = fresh - (basis @ fresh) @ basis
     values = np.linalg.eigvalsh(basis @ images.T)
+    # An eigenvalue below a millionth of the greatest is taken for a zero.
     return float(values[np.argmax(values > 1e-6 * values[-1])]), float(values[-1])
 
 
@@ -155,6 +176,9 @@ def fit(
     quick. It must also keep the steps in the row space of the features, because the shortest
     solution is the one that lies there.
 
+    Two bases are tried in turn. The first is a sparse diagonal, which only scales the columns and
+    is cheap. If that fails, the second whitens the features, which takes a dense factorisation.
+
     Args:
         features: A row for each sample, dense or sparse.
         column_norms: Those of the features.
@@ -165,7 +189,7 @@ def fit(
     samples, dim = features.shape
     # The penalty is the squared residual of `dim` more rows, which are `ridge` times the identity.
     ridge = (l2 * samples) ** 0.5
-    sizes = np.hypot(column_norms, ridge) + 1e-300
+    sizes = np.hypot(column_norms, ridge) + 1e-300  # the columns' norms with those rows, never 0
 
     def gradient(w: Floats) -> Matrix:
         return derivatives(features @ w)[0] @ features + ridge**2 * w
@@ -180,7 +204,10 @@ def fit(
         ) @ aslinearoperator(basis)
 
     def minimise_in(basis: Matrix, most_steps: int) -> Floats | None:
+        """Runs Newton's method in one basis, with at most `most_steps` of LSQR for each step."""
+
         def term_sizes(w: Floats) -> Matrix:
+            """Bounds the terms of each entry of the gradient, by the Cauchy–Schwarz inequality."""
             slopes, curvatures = derivatives(features @ w)
             weights, lengths = curvatures**0.5, sizes
             if not np.isscalar(curvatures):  # an outlier whose loss is flat must hide nothing
@@ -191,6 +218,7 @@ def fit(
             return lengths * (norm(slopes / weights) + norm(terms))
 
         def newton_step(w: Floats, slope: Floats) -> Matrix:
+            """Solves the least-squares problem whose normal equations are Newton's."""
             slopes, curvatures = derivatives(features @ w)
             weights = curvatures**0.5
             right = -np.append(slopes / weights, ridge * w)
@@ -208,10 +236,12 @@ def fit(
 
         return _minimise(gradient, newton_step, term_sizes, dim)
 
-    # First the columns are only scaled. That gets about the time that a factorisation would take.
+    # First the columns are only scaled. LSQR may take as many steps with that basis as would cost
+    # about the same as the factorisation for the second.
     sketch_rows = min(samples, 4 * dim + 10_000)
     factoring_work = sketch_rows * dim * min(sketch_rows, dim)
-    most_steps = min(factoring_work // (10 * features.size + 10**6) + 1, _MOST_STEPS)
+    step_work = 10 * features.size + 10**6
+    most_steps = min(factoring_work // step_work + 1, _MOST_STEPS)
     # Columns that depend on others must share one scale, or the steps leave the row space. They
     # are those whose entries of a random vector cannot be recovered from its image.
     scaled = system(1, sparse.diags_array(1 / sizes))
@@ -237,7 +267,12 @@ def fit(
 
 
 def _whitening_basis(features: Matrix, rows: int, sizes: Floats, ridge: float) -> Matrix:
-    """A basis of the row space in which the features, with the penalty, are near orthonormal."""
+    """A basis of the row space in which the features, with the penalty, are near orthonormal.
+
+    It shrinks the samples to at most `rows` random sums, and finds the independent columns by a
+    pivoted QR factorisation. How the other columns depend on those gives a basis of the row space,
+    `span`. A last QR factorisation makes the features orthonormal in it.
+    """
     if rows < features.shape[0]:
         # Random sums of the samples have the same row space, and nearly the same singular values.
         sketch = linalg.clarkson_woodruff_transform
@@ -248,7 +283,7 @@ def _whitening_basis(features: Matrix, rows: int, sizes: Floats, ridge: float) -
     triangle, order = linalg.qr(features / sizes, mode="r", pivoting=True)
     rank = sum(abs(triangle.diagonal()) > 1e-13)
     independent = triangle[:rank, :rank]
-    # How each column is made of the independent ones.
+    # Column j of `recipes` has the coefficients that make feature j from the independent ones.
     recipes = linalg.solve_triangular(independent, triangle[:rank, np.argsort(order)])
     # A trace of rounding must not pass for a dependence, which would trade a long entry of w for
     # errors in the others. But if the rank is blurred, as a kernel's is, the penalty decides.
