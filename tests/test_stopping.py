@@ -248,3 +248,11 @@ def test_a_stop_names_only_causes_that_can_apply(options, causes, tmp_path):
     message = done.stderr.splitlines()[-1]
     assert done.returncode == 3 and "stopped falling" in message
     assert {cause for cause in CAUSES if cause in message} == causes
+
+
+def test_the_noise_of_batches_is_no_progress_but_a_slow_fall_through_it_is():
+    noisy = {"graph": "ring:8", "objective": "logistic", "method": "nids", "batch": 4}
+    for seed in range(10):
+        at_the_floor = run(**noisy, seed=seed)
+        assert at_the_floor.reason == "no-progress" and at_the_floor.iterations < 50_000
+    assert run(**noisy, l2=0.05, params={"step": 0.0005}, tol=0.05).converged

@@ -57,10 +57,8 @@ class Lockstep(Driver):
     def _choose_windows(self) -> Windows:
         run, topology = self.run, self._topology
         graph, held = topology.layout.overview, topology.edges_per_rank
-        rows_updated = (
-            held if run.spec.sparse else int((graph.node_counts + graph.edge_counts).max())
-        )
-        operations = rows_updated * len(run.reference.targets)
+        all_rows = int((graph.node_counts + graph.edge_counts).max())
+        operations = run.spec.rows_updated(held, all_rows) * len(run.reference.targets)
         return Windows.choose(
             run.settings.window,
             graph.edges,
@@ -135,8 +133,8 @@ class Lockstep(Driver):
         began = run.meter.seconds[LOOP]
         undo = self._begin(iterations, undoable=may_overshoot)
         window, tally = self._advance(iterations, *votes)
-        last = monitor.first_stop(window.sums[0])
-        if may_overshoot and last is not None and last + 1 < count:
+        last = monitor.first_stop(window.sums[0]) if may_overshoot else None
+        if last is not None and last + 1 < count:
             undo()
             return self._run_window(iterations[: last + 1])
         run.iteration = iterations.stop

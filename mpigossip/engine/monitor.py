@@ -168,18 +168,20 @@ class Monitor:
         Returns the relative error at its end.
         """
         past, top = self.history, squared.argmax()
-        # A window may be long, so only the four errors that matter are made relative.
-        picked = squared[:-1].min(initial=math.inf), squared[-1], squared[top], squared[top:].min()
-        lowest_before_last, last, peak, lowest_since_peak = self.relative(np.array(picked)).tolist()
+        # A window may be long, so only the errors that matter are made relative.
+        picked = squared[:-1].min(initial=math.inf), squared[-1], squared[top]
+        lowest_before_last, last, peak = self.relative(np.array(picked)).tolist()
         past.lowest_earlier = min(past.lowest_earlier, past.error, lowest_before_last)
         past.error = last
         lowest = min(lowest_before_last, last)
         if peak > past.peak:  # a method may first lose ground, and then its way back is progress
             past.peak = past.best_error = peak
             past.record_error = max(past.record_error, 0.9 * peak)
-            lowest = lowest_since_peak
+            lowest = float(self.relative(squared[top:].min()))
         if last < 0.99 * past.best_error:
             past.best_error, past.best_iteration = last, iteration
+        if self._settings.batch:  # noise sets a new low now and then, so the whole window must fall
+            lowest = peak
         if lowest < (1 - 1e-9) * past.record_error:  # by more than rounding
             past.record_error, past.record_iteration = lowest, iteration
         return float(last)

@@ -42,7 +42,16 @@ def own_method(world: World, settings: Settings, given: Keywords) -> Method:
         return found
     _require_parameters(code, kind, params)
     with users_code(world.rank):
-        return kind(**params)
+        return construct(kind, params)
+
+
+def construct(kind: Callable[..., Method], params: Keywords) -> Method:
+    """Not collective. A file holds a tuple as a list, so a tuple as the default restores it."""
+    arguments = dict(params)
+    for name, parameter in inspect.signature(kind).parameters.items():
+        if isinstance(parameter.default, tuple) and isinstance(params.get(name), list):
+            arguments[name] = tuple(params[name])
+    return kind(**arguments)
 
 
 def _require_alike(world: World, name: str, method: Method) -> None:

@@ -96,6 +96,7 @@ class Spec:
         optimises: It needs an objective.
         affine: It commutes with shifting and scaling the values, so it can run in other units.
         sparse: An iteration changes only the sampled nodes, each to its component's mean.
+        lazy: It changes every node, but its kernel lets those that are not sampled catch up later.
         diffuses: On average, it is diffusion on the graph. A forecast can extrapolate that.
         needs_whole_graph: Rank 0 must hold the graph, as for its spectrum.
         may_diverge: With some parameters, its error grows without limit.
@@ -125,11 +126,18 @@ class Spec:
     optimises: bool = False
     affine: bool = True
     sparse: bool = False
+    lazy: bool = False
     diffuses: bool = False
     needs_whole_graph: bool = False
     may_diverge: bool = False
     may_not_converge: bool = False
     shortfall: str | None = None
+
+    def rows_updated(self, sampled_edges: int, all_rows: int) -> int:
+        """About the work of an iteration on one shard, as a number of rows."""
+        if self.lazy:
+            return min(all_rows, 8 * sampled_edges)
+        return sampled_edges if self.sparse else all_rows
 
     def takes(self, name: str) -> bool:
         """Whether it has a use for that option."""

@@ -101,6 +101,7 @@ class Momentum(BuiltIn):
         (Average,),
         options=("momentum",),
         follow_x=("previous",),
+        lazy=True,
         may_diverge=True,
     )
 
@@ -132,6 +133,7 @@ class Accelerated(BuiltIn):
         parameters=("alpha", "beta", "gamma"),
         usual=True,
         follow_x=("v",),
+        lazy=True,
         needs_whole_graph=True,
         may_diverge=True,
     )

@@ -29,6 +29,7 @@ import tomli_w
 from scipy import sparse
 
 from mpigossip.engine.loading import file_digest
+from mpigossip.engine.own_code import construct
 from mpigossip.options.checks import as_plain, is_plain, parameters
 from mpigossip.options.request import options_of
 from mpigossip.options.rows import Keywords
@@ -160,10 +161,7 @@ def _written_code(value: Any, params: Keywords) -> str:
     """
 
     def attributes(made: object) -> dict[str, object]:
-        plain = {name: as_plain(each) for name, each in vars(made).items()}
-        return {
-            name: each if is_plain(each) else pickle.dumps(each) for name, each in plain.items()
-        }
+        return {name: _comparable(each) for name, each in vars(made).items()}
 
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
@@ -171,9 +169,15 @@ def _written_code(value: Any, params: Keywords) -> str:
     with suppress(Exception):
         module = sys.modules[kind.__module__]
         is_found = getattr(module, kind.__name__) is kind and os.path.isfile(str(module.__file__))
-        if is_found and (kind is value or attributes(kind(**params)) == attributes(value)):
+        if is_found and (kind is value or attributes(construct(kind, params)) == attributes(value)):
             return f"{module.__name__ if module.__package__ else module.__file__}:{kind.__name__}"
     raise TypeError
+
+
+def _comparable(attribute: Any) -> object:
+    """A number of numpy's counts as Python's. A tuple differs from a list, as in an index."""
+    plain = as_plain(attribute)
+    return (plain, isinstance(attribute, tuple)) if is_plain(plain) else pickle.dumps(attribute)
 
 
 def read_study_file(path: Path, given: Keywords, resuming: str | None = None) -> SavedStudy:

@@ -46,6 +46,17 @@ class Lazy(mpigossip.Method):
         state["x"] += self.share * (network.mix(state["x"]) - state["x"])
 
 
+class Picks(mpigossip.Method):
+    """As an index, a tuple picks one entry, and a list picks rows."""
+
+    def __init__(self, place=(0, 0), other=None):
+        self.place, self.other = place, other
+
+    def step(self, state, network):
+        share = np.array([[1.0, 0.25], [0.5, 0.5]])[self.other or self.place].mean()
+        state["x"] += share * (network.mix(state["x"]) - state["x"])
+
+
 def rerun(folder, **options):
     """The first row, which a rerun must repeat with all the others."""
     first = mpigossip.compare(repeats=1, out=folder, **options)
@@ -103,6 +114,13 @@ def test_an_object_that_its_class_would_not_make_again_is_refused(tmp_path):
     changed.share = 0.5
     with pytest.raises(InputError, match="only Python can give"):
         rerun(tmp_path / "changed", graph="ring:8", methods=[changed])
+
+
+def test_a_tuple_comes_back_as_a_tuple_or_is_refused(tmp_path):
+    rerun(tmp_path / "default", graph="ring:8", methods=[Picks((0, 1))])
+    mpigossip.compare("ring:8", methods=[Picks(other=(0, 1))], repeats=1, out=tmp_path / "none")
+    with pytest.raises(InputError, match="only Python can give"):
+        mpigossip.study(tmp_path / "none", allow=[__file__])
 
 
 def test_a_rerun_has_the_same_tuning_and_the_same_network(tmp_path):

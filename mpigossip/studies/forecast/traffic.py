@@ -177,7 +177,7 @@ class _Windows:
         if sampler := topology.sampler:
             has_one_node = cluster.partition == "nodes"
             held = edges_per_rank(sampler, run.schedule, edges, cluster.shard_edges, has_one_node)
-        operations = cluster.problem.dim * (held if spec_for(run).sparse else cluster.shard_rows)
+        operations = cluster.problem.dim * spec_for(run).rows_updated(held, cluster.shard_rows)
         sizes = edges, topology.sampled_edges, held, operations
         windows, growing, start = Windows.choose(run.window, *sizes, cluster.ranks), [], 0
         while start < iterations and len(window := windows.at(start)) < windows.longest:
