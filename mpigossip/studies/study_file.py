@@ -165,7 +165,7 @@ def _written_code(value: Any, params: Keywords) -> str:
 
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
-    kind = value if inspect.isclass(value) or inspect.isfunction(value) else type(value)
+    kind: Any = value if inspect.isclass(value) or inspect.isfunction(value) else type(value)
     with suppress(Exception):
         module = sys.modules[kind.__module__]
         is_found = getattr(module, kind.__name__) is kind and os.path.isfile(str(module.__file__))
