@@ -1,4 +1,8 @@
-"""Puts the nodes of a graph at the places of a description."""
+"""Puts the nodes of a graph on the network that --links describes.
+
+A *place* is a point of that network, such as a machine, a city or a router. Each node gets a place
+of its own, and the other places only forward messages.
+"""
 
 import math
 import os
@@ -26,10 +30,18 @@ def place_nodes(
     roster: Roster | None = None,
     encoding: str | None = None,
 ) -> LinkMap:
-    """`roster` has the nodes that `compute` may list, if `graph` is only a part of those."""
+    """Joins a description and a graph into the map that the link model runs on.
+
+    Args:
+        access: The rate of all that a node sends, and of all that it receives. None is no limit.
+        compute: One time for all the nodes, or a file or object with a time for each.
+        roster: The nodes that `compute` may list, if `graph` has only a part of those.
+        encoding: That of the file of times.
+    """
     notes = list(links.notes)
     rate = math.inf if access is None else option_quantity("access", access, "rate")
-    rates = np.full((graph.size, 2), rate)
+    rates = np.full((graph.size, 2), rate)  # for sending, and for receiving
+    # A text such as 25ms is one time for all the nodes, unless a file has that name.
     if compute is None or (parse_quantity(compute) and not os.path.lexists(str(compute))):
         times = np.full(graph.size, option_quantity("compute", compute or 0, "time"))
     else:
@@ -53,6 +65,11 @@ def place_nodes(
 
 
 def _uniform_map(links: UniformLinks, graph: Graph, access: Floats, compute: Floats) -> LinkMap:
+    """A map of equal links: one along each edge, or one from each node to a switch.
+
+    The switch is one more place, the last. A message through it crosses two links, so each has half
+    of the latency.
+    """
     places, place_of = graph.node_labels()[:], np.arange(graph.size, dtype=np.int32)
     if links.is_switch:
         if places.dtype.kind in "iu":  # numpy would pad each to 21 letters
@@ -77,7 +94,11 @@ def _uniform_map(links: UniformLinks, graph: Graph, access: Floats, compute: Flo
 
 
 def _match(links: ListedLinks, graph: Graph, notes: list[str]) -> Indices:
-    """The place of each node."""
+    """Finds the place of each node by its label.
+
+    A description may label its places in several ways. The way that leaves the fewest nodes without
+    a place is used.
+    """
     labels = graph.node_labels()[:]
     attempts = [Roster(labelling).find(labels) for labelling in links.labellings]
     found = min(attempts, key=lambda attempt: np.count_nonzero(attempt == UNKNOWN))
@@ -97,6 +118,7 @@ def _match(links: ListedLinks, graph: Graph, notes: list[str]) -> Indices:
 
 
 def require_routes(links: ListedLinks, place_of: Indices) -> None:
+    """Refuses links on which some node cannot reach another."""
     roots = core.component_roots(len(links.places), links.ends)[place_of]
     if (is_apart := roots != roots[0]).any():
         here, there = map(shown, links.places[place_of[[0, is_apart.argmax()]]])
@@ -108,6 +130,7 @@ def require_routes(links: ListedLinks, place_of: Indices) -> None:
 
 
 def _compute_times(compute: Any, roster: Roster, encoding: str | None, notes: list[str]) -> Floats:
+    """Reads each node's seconds of computing, from a file or a Python object."""
     if is_path(compute) and not os.path.lexists(compute):
         raise InputError(
             f"{option('compute', compute)} is neither a time nor a file; give a time such as "

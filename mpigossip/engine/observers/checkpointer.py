@@ -18,21 +18,27 @@ _EVERY_SECONDS = 300.0
 
 
 class Checkpointer(Observer):
-    """It must be the last observer, as it saves what the others have made of the window."""
+    """Writes the run's checkpoint.
+
+    It must be the last observer, as it saves what the others have made of the window.
+    """
 
     longest_seconds = 2.0  # so that a scheduler's warning is heeded in time
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
+        # This identifies the checkpoint that the next one is to replace.
         self._checksum = run.resumed.checksum if run.resumed else None
         self._due = 0.0  # when the next checkpoint is to be written
-        self._first = run.iteration
+        self._first = run.iteration  # at which this job began
 
     def is_due(self) -> bool:
         return perf_counter() > self._due
 
     def after_window(self, window: Window) -> None:
-        run, is_start = self.run, not window.iterations
+        run = self.run
+        # Observers are shown an empty window before the first step.
+        is_start = not window.iterations
         if is_start:
             self._arguments = arguments_of(run.state.method)
             run.world.on_root(self._require_same_arguments)
@@ -42,7 +48,9 @@ class Checkpointer(Observer):
             run.world.barrier()
             self._due = perf_counter() + (run.settings.checkpoint_every or _EVERY_SECONDS)
         elif window.iterations.start == self._first:
-            self._storable_state()  # refuses a state that cannot be saved now, and not in minutes
+            # The first steps may have made a state that cannot be saved. This refuses it at once,
+            # and not minutes later, when the next checkpoint is due.
+            self._storable_state()
 
     def finish(self, world: World) -> None:
         self._write()
@@ -84,11 +92,16 @@ class Checkpointer(Observer):
         """
         state = self.run.state
         arrays = self._alike_arrays(state.arrays)
-        kept = sorted(set.intersection(*self._of_ranks_with_nodes(set(state.kept())).values()))
+        # An entry is "kept" if it is still the array that the method's `start` made, on all ranks.
+        kept_by_rank = self._of_ranks_with_nodes(set(state.kept()))
+        kept = sorted(set.intersection(*kept_by_rank.values()))
+        # Each `views` describes a group of entries that share memory, which a resumed run must
+        # share again. Its lists are empty if the description depends on the number of rows.
         views_by_rank = list(self._of_ranks_with_nodes(state.views(kept)).values())
         for views in chain(*views_by_rank):
             is_regular = all(views.values())
-            if not (is_regular and all(views in of_rank for of_rank in views_by_rank)):
+            is_on_every_rank = all(views in of_rank for of_rank in views_by_rank)
+            if not (is_regular and is_on_every_rank):
                 self._refuse(
                     f"state[{min(views)!r}] and state[{max(views)!r}] share memory in a way that "
                     "depends on the ranks; keep a copy in one of them"
