@@ -255,6 +255,7 @@ def _given(command: str, options: Keywords) -> dict[str, Any]:
 
 
 def _open_job(comm: Any, keywords: Keywords) -> AbstractContextManager[World]:
+    """The world of a public call. An audit's counters must be asked for before MPI starts."""
     require_not_importing()
     if keywords.get("audit"):
         request_monitoring()
@@ -264,7 +265,7 @@ def _open_job(comm: Any, keywords: Keywords) -> AbstractContextManager[World]:
 def measure(
     command: str, comm: Any, verbose: bool, should_stop: ShouldStop, **options: Any
 ) -> Study:
-    """Any command that runs trials. Among the options of `study` is its `file`."""
+    """Runs the command sweep, compare, paper or study. Among the last one's options is `file`."""
     from mpigossip.studies.measurement import Call
     from mpigossip.studies.run_study import run_study
 
@@ -300,6 +301,7 @@ def run_on(
         with watch(world, timeout), stage(doing, verbose and world.is_root):
             yield
 
+    # `asked` are the settings as they were given. `resolve` then fills in what the problem decides.
     problem: Any  # on rank 0, and None on the others
     if resumed_from is None:
         request: Any = world.on_root(lambda: Request.parse("run", keywords))
@@ -321,6 +323,7 @@ def run_on(
 
     def resolve() -> Settings:
         resolved = checks.resolve(asked, problem)
+        # Whether the checkpoint goes to the very folder that this run was resumed from.
         is_own = resumed_from is not None and asked.checkpoint == os.path.abspath(resumed_from)
         checks.claim_folders(resolved, problem, is_own)
         return resolved

@@ -70,6 +70,7 @@ def _launch(arguments: Sequence[str]) -> int:
 
 
 def _run_command(comm: object, arguments: Sequence[str]) -> int:
+    """Parses on rank 0, runs the command on every rank, and returns the exit status."""
     from mpigossip.cli.commands import COMMANDS, Options
     from mpigossip.exchange.world import open_world, raised_on_every_rank
 

@@ -85,7 +85,7 @@ def pairs_to_ping(host_of_rank: list[str]) -> list[tuple[int, int]]:
 
 
 def _versions() -> Versions:
-    """No package is imported for this, as that is slow on many ranks."""
+    """The versions on this rank. No package is imported for this, as that is slow on many ranks."""
     python = sys.version.split()[0]
     versions = {"mpi": library.library_name(), "mpigossip": __version__, "python": python}
     for package in _PACKAGES:
@@ -140,7 +140,7 @@ def _check_mpiexec(loaded_library: str | None) -> Iterator[Problem]:
 
 
 def _family_of(version_text: str) -> str | None:
-    """Of a library or a launcher. The two families do not mix."""
+    """Tells "Open MPI" from "MPICH" by a library's or launcher's version. The two do not mix."""
     if "Open MPI" in version_text or "OpenRTE" in version_text:
         return "Open MPI"
     is_mpich = any(name in version_text for name in ("MPICH", "HYDRA", "Intel(R) MPI"))
@@ -191,6 +191,7 @@ def _check_cores(report: Report, oversubscribed: bool) -> Iterator[Problem]:
 
 
 def _check_allocation(report: Report) -> Iterator[Problem]:
+    """Warns if the job has other numbers of hosts or ranks than Slurm has allocated."""
     slurm = report["slurm"]
     counts = [("SLURM_JOB_NUM_NODES", len(report["hosts"]), "host")]
     # Within a step this counts the step's tasks, which may be mpiexec's daemons.

@@ -34,7 +34,7 @@ def check(command: str, options: Options, ranks: int) -> None:
 
 
 def checkpoint_folder(options: Options, default: str) -> str:
-    """Of a run, or an empty text if the engine would refuse it one."""
+    """The folder for a run's checkpoint, or an empty text if the engine would refuse it one."""
     if given := options.get("checkpoint") or options.get("resume"):
         return str(given)
     request = Request.parse("run", options | {"checkpoint": default})

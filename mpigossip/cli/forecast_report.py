@@ -42,6 +42,7 @@ def summarise(found: dict[str, Any]) -> str:
 
 
 def _way(row: dict[str, Any]) -> str:
+    """The cell under "exchange": the row's exchange, schedule and allreduce, where it has them."""
     return ", ".join(filter(None, (row["exchange"], row["schedule"], row["allreduce"])))
 
 

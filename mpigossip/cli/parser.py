@@ -113,7 +113,10 @@ def _number(kind: Any, text: str) -> Any:
 
 
 def _choices(command: str) -> list[str]:
-    """For the help: the names that the command's options can take. A run need not import them."""
+    """For the help: the names that the command's options can take.
+
+    The imports are inside, so that a run without --help does not pay for them.
+    """
     from mpigossip.inputs.formats import FORMATS
     from mpigossip.inputs.values import LAYOUTS
     from mpigossip.methods.registry import METHODS

@@ -45,6 +45,7 @@ def end_job_on_interrupt(rank: int, abort: Callable[[str, int], None]) -> None:
             time.sleep(1)  # if every rank was interrupted, rank 0 alone speaks
         abort(f"mpigossip: rank {rank} was interrupted; ending the job", INTERRUPTED)
 
+    # Python writes each signal's number to this pipe at once, provided that it has a handler.
     signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
     signal.signal(signal.SIGINT, lambda *_: None)
     threading.Thread(target=wait, daemon=True).start()

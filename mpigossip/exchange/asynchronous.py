@@ -21,6 +21,7 @@ Letter = tuple[int, int, Floats]  # its sender, its tag and its numbers
 _SHORTEST_NAP, _LONGEST_NAP = 2e-5, 1e-3
 _NAP_SECONDS = 1e-4
 _NEWS_SECONDS = 2.0  # for the news of a death to arrive
+# Each attempt of the survivors has a block of tags to itself, one of which is for Python objects.
 _OBJECT_TAG, _TAGS_AN_ATTEMPT = 20, 32
 _COUNT_BITS = 15  # a count and its complement fit in the flag of an agreement
 # The mailboxes and sends that are not done. If a death cuts them short they stay here, since MPI
@@ -39,9 +40,10 @@ class Mailbox:
 
     def __init__(self, world: World, own: int, meter: Meter) -> None:
         self._world, self._meter, self._own = world, meter, own
+        # Each of `_receives` is an MPI request that fills the buffer of the same one of `_slots`.
         self._receives: list[Any] = []
         self._slots: list[Letter] = []
-        self._sends: list[tuple[int, int, Any]] = []
+        self._sends: list[tuple[int, int, Any]] = []  # the peer, tag and request of those not done
         self._to_self: list[Letter] = []
         self._nap = _SHORTEST_NAP
         _unfinished.append(self)
@@ -53,6 +55,7 @@ class Mailbox:
             self._receives.append(self._post(self._slots[-1]))
 
     def _post(self, slot: Letter) -> Any:
+        """Starts a receive into the slot's buffer, from its sender and with its tag."""
         return self._world.comm.Irecv(slot[2], slot[0], self._world.first_tag + slot[1])
 
     def send(self, phase: int, peer: int, tag: int, numbers: Floats) -> None:
@@ -109,6 +112,7 @@ class Mailbox:
                 drain()
             self._world.rest_until_all_arrive(drain)
         for request, slot in zip(self._receives, self._slots, strict=True):
+            # A receive that has already matched a message cannot be cancelled, and is delivered.
             request.Cancel()
             status = self._world.mpi.Status()
             request.Wait(status)
@@ -216,6 +220,7 @@ def _agree_on_the_dead(world: World) -> list[int]:
         dead = world.known_dead()
         world.comm.Ack_failed(len(dead))
         # An agreement is a bitwise AND, which keeps this flag only if all have the same count.
+        # The flag is the count and then its complement, so any other count clears one of its bits.
         flag = len(dead) << _COUNT_BITS | ~len(dead) % 2**_COUNT_BITS
         with suppress(world.mpi.Exception):  # on every rank, for a death that one had not heard of
             if world.comm.Agree(flag) == flag:

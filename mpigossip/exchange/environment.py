@@ -107,6 +107,7 @@ def allreduce_seconds(world: World) -> float:
 
 
 def _median_seconds(call: Callable[[], None], repeats: int) -> float:
+    """The median time of so many calls, after a few that are not counted."""
     moments = []
     for _ in range(_WARM_UPS + repeats):
         call()

@@ -68,6 +68,7 @@ class Exchange:
         comm, mpi, longest = self.world.comm, self.world.mpi, self._longest
         began, status = perf_counter(), mpi.Status()
         # Only a message's last piece is short, and so tells the receiver that it is the last.
+        # That piece is empty if the others hold the whole message.
         pieces = [
             (peer, message[low : low + longest[peer]])
             for peer, message in outgoing.items()
@@ -95,6 +96,7 @@ class Exchange:
 
     def all_agree(self, digest: int, phase: int) -> bool:
         """Whether every rank gave the same non-negative 63-bit number."""
+        # One MAX finds both the largest number and, negated, the smallest.
         extremes = np.array([digest, -digest], np.int64)
         self._allreduce(extremes, "MAX", phase)
         return bool(extremes[0] == -extremes[1])
@@ -168,6 +170,7 @@ class Communicators:
     def open(self, key: bytes) -> Any:
         """Collective over the set. Its communicator, to `release` after use unless it is cached."""
         world, ranks = self._world, memoryview(key).cast("i").tolist()
+        # After the allreduce below, this has a bit for each slot that is free on every member.
         common = bytearray(self._free_slots.to_bytes(SLOTS // 8, "little"))
         began = perf_counter()
         everyone = world.comm.Get_group()

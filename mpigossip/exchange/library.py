@@ -23,6 +23,7 @@ class Launcher(NamedTuple):
     size: int
 
 
+# Each launcher's name, and the environment variables in which it gives the rank and the size.
 _SRUN = ("Slurm's srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
 _MPIEXECS = (
     ("Open MPI's mpiexec", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
@@ -56,6 +57,7 @@ def _typed_in_slurm_shell() -> bool:
     # An srun that is typed in that shell inherits SLURM_PTY_PORT, but its tasks have no terminal.
     try:
         with open(f"/proc/{os.environ['SLURM_TASK_PID']}/stat", "rb") as file:
+            # The fifth field after the command's name is the terminal, or 0 for none.
             terminal = file.read().rpartition(b")")[2].split()[4]
     except (KeyError, OSError):
         return True
@@ -119,6 +121,7 @@ def find_symbols(mpi: Any) -> dict[str, Any] | None:
 
 
 def _address(mpi: Any, name: str) -> int | None:
+    """The address of the library's C function of this name, or None if it is not found."""
     # In the dynamic linker's order, so that a profiler in LD_PRELOAD still sees every call.
     for scope in (None, mpi.__file__):
         with suppress(OSError, AttributeError):
@@ -233,7 +236,9 @@ def _requested_thread_level() -> str:
 
 
 def prefer_no_locks(launcher: Launcher | None) -> None:
-    """For a program that calls MPI from one thread, unless the user has chosen a level.
+    """Asks for the thread level "funneled", for a program that calls MPI from one thread.
+
+    It does so only if each rank can have a core, and the user has not chosen a level.
 
     At the level "multiple", a small allreduce within a host takes MPICH 5 four times as long.
     """
@@ -247,7 +252,10 @@ def prefer_no_locks(launcher: Launcher | None) -> None:
 
 
 def _cannot_reach_launcher(mpi: Any, launcher: Launcher) -> bool:
-    """The mismatches that must be seen before MPI_Init, which would die or print on every rank."""
+    """Whether the library lacks the protocol, PMI or PMIx, by which the launcher joins the ranks.
+
+    This must be seen before MPI_Init, which would die or print on every rank.
+    """
     offers_pmi, offers_pmix = "PMI_SIZE" in os.environ, "PMIX_RANK" in os.environ
     vendor, version = mpi.get_vendor()
     if vendor == "Open MPI":

@@ -20,10 +20,12 @@ from mpigossip.exchange.world import World, raise_on_every_rank
 from mpigossip.support.arrays import Floats, Offsets
 from mpigossip.support.errors import InputError, option
 
-# Of all ranks together. With the computing between them, they make a file of some 30 MB.
+# The most calls that a timeline records, on all ranks together. With the computing between them,
+# they make a file of some 30 MB.
 MOST_CALLS = 150_000
-_ROUND_TRIPS = 12
+_ROUND_TRIPS = 12  # between two hosts, of which the quickest gives the offset of their clocks
 
+# Open MPI's counters of the messages and of the bytes that were sent to each rank.
 _VARIABLES = (b"pml_monitoring_messages_count", b"pml_monitoring_messages_size")
 _CLASS_SIZE = 2  # MPI_T_PVAR_CLASS_SIZE
 _NAME_IT = f"list it after your transport, as in {TRANSPORTS}=ob1,monitoring"
@@ -62,7 +64,10 @@ class Recorder:
 
 
 def _with_computing(recorded: Floats) -> Floats:
-    """Inside a window, the time between two calls is computing."""
+    """Adds a LOOP event for each gap between the calls of a window, as that time is computing.
+
+    The events that only mark a window's start and end are dropped.
+    """
     kinds, starts, ends = recorded.T
     starts = np.where(kinds == WINDOW_END, ends, starts)
     gaps = np.column_stack((np.full(len(kinds), LOOP)[1:], ends[:-1], starts[1:]))
@@ -109,6 +114,7 @@ def audit(world: World, meter: Meter) -> None:
     if read is None or any(causes):
         fault = f"{option('audit')} needs Open MPI's monitoring, which {max(filter(None, causes))}"
         raise_on_every_rank(InputError(fault))
+    # The counters go by the ranks of COMM_WORLD, which may differ from this world's.
     in_world = world.collect_everywhere(mpi.COMM_WORLD.rank)
     totals = read()
 

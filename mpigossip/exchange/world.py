@@ -22,9 +22,9 @@ from mpigossip.support.errors import InputError, describe_failure, is_users_faul
 T = TypeVar("T")
 Meanwhile = Callable[[], None] | None  # what a rank does while it waits, in place of sleeping
 
-_SHARED_MARK = "_raised_on_every_rank"
+_SHARED_MARK = "_raised_on_every_rank"  # the attribute that marks such an exception
 FAILURE_TAG = 32767  # the largest that every library allows
-_GRACE_SECONDS = 3.0
+_GRACE_SECONDS = 3.0  # how long a rank that has failed waits to hear that the others have too
 
 
 def as_bytes(array: Array) -> Array:
@@ -64,8 +64,9 @@ def raise_on_every_rank(error: BaseException) -> NoReturn:
 class World:
     """A private duplicate of a communicator. With one rank it makes no MPI call at all."""
 
-    first_tag = 0  # of a mailbox's messages
-    owns_process = False  # a command's world does, so a timeout may end even a single process
+    first_tag = 0  # added to the tags of a `Mailbox`; `Survivors` raise it after each death
+    # True under the command line, where a timeout may end the process even if it is the only one.
+    owns_process = False
 
     def __init__(self, comm: Any = None) -> None:
         self.mpi = mpi = library.load_mpi()
@@ -121,7 +122,7 @@ class World:
             raise
 
     def end_job_unless_all_have(self, error: BaseException) -> None:
-        """Not collective. It returns only if every rank has an error too."""
+        """Not collective. Ends the job with this error, unless every rank has an error too."""
         if self.alone or raised_on_every_rank(error):
             return
         others: set[int] = set()
@@ -206,6 +207,7 @@ class World:
         return Stream((int(counts.sum()), *mine.shape[1:]), mine.dtype, fetch)
 
     def _send_rows(self, fetch: _Fetch) -> Array | None:
+        """Gathers on rank 0 the offered rows that it has asked for."""
         mine, counts = self._offered[fetch.name]
         own, shares = _overlap(counts, self.rank, fetch.start, fetch.stop)
         return self.gather_rows(mine[own], shares)
@@ -215,7 +217,10 @@ class World:
         return self.share(self.on_root(work))
 
     def rest_until_all_arrive(self, meanwhile: Meanwhile = None) -> None:
-        """A blocking barrier spins, and on a laptop would take the cores of those at work."""
+        """A barrier at which a rank sleeps, or calls `meanwhile`, while it waits.
+
+        A blocking barrier spins, and on a laptop would take the cores of those at work.
+        """
         request, began = self.comm.Ibarrier(), time.monotonic()
         while not any(request.Test() for _ in range(4)):
             if meanwhile:
@@ -264,6 +269,7 @@ class World:
         (total, *shape), dtype, streamed = self.comm.bcast(form)
         mine = np.empty((counts[self.rank], *shape), dtype)
         if streamed:
+            # A stream is dealt out block by block. The broadcast array only lends its shape.
             for start, stop in block_bounds(np.broadcast_to(mine.dtype.type(), (total, *shape))):
                 own, shares = _overlap(counts, self.rank, start, stop)
                 block = None if rows is None else rows[start:stop]
@@ -292,7 +298,10 @@ class World:
         return rows
 
     def _in_calls(self, mine: Array, rows: Array | None, counts: Offsets) -> Iterator[Any]:
-        """The buffers of a gather or a scatter, this rank's and rank 0's, for each of its calls."""
+        """Splits a gather or a scatter into calls that are small enough for MPI's counts.
+
+        For each call it yields this rank's bytes, and rank 0's with their count for each rank.
+        """
         sizes = counts * mine.itemsize * prod(mine.shape[1:])
         for low in range(0, sizes.sum(), library.LARGEST_MESSAGE):
             high = low + library.LARGEST_MESSAGE

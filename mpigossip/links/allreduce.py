@@ -1,4 +1,8 @@
-"""Finds the quickest allreduce on a described network, by timing the algorithms on its clock."""
+"""Finds the quickest allreduce on a described network, by timing the algorithms on its clock.
+
+The *clock* is the link model's simulation, which follows each message over the links. A *place* is
+a point of the network: a node, or a router that only forwards. A `size` is a row's bytes.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -18,10 +22,12 @@ from mpigossip.links.overlay import short_tour
 from mpigossip.problem.problem import LinkMap
 from mpigossip.support.arrays import Array, Floats, Matrix, Offsets
 
-_MOST_HOPS = 2**18  # of all its messages, for the clock to follow an algorithm message by message
-_MOST_ROOTS = 24
-_MOST_FOR_ALL_DISTANCES = 128  # places
-_TREES_TO_PIPELINE = 3
+# The clock follows a `_Pattern` only if all its messages together cross at most so many links.
+# Beyond that, a formula gives its time.
+_MOST_HOPS = 2**18
+_MOST_ROOTS = 24  # the nodes that are tried as the root of a tree
+_MOST_FOR_ALL_DISTANCES = 128  # up to so many places, the search may look at every pair of them
+_TREES_TO_PIPELINE = 3  # each tree gives four pipelines, and so many trees' worth are tried
 _PIPELINE_LOSS = 0.02  # the share of its time that a pipeline may spend on filling and draining
 
 
@@ -34,17 +40,17 @@ class Allreduce:
     table: Offsets | None  # its messages, unless they are too many to follow
     messages: int
     bytes: float
-    link_bytes: Floats
-    waited_for: Floats
+    link_bytes: Floats  # that each link carries
+    waited_for: Floats  # for each node, the seconds for which others wait for it
 
 
 class _Load(NamedTuple):
     """What it takes to send one message between each of some pairs of nodes, all at once."""
 
     pairs: int
-    crossings: Floats  # of each link
+    crossings: Floats  # for each link, how many of the messages take it
     seconds_per_byte: float  # on the link or at the node that is most crowded
-    latency: float  # the longest
+    latency: float  # of the route that has the most
 
 
 class _Pattern(NamedTuple):
@@ -53,17 +59,18 @@ class _Pattern(NamedTuple):
     name: str
     build: Callable[[], Algorithm]
     load: _Load
-    parts: int
+    parts: int  # that the row is cut into
     messages_per_pair: int  # each carries one part
     steps: int
     latencies: int  # that are waited for, one after the other
 
     def least_seconds(self, size: int) -> float:
+        """A lower bound on its time, by which it can be ruled out without being built."""
         sending = self.messages_per_pair * size / self.parts * self.load.seconds_per_byte
         return max(sending, self.load.latency)
 
     def lockstep_seconds(self, size: int) -> float:
-        """If all the nodes took each step together. With equal links and nodes, they do."""
+        """Its time if all the nodes took each step together, as equal nodes on equal links do."""
         numbers = numbers_in(size)
         largest_part = math.ceil(numbers / self.parts) * size / numbers
         sending = self.steps * largest_part * self.load.seconds_per_byte
@@ -71,7 +78,10 @@ class _Pattern(NamedTuple):
 
 
 def quickest_allreduce(links: LinkMap, router: core.Router, size: int, repeats: int) -> Allreduce:
-    """For a row of `size` bytes, judged by so many `repeats`, with the computing between them."""
+    """The quickest algorithm that the search finds for a row of `size` bytes.
+
+    Each is judged by its mean time in a series of `repeats`, with the computing between them.
+    """
     search = _Search(links, router, size, repeats)
     search.try_trees()
     search.try_direct()
@@ -87,12 +97,15 @@ class _Search:
     def __init__(self, links: LinkMap, router: core.Router, size: int, repeats: int) -> None:
         self._links, self._router, self._size, self._repeats = links, router, size, repeats
         self._nodes, self._can_split = np.arange(len(links.place_of)), numbers_in(size) > 1
+        # The node at each place, or −1 at a router.
         self._node_at = np.full(len(links.places), -1)
         self._node_at[links.place_of] = self._nodes
         self._limit = math.inf  # the seconds to beat
+        # The load of a message from node 0 to each other node, as a sample of the routes.
         self._from_one_node = self._load(np.zeros_like(self._nodes[1:]), self._nodes[1:])
 
     def try_trees(self) -> None:
+        """Times each spanning tree with whole rows, and the most promising with rows in pieces."""
         pipelines: list[_Pattern] = []
         seen = set()
         for parents in self._spanning_trees():
@@ -107,6 +120,7 @@ class _Search:
             self._try(pattern)
 
     def try_direct(self) -> None:
+        """Tries the algorithms in which every node sends straight to every other."""
         nodes, count = self._nodes, len(self._nodes)
         if self._links.is_switch:  # all to all loads each port as so many rounds of a ring do
             crossings, latency = self._router.survey(nodes, np.roll(nodes, 1))
@@ -129,7 +143,7 @@ class _Search:
         return count <= _MOST_FOR_ALL_DISTANCES or min(direct, scattered) < 0.95 * self._limit
 
     def try_orders(self) -> None:
-        """The algorithms that go by an order of the nodes: that of a short tour, and their own."""
+        """Tries the algorithms that need an order of the nodes: a short tour's, and their own."""
         count, tour = len(self._nodes), self._tour()
         # Over very long routes, swaps with far partners lose to a tree, and are slow to time.
         has_short_routes = self._from_one_node.crossings.sum() <= max(8 * count, 2**14)
@@ -138,6 +152,7 @@ class _Search:
                 self._time("recursive doubling", collectives.recursive_doubling(order))
             if has_short_routes and self._can_split:
                 self._time("Rabenseifner's", collectives.rabenseifner(order))
+                # This variant is for a number of nodes that is not a power of two.
                 if count.bit_count() > 1:
                     self._time("Rabenseifner's", collectives.circular_halving(order))
             if self._can_split:
@@ -146,6 +161,7 @@ class _Search:
                 self._try(_Pattern("ring", build, load, count, steps, steps, steps))
 
     def _try(self, pattern: _Pattern) -> None:
+        """Times a pattern unless it cannot win: on the clock, or by a formula if it is too long."""
         size, compute, load = self._size, self._links.compute, pattern.load
         if compute.min() + pattern.least_seconds(size) >= self._limit:
             return
@@ -166,7 +182,7 @@ class _Search:
         self._keep_if_quicker(found, compute.max() + seconds)
 
     def _time(self, name: str, algorithm: Algorithm) -> None:
-        """Runs it on a clock that stops as soon as it has lost."""
+        """Runs the algorithm on a clock, which stops once it is slower than the best so far."""
         table, repeats = algorithm.table(self._size), self._repeats
         clock = core.Steps(self._links, self._router, MOST_BACKLOG, per_gradient=False)
         clock.deadline = self._limit * repeats
@@ -186,7 +202,8 @@ class _Search:
 
     def _keep_if_quicker(self, found: Allreduce, seconds: float) -> None:
         if seconds < self._limit:
-            self.best, self._limit = found, seconds * (1 - 1e-9)  # rounding must not choose
+            # A later algorithm must win by more than a rounding error.
+            self.best, self._limit = found, seconds * (1 - 1e-9)
 
     def _load(self, senders: Offsets, receivers: Offsets) -> _Load:
         at_nodes = [np.bincount(ends, minlength=len(self._nodes)) for ends in (senders, receivers)]
@@ -199,7 +216,11 @@ class _Search:
         return _Load(int(at_nodes[:, 0].sum()), crossings, crowding, latency)
 
     def _pipelines(self, parents: Offsets, depths: Offsets) -> Iterator[_Pattern]:
-        """The tree without overlap, and with it near the best number of pieces for lockstep."""
+        """Four ways to send the row through this tree in pieces that follow each other.
+
+        One has no overlap, as `collectives.tree` defines it. Three have it: with the number of
+        pieces that best balances latency against sending, with half of that, and with twice that.
+        """
         children, height = np.flatnonzero(depths), int(depths.max())
         ends = np.append(children, parents[children]), np.append(parents[children], children)
         load = self._load(*ends)
@@ -223,13 +244,20 @@ class _Search:
             )
 
     def _seconds_by_link(self, size: float) -> Matrix:
-        """scipy takes a weight of 0 for no link. The tiny addition also prefers fewer hops."""
+        """A sparse matrix, place by place, of the seconds that `size` bytes take on each link.
+
+        A tiny time is added, since scipy takes a weight of 0 for no link. It also favours few hops.
+        """
         links, count = self._links, len(self._links.places)
         seconds = links.latency + size / links.bandwidth + 1e-15
         return sparse.csr_array((seconds, tuple(links.ends.T.astype(np.int32))), (count, count))
 
     def _spanning_trees(self) -> Iterator[Offsets]:
-        """Each node's parent, with the slowest node as the root, and then the most central ones."""
+        """Yields trees, each as an array of the nodes' parents, which is negative at the root.
+
+        The first root is the slowest node, and the next ones are the most central. Each root gives
+        the tree of quickest routes, that of least latency, and on few places a minimum one.
+        """
         links, place_of = self._links, self._links.place_of
         by_latency, by_seconds = self._seconds_by_link(0), self._seconds_by_link(self._size)
         lightest = None
@@ -250,14 +278,20 @@ class _Search:
             root = int(reach.argmin())
 
     def _without_routers(self, before: Array) -> Offsets:
-        """`before` is each place's last stop on its way from the root, or negative."""
+        """Turns a tree of places into one of nodes: a node's parent is the nearest node above it.
+
+        `before` is each place's last stop on its way from the root, and negative at the root.
+        """
         above = before[self._links.place_of]
         while (is_router := (above >= 0) & (self._node_at[np.maximum(above, 0)] < 0)).any():
             above[is_router] = before[above[is_router]]
         return np.where(above >= 0, self._node_at[np.maximum(above, 0)], -1)
 
     def _tour(self) -> Offsets:
-        """On many places it is the walk round a minimum spanning tree: at most twice the best."""
+        """The nodes in the order of a short round trip.
+
+        On many places it is the walk round a minimum spanning tree: at most twice the shortest.
+        """
         links, start = self._links, self._links.place_of[0]
         seconds = self._seconds_by_link(self._size / len(self._nodes))
         if len(links.places) <= _MOST_FOR_ALL_DISTANCES and not links.is_switch:
@@ -271,7 +305,10 @@ class _Search:
 
 
 def _depths(parents: Offsets) -> Offsets:
-    """Of each node below the root, whose parent is negative. Each pass doubles the jumps."""
+    """How many levels each node is below the root, whose parent is negative.
+
+    `above` is an ancestor of each node, and each pass doubles the distance to it.
+    """
     depths, root = (parents >= 0).astype(np.int64), parents.argmin()
     above = np.where(parents >= 0, parents, root)
     while (above != root).any():

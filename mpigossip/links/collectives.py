@@ -18,6 +18,8 @@ NUMBER_BYTES = 8  # no message carries a fraction of a number
 
 
 class Algorithm(NamedTuple):
+    """The messages of one collective, on a row that is cut into so many equal `parts`."""
+
     parts: int
     # A row for each message: its step, sender and receiver, its first part, and the part after its
     # last. A run of parts may wrap round the end of the row.
@@ -27,6 +29,7 @@ class Algorithm(NamedTuple):
         """The table of links/messages.py, in iteration 0, for a row of `size` bytes."""
         messages = self.messages[np.argsort(self.messages[:, 0], kind="stable")]
         numbers = numbers_in(size)
+        # Where each message begins and ends in the row, counted in whole numbers of the row.
         bounds = messages[:, 3:] * numbers // self.parts
         sizes = np.diff(np.rint(bounds * (size / numbers))).astype(np.int64)
         table = np.hstack((np.zeros_like(sizes), messages[:, :3], sizes))
@@ -38,13 +41,17 @@ Builder = Callable[[Offsets], Algorithm]  # it takes the nodes, in their order
 
 
 def numbers_in(size: int) -> int:
+    """How many numbers a row of `size` bytes has, and so the most parts that it can fill."""
     return max(1, size // NUMBER_BYTES)
 
 
 def _messages(
     step: ArrayLike, sender: ArrayLike, receiver: ArrayLike, first: ArrayLike, count: ArrayLike = 1
 ) -> Offsets:
-    """The arguments are broadcast against each other."""
+    """Rows for `Algorithm.messages`, each of which carries `count` parts from the `first` on.
+
+    The arguments are broadcast against each other, as numpy does.
+    """
     columns = np.broadcast_arrays(step, sender, receiver, first, np.add(first, count))
     return np.stack(columns, axis=-1, dtype=np.int64).reshape(-1, 5)
 
@@ -52,7 +59,7 @@ def _messages(
 def _and_back(steps: list[Offsets]) -> Offsets:
     """These steps make the sums. The same steps in reverse then spread them."""
     there = np.concatenate(steps)
-    back = there[:, [0, 2, 1, 3, 4]]
+    back = there[:, [0, 2, 1, 3, 4]]  # with senders and receivers swapped
     back[:, 0] = 2 * there[:, 0].max() + 1 - there[:, 0]
     return np.concatenate((there, back))
 
@@ -137,8 +144,8 @@ def tree(parents: Offsets, depths: Offsets, pieces: int = 1, overlap: bool = Fal
 
 def reduce_and_broadcast(nodes: Offsets, up: Builder, down: Builder | None = None) -> Algorithm:
     """The sum goes backwards through the broadcast `up`, and is then broadcast by it, or `down`."""
-    reduction = up(nodes).messages[:, [0, 2, 1, 3, 4]]
-    reduction[:, 0] = -1 - reduction[:, 0]
+    reduction = up(nodes).messages[:, [0, 2, 1, 3, 4]]  # with senders and receivers swapped
+    reduction[:, 0] = -1 - reduction[:, 0]  # in reverse order, and all before step 0
     return Algorithm(1, np.concatenate((reduction, (down or up)(nodes).messages)))
 
 

@@ -1,4 +1,8 @@
-"""What the option `links` describes, before a graph's nodes are put on it."""
+"""What the option `links` describes, before a graph's nodes are put on it.
+
+A *place* is a point of that network, such as a machine, a city or a router. A *figure* is a link's
+latency, in seconds, or its bandwidth, in bytes a second.
+"""
 
 import math
 import os
@@ -30,7 +34,7 @@ class UniformLinks:
 
 @dataclass(frozen=True, eq=False)
 class ListedLinks:
-    """Places of their own. The links are as in a LinkMap, and each has a link back."""
+    """A network that lists its own places. The links are as in a LinkMap; each has a link back."""
 
     name: str
     # What a graph may call the places. An overlay uses the first, and a report the last.
@@ -72,6 +76,10 @@ def read_links(
 
 
 def _uniform(spec: str, given: GivenUnits) -> UniformLinks:
+    """Parses a spec such as switch:5ms,100mbit.
+
+    A number's unit tells which figure it is. With no unit, the latency comes first.
+    """
     kind, _, rest = spec.partition(":")
     figures: dict[str, float] = {}
     for text in rest.split(","):
@@ -79,6 +87,7 @@ def _uniform(spec: str, given: GivenUnits) -> UniformLinks:
         in_turn = "bandwidth" if "latency" in figures else "latency"
         figure = figure_of(unit) if unit else in_turn
         unit = unit or given.units.get(figure)
+        # A figure that is given twice, or lacks a unit that it needs, is refused below as NaN.
         if figure in figures or not (unit or number in (0, math.inf)):
             number = math.nan
         figures[figure] = number * (unit.size_as(MEASURES[figure]) if unit else 1)
@@ -94,6 +103,7 @@ def _uniform(spec: str, given: GivenUnits) -> UniformLinks:
 
 
 def _listed(figures: LinkFigures) -> ListedLinks:
+    """Checks the links that were read from a file or an object, and lists each in both ways."""
     source, listing = figures.source, figures.listing
     latency, bandwidth, access = figures.latencies(), figures.bandwidths(), figures.access()
     tails, heads = listing.pairs.T
@@ -126,11 +136,13 @@ def _listed(figures: LinkFigures) -> ListedLinks:
         source.note(_NO_BANDWIDTH, harmless=True)
 
     kept = np.flatnonzero(figures.is_kept)
+    # The places that are kept are numbered anew, from 0.
     pairs = (np.cumsum(figures.is_kept) - 1)[listing.pairs[is_link]]
     bandwidth = np.where(np.isnan(bandwidth), math.inf, bandwidth)
     pairs, latency, bandwidth = _merged(figures, pairs, latency[is_link], bandwidth[is_link])
     # A pair that is listed one way holds both ways. np.unique keeps the first, as listed.
     ends = np.concatenate([pairs, pairs[:, ::-1]])
+    # The product with (len(kept), 1) gives each ordered pair a number of its own.
     first = np.unique(ends @ (len(kept), 1), return_index=True)[1]
     return ListedLinks(
         source.name,
@@ -146,8 +158,11 @@ def _listed(figures: LinkFigures) -> ListedLinks:
 
 
 def _merged(figures: LinkFigures, pairs: Array, latency: Floats, bandwidth: Floats) -> Any:
-    """Each pair once: the best of a graph's parallel edges, or the median of a table's repeats."""
-    keys = pairs @ (1 << 31, 1)
+    """Returns the pairs, latencies and bandwidths, with each pair once.
+
+    A pair gets the best of a graph's parallel edges, or the median of a table's repeats.
+    """
+    keys = pairs @ (1 << 31, 1)  # one number for each pair, to sort by
     if (np.diff(keys) > 0).all():
         return pairs, latency, bandwidth
     order = np.lexsort((-bandwidth, latency, keys))

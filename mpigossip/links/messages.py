@@ -16,7 +16,7 @@ MOST_BACKLOG = 2**20  # steps and messages that a clock keeps while a node has n
 def one_step(
     iteration: ArrayLike, senders: ArrayLike, receivers: ArrayLike, sizes: ArrayLike
 ) -> Offsets:
-    """A single number holds for every message."""
+    """A table of messages that are all in step 0. A single number holds for every message."""
     table = np.zeros((np.broadcast(iteration, senders, receivers).size, len(COLUMNS)), np.int64)
     table[:, ITERATION], table[:, SIZE] = iteration, sizes
     table[:, SENDER], table[:, RECEIVER] = senders, receivers

@@ -1,4 +1,8 @@
-"""Chooses a graph on the places of a description, for a run that is given no graph."""
+"""Chooses a graph on the network that --links describes, for a run that is given no graph.
+
+Such a graph is an *overlay*. Its nodes are the network's *places*, such as machines or cities. In
+the helpers, `links` is a sparse matrix of the latencies between places.
+"""
 
 import heapq
 import re
@@ -17,7 +21,8 @@ from mpigossip.support.arrays import Array, Matrix
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_memory
 
-# The ticks in the longest latency. It has many divisors, so that round figures keep their ties.
+# Latencies are rounded to whole *ticks*, of which the longest has this many. The number has many
+# divisors, so that round figures keep their ties.
 _TICKS = 7_207_200_000
 # Christofides' algorithm takes cubic time.
 _MOST_FOR_CHRISTOFIDES = 150
@@ -27,8 +32,9 @@ Reach = tuple[float, int]  # a latency, and the place at its end
 def overlay_graph(
     description: Description, overlay: str | None = None, *, may_be_apart: bool = False
 ) -> Graph | None:
-    """None for `switch:` and `edges:`, which have no places of their own.
+    """The graph that `overlay` names: links, which is the default, tree, ring or nearest:K.
 
+    It is None for `switch:` and `edges:`, which have no places of their own.
     If the places `may_be_apart`, with no route between them, so may the nodes.
     """
     if not isinstance(description, ListedLinks):
@@ -85,6 +91,10 @@ def _tree(links: Matrix) -> Array:
 
 
 def _nearest(links: Matrix, count: int) -> Array:
+    """The pairs that join each place to its `count` nearest.
+
+    If those leave the places in several parts, edges of a minimum spanning tree connect them.
+    """
     neighbours = []  # of each place, as (latency, place) from the nearest
     for start, stop in pairwise(links.indptr):
         own = zip(links.data[start:stop].tolist(), links.indices[start:stop].tolist(), strict=True)
@@ -105,7 +115,7 @@ def _nearest(links: Matrix, count: int) -> Array:
 
 
 def _nearest_to(place: int, neighbours: list[list[Reach]], count: int) -> list[Reach]:
-    """By the link if there is one, and else by the quickest route.
+    """The `count` places nearest to this one: by their link if any, or else by the quickest route.
 
     This is Dijkstra's search, which stops once no route can reach a nearer place.
     """
@@ -126,7 +136,11 @@ def _nearest_to(place: int, neighbours: list[list[Reach]], count: int) -> list[R
 
 
 def short_tour(links: Matrix) -> Array:
-    """A first tour, of which stretches are then reversed for as long as that shortens it."""
+    """The places in the order of a short round trip.
+
+    It makes a first tour, and then reverses stretches of it for as long as that shortens it. That
+    is the heuristic 2-opt.
+    """
     size = links.shape[0]
     require_memory(32 * size**2, f"a tour of {size:,} places", f"use {option('overlay', 'tree')}")
     links = _in_ticks(links)
@@ -143,6 +157,8 @@ def short_tour(links: Matrix) -> Array:
     while is_shorter:
         is_shorter = False
         for start in range(1, size - 1):
+            # A stretch runs from `first` to any one of `lasts`. Reversing it replaces the hop into
+            # it and the hop out of it, whose latencies add up to `cut`.
             before, first = tour[start - 1 : start + 1]
             lasts, afters = tour[start + 1 :], np.append(tour[start + 2 :], tour[0])
             cut = latencies[before, first] + latencies[lasts, afters]

@@ -33,11 +33,19 @@ class Asynchronous(BuiltIn):
 
 @dataclass
 class Border:
-    """The cut edges between this shard and one peer's, as rows of the shard's edges."""
+    """The cut edges between this shard and one peer's, as rows of the shard's edges.
+
+    Attributes:
+        owned: The edges whose first node is here, so that this rank changes their flows.
+        foreign: The edges whose flows the peer changes.
+        steps: The step size of each owned edge.
+        sent: The sequence number of the last message to the peer.
+        heard: That of the last message that was taken from the peer.
+    """
 
     owned: Offsets
     foreign: Offsets
-    steps: Floats  # for the owned edges
+    steps: Floats
     sent: int = 0
     heard: int = 0
 
@@ -63,7 +71,10 @@ class DualShard:
             self.borders[peer] = Border(owned, foreign, 1 / (1.0 + far_degrees[owned]))
 
     def step_inside(self, drop: float = 0) -> None:
-        """Tries as many uniformly drawn inner edges as there are."""
+        """Draws as many edges as lie wholly inside the shard, and averages along each in turn.
+
+        They are drawn from those inner edges, with replacement. Each fails with the chance `drop`.
+        """
         if count := len(self.inner):
             drawn = self.inner[self._random.integers(count, size=count)]
             if drop:
@@ -87,7 +98,10 @@ class DualShard:
         return np.concatenate(((border.sent,), self.flows[border.owned].ravel(), offers.ravel()))
 
     def receive(self, peer: int, message: Floats) -> bool:
-        """Returns False for a message that is late, repeated or from a dead peer."""
+        """Adopts the flows that the peer owns, and steps this rank's own edges by its offers.
+
+        Returns False, and does nothing, for a message that is late, repeated or from a dead peer.
+        """
         border = self.borders.get(peer)
         if border is None or message[0] <= border.heard:
             return False
@@ -103,13 +117,14 @@ class DualShard:
         return True
 
     def keep_only(self, peers: Collection[int]) -> None:
-        """Takes back all that flowed to or from the other peers."""
+        """Cuts off every peer but these, and takes back all that flowed to or from it."""
         for peer in self.borders.keys() - set(peers):
             border = self.borders.pop(peer)
             self.flows[border.owned] = self.flows[border.foreign] = 0
         self.x = self.estimates(self.flows)
 
     def estimates(self, flows: Floats) -> Floats:
+        """The x = c + Aᵀy of this shard's nodes: their initial values c, moved by the flows y."""
         x = self.initial.copy()
         core.add_advice(self.ends, flows, x)
         return x

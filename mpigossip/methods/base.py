@@ -134,7 +134,7 @@ class Spec:
     shortfall: str | None = None
 
     def rows_updated(self, sampled_edges: int, all_rows: int) -> int:
-        """About the work of an iteration on one shard, as a number of rows."""
+        """Estimates the work of an iteration on one shard, as a number of rows."""
         if self.lazy:
             return min(all_rows, 8 * sampled_edges)
         return sampled_edges if self.sparse else all_rows
@@ -145,6 +145,7 @@ class Spec:
 
     @cached_property
     def _taken(self) -> set[str]:
+        """The options that it takes, among those that only some methods take."""
         taken = {*self.options, *(name for each in self.primitives for name in each.options)}
         taken.update(_SCHEDULED_OPTIONS if self.scheduled else ())
         taken.update(("params",) if self.parameters or self.own else ())

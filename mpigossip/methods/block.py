@@ -19,6 +19,7 @@ from mpigossip.support.errors import InputError, option
 if TYPE_CHECKING:
     from mpigossip.problem.problem import Problem
 
+# The largest ratio between two nodes' weights that `Newton` takes.
 _WIDEST_WEIGHTS = 1e8
 
 
@@ -47,6 +48,7 @@ class Block(BuiltIn):
         average = topology[Average]
         plan, schedule = average.plan, average.plan.schedule
         pairwise = (schedule.max_edges, schedule.fixed_size, state["x"].shape[1]) == (1, True, 1)
+        # The kernel for pairs knows nothing of dual weights, node weights or a slow rank.
         extras = self.spec.dual or topology.node_weights is not None or topology.is_slow
         if not pairwise or not topology.world.alone or extras:
             kernel = core.BlockKernel(tracker, plan.averaging, state.get("duals"))
@@ -64,7 +66,10 @@ class Block(BuiltIn):
 
 
 class Newton(Block):
-    """Block's iterates. Only the fast path takes the least-norm step of the dual weights."""
+    """Randomized Newton on the dual problem, which has the same iterates as `Block`.
+
+    Only the fast path updates the edges' dual weights, by the least-norm step.
+    """
 
     spec = Spec(
         "randomized Newton: the same iterates, from dual weights on the edges",
@@ -147,6 +152,7 @@ class Accelerated(BuiltIn):
 
         given, steps = settings.params or {}, {"alpha": 0.0, "beta": 0.0, "gamma": 0.0}
         if (nu := len(problem.graph.edges)) and given.keys() != steps.keys():
+            # ν is the number of edges, and λ₂ the second smallest eigenvalue of the Laplacian.
             mu = algebraic_connectivity(problem.graph) / (2 * nu)
             gamma = 1 / math.sqrt(mu * nu)
             steps = {"alpha": 1 / (1 + gamma * nu), "beta": 1 - math.sqrt(mu / nu), "gamma": gamma}

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def _records(**columns: Array) -> Array:
-    """One record for each row, with no padding."""
+    """A structured array with a field for each keyword, a record for each row, and no padding."""
     layout = [(name, column.dtype, column.shape[1:]) for name, column in columns.items()]
     records = np.empty(len(next(iter(columns.values()))), layout)
     for name, column in columns.items():
@@ -31,14 +31,19 @@ def _records(**columns: Array) -> Array:
 
 
 class Top(NamedTuple):
-    """The largest entries: their values, and their places in the smallest integer type."""
+    """Keeps the `share` of a row's entries that are largest in magnitude.
+
+    A record has their values, and their places in the smallest integer type that can hold them.
+    """
 
     share: float
 
     def kept(self, width: int) -> int:
+        """How many entries are kept. The rounding stops 0.07 × 100 from coming out as 8."""
         return max(1, math.ceil(round(self.share * width, 6)))
 
     def _highest(self, scores: Floats) -> Array:
+        """For each row, the places of its `kept` highest scores, in no particular order."""
         width = scores.shape[1]
         return np.argpartition(scores, width - self.kept(width))[:, -self.kept(width) :]
 
@@ -63,7 +68,7 @@ class Top(NamedTuple):
 
 
 class Random(Top):
-    """Random entries: their values, and a seed from which the receiver draws their places."""
+    """Keeps random entries. A record has their values, and the seed that gives their places."""
 
     def pack(self, rows: Floats, network: Network) -> Array:
         seeds = (network.random() * 2**32).astype(np.uint32)
@@ -89,6 +94,7 @@ class Quantize(NamedTuple):
         levels = np.rint((shares + 1) / 2 * (2**self.bits - 1)).astype("<u2")
         if self.bits in (8, 16):
             return _records(scale=scale, levels=levels.astype(f"<u{self.bits // 8}"))
+        # The low bits of all a row's levels are laid end to end, and packed eight to a byte.
         digits = np.unpackbits(levels[..., None].view(np.uint8), 2, self.bits, "little")
         digits = digits.reshape(len(rows), rows.shape[1] * self.bits)
         return _records(scale=scale, levels=np.packbits(digits, axis=1))
@@ -105,6 +111,7 @@ class Quantize(NamedTuple):
 
 
 def parse_compressor(text: object) -> Top | Quantize:
+    """The compressor that top:F, random:F, quantize:BITS or sign names."""
     name, _, amount = str(text).partition(":")
     try:
         if name in ("top", "random") and 0 < float(amount) <= 1:

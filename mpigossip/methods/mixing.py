@@ -115,9 +115,10 @@ class Chebyshev(BuiltIn):
         k, q = network.iteration, self.factor**2
         weight = (1 + q) * (1 + q**k) / (1 + q ** (k + 1)) if k else 1
         x, previous = state["x"], state["previous"]
+        # This is Vx.
         mixed = x + (network.mix(x) - x) / (1 - self.centre)
         state["x"], state["previous"] = previous + weight * (mixed - previous), x
 
     def decay(self, gap: float, tol: float) -> tuple[float, float]:
-        # The error is at most 1 / cosh(k · fall).
+        # After k iterations the error is at most 1 / cosh(k · fall), for the fall −log(factor).
         return -math.log(self.factor) if self.factor else math.inf, math.acosh(1 / tol)

@@ -24,6 +24,7 @@ from mpigossip.support.arrays import Floats
 if TYPE_CHECKING:
     from mpigossip.problem.problem import Problem
 
+# What the optimisers' specs have in common. Each fills in its own meaning.
 _SPEC = Spec(
     "",
     "samples edges only when its mixing is sampled, and compresses nothing",
@@ -38,6 +39,7 @@ _SPEC = Spec(
     may_diverge=True,
     may_not_converge=True,
 )
+# For those that need the same W in every iteration, so that no link may fail.
 _ONE_MATRIX = replace(_SPEC, reason="needs one fixed W, and compresses nothing", refuses=OUTAGES)
 
 
@@ -53,7 +55,7 @@ def _sampled(spec: Spec) -> Spec:
 class Optimiser(BuiltIn):
     """A method with a constant step α. Unless that is given, `limit` and `balance` choose it."""
 
-    needs_symmetry = False  # of W
+    needs_symmetry = False  # whether W must be symmetric
 
     def __init__(self, step: float) -> None:
         self.alpha = step
@@ -83,6 +85,7 @@ class Optimiser(BuiltIn):
         return math.sqrt(gap / (least * greatest))
 
     def mixed(self, rows: Floats, network: Network) -> Floats:
+        """W·rows, or in a sampled variant, the means of the sampled components."""
         return network.average(rows) if Average in self.spec.primitives else network.mix(rows)
 
 
@@ -162,7 +165,10 @@ class ChocoSgd(Dgd):
 
 
 class Extra(Optimiser):
-    """x⁺ = (I + W)x − ½(I + W)x⁻ − α(g − g⁻), summed over the iterations, which rounds less."""
+    """x⁺ = (I + W)x − ½(I + W)x⁻ − α(g − g⁻), where ⁻ marks the iteration before.
+
+    The step uses the sum of that recursion over all iterations so far, which rounds less.
+    """
 
     spec = replace(_ONE_MATRIX, meaning="EXTRA: dgd with a correction that removes its bias")
     needs_symmetry = True
@@ -181,7 +187,10 @@ class Extra(Optimiser):
 
 
 class Nids(Optimiser):
-    """x⁺ = ½(I + W)(2x − x⁻ − α(g − g⁻)), summed likewise. The first iteration sends nothing."""
+    """x⁺ = ½(I + W)(2x − x⁻ − α(g − g⁻)), summed over the iterations as in `Extra`.
+
+    The first iteration sends nothing.
+    """
 
     spec = replace(_ONE_MATRIX, meaning="NIDS: exact, and stable for the same steps on any graph")
     needs_symmetry = True

@@ -16,7 +16,10 @@ _LEAST_WEIGHT = 1e-250
 
 
 def _keep(state: State, shares: Floats) -> None:
-    """A row of `shares` is a node's sums and then its weight. Their ratio is its estimate."""
+    """Stores the new shares, and the estimates that follow from them.
+
+    A row of `shares` is a node's sums and then its weight. Their ratio is its estimate.
+    """
     state["shares"], sums, weights = shares, shares[:, :-1], shares[:, -1:]
     np.divide(sums, weights, out=state["x"], where=weights > _LEAST_WEIGHT)
 

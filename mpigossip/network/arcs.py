@@ -36,6 +36,8 @@ class Arcs:
         self._topology, owners = topology, topology.layout.ends.ravel()
         # An arc starts at an end of an edge, which has the number 2 × the edge's row + its side.
         # The edges are sorted, so a node's ends are already in the order of its neighbours.
+        # The ends on other ranks are negative, so they sort first and are cut off. For the end e,
+        # e ^ 1 is the edge's other end, and e >> 1 is the edge's row.
         self._ends = np.argsort(owners, kind="stable")[np.count_nonzero(owners < 0) :]
         self.row = read_only(owners[self._ends].astype(np.int64))
         self.outgoing = self.incoming = self._all = read_only(np.ones(len(self), bool))
@@ -72,6 +74,7 @@ class Arcs:
         return read_only(working)
 
     def _working(self, iteration: int) -> Array | None:
+        """For each arc, whether its link works in that iteration. None if links never fail."""
         outages = self._topology.outages
         return None if outages is None else outages.up(iteration)[self._edge_rows]
 
@@ -94,6 +97,7 @@ class RoutedArcs(Arcs):
     def __init__(self, topology: Topology) -> None:
         super().__init__(topology)
         layout, neighbours = topology.layout, topology.neighbours
+        # The arc that starts at each end. An end on another rank has none, and is left at 0.
         arc_at = np.zeros(layout.ends.size, np.int64)
         arc_at[self._ends] = np.arange(len(self))
         back = arc_at[self._ends ^ 1].astype(np.uint32)

@@ -79,7 +79,7 @@ class Network:
         """
         topology = self._topology
         if topology.rng is None:
-            # A user's sampler has the streams that end in 0 and 1.
+            # The last key is 2 in a step and 3 in `start`, as a user's sampler takes 0 and 1.
             keys = topology.settings.seed, topology.iteration, 2 + topology.starting
             topology.rng = np.random.default_rng(keys)
         return topology.rng
@@ -203,6 +203,7 @@ class Network:
         return self._topology.use(Gradient).run(given, mask)
 
     def _mask(self, name: str, where: ArrayLike | None, count: int, per: str) -> Array | None:
+        """Checks the `where` of the call `name`. It needs a boolean for each node, or each arc."""
         if where is None:
             return None
         mask = np.asarray(where, order="C")
@@ -215,7 +216,10 @@ class Network:
         return mask if count else np.empty(0, bool)
 
     def _checked(self, name: str, given: Any, real: Any = _FLOAT64, per: str = "node") -> Array:
-        """The rows of a call, contiguous, and as `real` unless that is None."""
+        """Checks that the call `name` was given a row for each node, or for each arc.
+
+        Returns the rows as a contiguous array of the dtype `real`, or of their own if that is None.
+        """
         rows = np.asarray(given)
         count, shape = self._topology.layout.count(per), rows.shape
         usable = not rows.dtype.hasobject if real is None else rows.dtype.kind in "biuf"
@@ -228,7 +232,10 @@ class Network:
         return np.ascontiguousarray(rows, real)
 
     def _enter(self, kind: type[P], rows: Array, hop: int = 0, where: Array | None = None) -> P:
-        """What every collective call begins with."""
+        """Begins a collective call, and returns the primitive that is to run it.
+
+        The call is logged and checked against the other ranks' calls, if those are turned on.
+        """
         topology = self._topology
         primitive = topology.use(kind)
         if topology.log is not None:

@@ -41,6 +41,7 @@ class Overview(NamedTuple):
 
     @property
     def partition(self) -> Summary:
+        """The figures that a result reports. `balance` is the largest shard over the mean one."""
         counts = self.node_counts
         return {
             "method": self.method,
@@ -56,9 +57,14 @@ def read_only(array: Array) -> Array:
 
 
 def _build_shard(world: World, lattice: Lattice) -> tuple[Overview, Indices, Indices]:
-    """Collective. The shard that the partition "blocks" would give this rank."""
+    """Collective. Builds the shard that the partition "blocks" would give this rank.
+
+    No rank holds the whole lattice. Returns the `overview`, `edge_ids` and `ends` of a `Layout`.
+    """
     bounds = np.arange(world.size + 1) * lattice.nodes // world.size
     low, high = bounds[world.rank : world.rank + 2].tolist()
+    # This rank has the nodes from `low` to `high`. It owns the edges from `first` to `stop`, whose
+    # smaller end is one of those. The `incoming` edges reach them from the nodes of lower ranks.
     first, stop = lattice.edges_before(low), lattice.edges_before(high)
     incoming_ids, incoming = lattice.edges_into(low, high)
     ids = np.arange(first - len(incoming), stop, dtype=np.int32)
@@ -97,7 +103,8 @@ class Layout:
         self._node_order: Array | slice = slice(None)
         self._edge_order: Array | slice = slice(None)
         self._owned_edge_order: Array | slice = slice(None)
-        self._owner: Indices | None = None  # of each node, unless the shards are contiguous
+        self._owner: Indices | None = None  # each node's rank; None if the shards are contiguous
+        # On rank 0, these hold all the shards' `edge_ids` and `ends` until they are dealt out.
         self._all_ids: Indices | None = None
         self._all_ends: Indices | None = None
         lattice = world.share(graph.edges if graph and graph.is_streamed else None)
@@ -111,6 +118,7 @@ class Layout:
             self._all_ids = self._all_ends = None
         counts = self.overview.node_counts
         self.nodes, self._stops = int(counts[world.rank]), np.cumsum(counts)
+        # The positions of this rank's nodes. They are sent only if they are not consecutive.
         self._scattered_ids = None
         if not self.overview.contiguous:
             order = self._node_order if world.is_root else None
@@ -124,16 +132,16 @@ class Layout:
 
     @cached_property
     def degrees(self) -> Array:
-        """Not collective."""
+        """Not collective. The number of neighbours of each of this rank's nodes."""
         return read_only(np.bincount(self.ends[self.ends >= 0], minlength=self.nodes))
 
     @cached_property
     def arcs(self) -> int:
-        """Not collective. This rank's nodes have one to each neighbour."""
+        """Not collective. The number of this rank's arcs: a node has one to each neighbour."""
         return int(self.degrees.sum())
 
     def count(self, what: str) -> int:
-        """Not collective. The number of this rank's of each "node", "edge" or "arc"."""
+        """Not collective. How many this rank has of `what`, which is "node", "edge" or "arc"."""
         if what == "arc":
             return self.arcs
         return self.nodes if what == "node" else len(self.ends)
@@ -147,6 +155,7 @@ class Layout:
         degrees = self._world.gather_rows(self.degrees, self.overview.node_counts)
         if degrees is None:
             return slice(None), counts
+        # `by_node` sorts the arcs from shard order into node order. The route is its inverse.
         by_node = np.argsort(np.repeat(cast(Array, self._node_order), degrees), kind="stable")
         return np.argsort(by_node), counts
 
@@ -162,7 +171,10 @@ class Layout:
         return self._owner[nodes]
 
     def trade_across_cut(self, rows: Array, peers: Array) -> Array:
-        """Takes a row for each cut edge in order, and returns those from the edges' far ends."""
+        """Takes a row for each cut edge in order, and returns those from the edges' far ends.
+
+        `peers` has the rank at the far end of each of those edges.
+        """
         order, theirs = np.argsort(peers, kind="stable"), np.empty_like(rows)
         counts = np.bincount(peers, minlength=self._world.size)
         theirs[order] = self._world.trade_rows(rows[order], counts)
@@ -209,7 +221,11 @@ class Layout:
         return self._edge_order, self.overview.edge_counts
 
     def scatter(self, whole: Mapping[str, Array] | None, *, owners_only: bool) -> dict[str, Array]:
-        """Each rank's rows. With `owners_only`, a cut edge's row is zero on its other rank."""
+        """Deals out rank 0's whole arrays, and returns this rank's rows of each, by name.
+
+        A cut edge is *owned* by the rank of its first node. With `owners_only`, its row is zero on
+        the other rank. Otherwise both ranks get the row.
+        """
         shards = {}
         for name in self._world.share(None if whole is None else list(whole)):
             order, counts = self._route(name, owners_only)
@@ -223,7 +239,10 @@ class Layout:
         return shards
 
     def gather(self, shards: Mapping[str, Array]) -> dict[str, Array]:
-        """The whole arrays on rank 0, from their owners. Those of a lattice are streams."""
+        """Joins the owners' rows into whole arrays on rank 0.
+
+        For a lattice that was built shard by shard they are streams, which fetch rows when read.
+        """
         whole: dict[str, Array] = {}
         for name, mine in shards.items():
             order, counts = self._route(name, owners_only=True)

@@ -45,7 +45,10 @@ class Neighbours:
         self.near_rows, self.far_nodes = near, self._far[:, _NODE]
 
     def _at_ends(self, of_nodes: Array, fact: int) -> Array:
-        """A node's number at each of its edges' ends, with the far ends filled in."""
+        """Turns a value for each of this rank's nodes into a table at the ends.
+
+        An end on another rank gets what it told of itself, in the column `fact`.
+        """
         table: Array = of_nodes[np.maximum(self._layout.ends, 0)]
         table[self.cut_edges, self.far_sides] = self._far[:, fact]
         return table
@@ -64,7 +67,10 @@ class Neighbours:
         return np.repeat(1 / (1 + larger[:, None]), 2, axis=1)
 
     def numbered_arcs(self) -> Indices:
-        """At each end of each edge: the node, its out-degree, and this arc's number, or −1."""
+        """For each edge and each of its two ends: the node, its out-degree, and the arc's number.
+
+        The arcs out of each node are numbered from 0. An end that no row can leave has −1.
+        """
         out_degrees = self._at_ends(self._out_degrees, _OUT_DEGREE)
         facts = self.nodes_at_ends(), out_degrees, self._arc_numbers
         return np.stack(facts, axis=2, dtype=np.int32)

@@ -39,7 +39,10 @@ def knows_all_components(schedule: str | None, node_per_rank: bool) -> bool:
 
 
 class Planner:
-    """The three steps of planning. A run gives it one shard, and a forecast all of them.
+    """Plans a window in three steps. A run gives it one shard, and a forecast all of them.
+
+    It finds the components of the sampled edges within a shard, joins those that cut edges connect,
+    and then lays the routes by which their sums travel.
 
     `courier` carries the messages that join components across ranks. None are needed if `known`
     gives the edges and weights of a whole graph in which node i is rank i.
@@ -62,6 +65,7 @@ class Planner:
         )
 
     def plan(self, ids: Indices, offsets: Offsets) -> None:
+        """The window's k-th iteration has sampled the edges ids[offsets[k]:offsets[k + 1]]."""
         self._components.plan(ids, offsets)
         self._join.plan(ids, offsets)
         self.routes.plan()

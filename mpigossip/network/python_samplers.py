@@ -38,7 +38,7 @@ class LastingOutages:
 
 
 class _Samples:
-    """Those of one window, in the form that the compiled samplers give."""
+    """The samples of one window, in the form that the compiled samplers give."""
 
     def __init__(self, window: range, samples: list[Indices]) -> None:
         self._window = window
@@ -54,7 +54,10 @@ class _Samples:
 
 
 class OwnSampler:
-    """A user's `function(edges, rng, iteration)`. Its answers are checked: the core trusts them."""
+    """Wraps a user's `function(edges, rng, iteration)`.
+
+    Its answers are checked here, since the core trusts them.
+    """
 
     fixed_size = False
 
@@ -67,6 +70,7 @@ class OwnSampler:
         # A buffer that is read-only cannot be made writable again, as an array's view could.
         self._edges = np.frombuffer(edges.reshape(-1).data.toreadonly(), np.int32).reshape(-1, 2)
         # The last window is kept: the plan and the link model must see the very same samples.
+        # `_tried` has the edges that the function chose, and `_working` those that were not down.
         self._working = self._tried = _Samples(range(0), [])
 
     def focus_on(self, edge_ids: Indices) -> None:
@@ -99,12 +103,14 @@ class OwnSampler:
             return np.unique(self._checked(answer, iteration)).astype(np.int32)
 
     def _surviving(self, iteration: int, ids: Indices) -> Indices:
+        """The edges among `ids` whose links work in this iteration."""
         if self._outages:
             return self._outages.surviving(iteration, ids, np.array([0, len(ids)]))[0]
         links = np.random.default_rng([self._seed, iteration, 1])
         return ids[links.random(len(ids)) >= self._drop]
 
     def _checked(self, answer: Any, iteration: int) -> Any:
+        """The function's answer as an array. It is refused unless it lists rows of `edges`."""
         try:
             rows = np.asarray(answer)
         except ValueError:

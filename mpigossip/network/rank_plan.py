@@ -19,7 +19,13 @@ if TYPE_CHECKING:
 
 
 class RankPlan:
-    """The run's own planner, on all the shards at once. `whole` holds the whole graph."""
+    """Runs a real run's planner on all the imagined shards at once, for a forecast.
+
+    Args:
+        whole: The topology of one process that holds the whole graph.
+        samples: Gives the edges that each iteration samples.
+        listener: Says how many ranks to imagine, and which of them owns each node.
+    """
 
     def __init__(self, whole: Topology, samples: Schedule, listener: RankListener) -> None:
         edges, weights, settings = whole.layout.ends, whole.node_weights, whole.settings
@@ -41,8 +47,10 @@ class RankPlan:
             self._window = self._whole.window
             self._plan(listener)
         routes, first = self._planner.routes, self._window.start
+        # The core takes the window's first iteration, and the start and stop counted from that.
         span = first, iterations.start - first, iterations.stop - first, row_bytes
         if isinstance(routes, core.GroupRoutes):
+            # The allreduces that make communicators, those that sum, and the ranks of both.
             created, sums, members = self._communicators.allreduces(routes, *span)
             listener.allreduces(COMMUNICATORS, created, members)
             listener.allreduces(AVERAGE, sums, members)
@@ -56,6 +64,8 @@ class RankPlan:
         """Plans the window, and tells the listener what the ranks would send to do so."""
         schedule, ranks = self._whole.settings.schedule, listener.ranks
         ids, offsets = self._samples.samples(self._window.start, len(self._window))
+        # "scatter" sends each rank its own edges, and "coordinator" broadcasts the whole sample.
+        # Under "seeded", every rank draws for itself and nothing is sent.
         if schedule == "scatter":
             splitter = core.SampleSplitter(listener.owner[self._whole.layout.ends], ranks)
             sizes = [len(message) for message in splitter.split(ids, offsets)[1:]]

@@ -31,6 +31,7 @@ def _edges_out(graph: Graph) -> tuple[Offsets, Indices]:
 
 
 def _require_connecting(graph: Graph, edges: Indices, what: str, cure: str) -> None:
+    """Refuses edges that do not connect all the nodes. `what` names them in the message."""
     parts = len(np.unique(core.component_roots(graph.size, edges)))
     if parts > 1:
         raise InputError(
@@ -138,6 +139,7 @@ def choose_tau(graph: Graph, name: str, tau: int | None) -> int:
             )
         return 1
     if tau is None:
+        # The quarter is rounded up.
         return -(-edges // 4)
     if not min(1, edges) <= tau <= max(1, edges):
         raise InputError(
@@ -159,13 +161,14 @@ def make_sampler(graph: Graph, name: str, tau: int, seed: int, drop: float = 0.0
 
 
 def run_sampler(problem: Problem, settings: Settings) -> RunSamplerFactory | None:
-    """What draws the edges of a run with resolved settings. None if no built-in sampler does."""
+    """The factory of a run's sampler, from resolved settings. None if it has no built-in one."""
     graph, name, seed, drop = problem.graph, settings.sampler, settings.seed, settings.drop
     if name is None and settings.record:  # with no sampler, only pushes can be recorded
         pushes = graph.size if len(graph.edges) else 0
         factory = partial(core.PushSampler, graph.edges, *_edges_out(graph), pushes, seed, 0)
         return partial(LastingOutages, factory, settings) if drop else factory
     if settings.drop_length > 1:
+        # A sampler's own `drop` cannot make an outage last, so a wrapper leaves the edges out.
         plain = run_sampler(problem, replace(settings, drop=0.0, drop_length=1))
         return plain and partial(LastingOutages, cast(SamplerFactory, plain), settings)
     if problem.replay is not None:

@@ -65,7 +65,7 @@ class Topology:
         self.honoured: set[str] = set()  # the options that those have given an effect
         self.log: Log | None = None  # a listener, such as the link model, sets it to a list
         self.checking = False  # whether each call is checked against the other ranks'
-        # Whether all ranks have this digest of a user's samples, where every rank draws.
+        # Where every rank calls a user's sampler, this checks that all got the same checksum.
         self.confirm_samples: Callable[[int], bool] = partial(exchange.all_agree, phase=MONITOR)
         self._primitives: dict[type, Any] = {kind: kind(self) for kind in primitives}
 
@@ -74,7 +74,7 @@ class Topology:
         return primitive
 
     def use(self, kind: type[P]) -> P:
-        """The primitive, for a call of the method. Its first use is checked and noted."""
+        """Returns the primitive that the method is calling. Its first use is checked and noted."""
         if kind not in self.used:
             self._primitives[kind].check()
             self.used.add(kind)
@@ -96,6 +96,7 @@ class Topology:
 
     @cached_property
     def outages(self) -> core.Outages | None:
+        """Tells which of this shard's links are down in an iteration. None if links never fail."""
         seed, drop, length = self.settings.seed, self.settings.drop, self.settings.drop_length
         return core.Outages(seed, drop, length, self.layout.edge_ids) if drop else None
 

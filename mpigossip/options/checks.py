@@ -66,7 +66,10 @@ def folder_name(name: str, value: Any) -> str:
 def pairs(
     name: str, given: Any, form: str, separator: str, read: Callable[[str], Any]
 ) -> Iterator[tuple[Any, Any]]:
-    """The items of a mapping, or of texts such as NAME=VALUE, with `read` applied to each VALUE."""
+    """The items of a mapping, or of texts such as NAME=VALUE, with `read` applied to each VALUE.
+
+    A text is split at its first `separator`. `form` shows in an error what it should look like.
+    """
     if isinstance(given, Mapping):
         yield from given.items()
         return
@@ -97,6 +100,7 @@ def is_plain(value: Any) -> bool:
 
 
 def as_plain(value: Any) -> Any:
+    """Turns numpy scalars into Python's, and tuples into lists. Anything else stays as it is."""
     if isinstance(value, list | tuple):
         return [as_plain(item) for item in value]
     return value.item() if getattr(value, "shape", None) == () else value

@@ -67,12 +67,14 @@ def _read_list(what: str, text: str) -> Iterator[Any]:
         yield from whole
         return
     for item in map(str.strip, text.strip("; ").split(";" if ";" in text else ",")):
+        # FIRST-LAST or FIRST-LAST:STEP. The range includes LAST, and the step is 1 by default.
         if span := re.fullmatch(r"(\d+)-(\d+)(?::([1-9]\d*))?", item):
             first, last, step = map(int, span.groups("1"))
             if first > last:
                 raise InputError(f"{what} has the empty range {item}; write {last}-{first}")
             yield from range(first, last + 1, step)
         else:
+            # A number such as 2e5 is read as a whole number.
             yield int(float(item)) if re.fullmatch(r"\d+e\d\d?", item) else plain_value(item)
 
 
@@ -186,7 +188,7 @@ class Request(NamedTuple):
 
 
 def require_drop(drop_length: int) -> None:
-    """For settings in which no link fails."""
+    """Refuses a `drop_length` above 1. Call it for settings in which no link fails."""
     if drop_length > 1:
         raise InputError(
             f"{option('drop_length')} has no effect without {option('drop')}; add that, or leave "

@@ -45,7 +45,10 @@ POSITIVE, FRACTION = Kind(float, positive_number), Kind(float, fraction)
 
 
 class Option(NamedTuple):
-    """One row of a table."""
+    """One row of a table: all that the program knows about one option.
+
+    The fields from `selective` on are its *traits*, by which other modules pick out options.
+    """
 
     kind: Kind
     metavar: str
@@ -76,11 +79,15 @@ def group(title: str, commands: Sequence[str], **shared: Any) -> Callable[..., A
 
 @cache
 def rows_of(table: type) -> dict[str, Option]:
+    """The options of a table, such as `Settings`, by name."""
     return {each.name: each.metadata["option"] for each in fields(table) if each.metadata}
 
 
 def checked_fields(table: type, keywords: Keywords, command: str | None = None) -> dict[str, Any]:
-    """The table's fields that the keywords give, of those that the command takes."""
+    """The checked values that the keywords give for the table's fields.
+
+    With a `command`, the fields that it does not take are left out.
+    """
     return {
         name: row.kind.check(name, keywords[name])
         for name, row in rows_of(table).items()

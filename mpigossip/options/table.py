@@ -41,7 +41,7 @@ EXCHANGES = ("subcomm", "p2p")
 SCHEDULES = ("coordinator", "seeded", "scatter")
 PARTITIONS = ("auto", "metis", "blocks")
 PLOT_FORMATS = ("png", "pdf", "svg")
-AN_OBJECT = "(a Python object)"
+AN_OBJECT = "(a Python object)"  # is recorded for an input that has no name or path
 DEFAULT_METHOD = "rbk"
 DEFAULT_MIXING = "metropolis"
 SAMPLED = "sampled"  # as `mixing`, it puts block averaging in the place of W
@@ -50,6 +50,7 @@ _RUN = ("run",)
 _WITH_RATE, _WITH_PAPER = (*ON_A_PROBLEM, "rate"), (*ON_A_PROBLEM, "paper")
 _EVERY_COMMAND, _TRIALS = (*_WITH_RATE, "paper"), (*MEASURING, "paper")
 
+# Each of these makes the rows of one group in --help. `Option`, in rows.py, explains the traits.
 _graph = group("the graph", _WITH_RATE, fixed=True)
 _values = group("the values", ON_A_PROBLEM, fixed=True)
 _objective = group("the objective", ON_A_PROBLEM, whole_graph=True, fixed=True, needs="objective")

@@ -65,6 +65,7 @@ def name_or_code(name: str, value: Any, options: Keywords) -> str:
 
 
 def _from_spec(name: str, spec: str) -> UserCode:
+    """Parses FILE.py:NAME or module:NAME. A file is read and checked for syntax, but not run."""
     origin, _, attribute = spec.rpartition(":")
     if not (origin and attribute.isidentifier()):
         kind = "function" if name == "sampler" else "class"
@@ -103,11 +104,15 @@ def require_not_importing() -> None:
         )
 
 
+# The attribute in which `recording` leaves a constructor's arguments.
 _RECORD = "_mpigossip_arguments"
 
 
 class Digest(str):
-    """Stands for an argument that is not plain. Equal arguments have equal digests."""
+    """Stands for an argument that is not *plain*, as numbers, texts and lists of them are.
+
+    Equal arguments have equal digests.
+    """
 
 
 def _summary(value: Any, depth: int = 4) -> object:
@@ -161,7 +166,10 @@ def kept_arguments(instance: object) -> Parameters:
 
 
 def arguments_of(instance: object) -> Parameters:
-    """What it was given, but for the plain attributes that have been changed since."""
+    """The arguments that the object was made with, by name.
+
+    If the attribute of that name has since been set to another plain value, that value counts.
+    """
     if not hasattr(instance, _RECORD):  # a dataclass, or a class with no constructor
         return kept_arguments(instance)
     found = {}
@@ -177,6 +185,7 @@ def plain_only(arguments: Parameters) -> Parameters:
 
 
 def first_difference(ours: Parameters, theirs: Parameters) -> str | None:
+    """The first name whose values differ, or None. Values with one repr, as NaNs, are alike."""
     for name in ours | theirs:
         if ours.get(name) != theirs.get(name) and repr(ours.get(name)) != repr(theirs.get(name)):
             return name

@@ -35,7 +35,9 @@ FROZEN = "frozen"  # a parameter that is not trained: it does not travel
 CONSTANT = "constant"  # a buffer that no step has moved yet: rounding must not move it either
 UNCOMPRESSED = "uncompressed"  # a buffer or a mask, which a compressor's error would spoil
 
-_ROUNDING = {8: 4e-15, 4: 2e-6, 2: 0}  # by the bytes of a number: some 16 of its last digit
+# The relative change in a CONSTANT array that is put down to rounding, by the bytes of a number.
+# It is some 16 units of the last binary digit. In numbers of two bytes, every change is real.
+_ROUNDING = {8: 4e-15, 4: 2e-6, 2: 0}
 # The ends of torch's names for variances, in its normalising layers and in its optimisers.
 _VARIANCES = ("running_var", "exp_avg_sq", "square_avg")
 
@@ -66,6 +68,7 @@ def flatten(given: Any, name: str = "") -> list[Named]:
 
 
 def _key_text(key: object) -> str:
+    """A dict's key as text. A numpy number reads as the Python number that it equals."""
     return repr(key.item() if isinstance(key, np.generic) else key)
 
 
@@ -97,6 +100,7 @@ def _tensors_of(name: str, module: Any) -> list[Named]:
 
 
 def _module_view(name: str, tensor: Any) -> View:
+    """The view of a module's tensor, which is either a parameter or a buffer."""
     view = view_of(name, tensor)
     view.is_buffer = not is_torch(tensor, "Parameter")
     view.parameter = None if view.is_buffer else lambda: tensor
@@ -105,6 +109,8 @@ def _module_view(name: str, tensor: Any) -> View:
 
 class Arrays:
     """The arrays that `flatten` found. Of those, it keeps only the modules alive.
+
+    An array's *form* is its name, type and shape, as text. memory.py defines views and chunks.
 
     Once they have their `roles`, a step calls `hold`, changes the `chunks`, and calls `finish`.
 
@@ -140,7 +146,7 @@ class Arrays:
         self._find_frozen()
 
     def _module_places(self) -> list[object]:
-        """It changes whenever a module's tensor is replaced, or moves."""
+        """A list that changes whenever a module's tensor is replaced, or moves in memory."""
         return [
             (name, id(tensor), tensor_place(tensor))
             for named_module in self._modules
@@ -148,6 +154,7 @@ class Arrays:
         ]
 
     def _list_views(self) -> None:
+        """Makes `views`, `floats` and `forms` anew, from the tensors that the modules have now."""
         self.views: list[View] = []
         for part in self._parts:
             if isinstance(part, View):
@@ -164,7 +171,10 @@ class Arrays:
             self.frozen = set(self.parameters)  # so that at first only `requires_grad` counts
 
     def _find_frozen(self) -> None:
-        """A parameter that was not frozen and still has a gradient is only paused, as in a GAN."""
+        """Updates `frozen`, the parameters that require no gradient.
+
+        One that was not frozen before and still has a gradient is only paused, as in a GAN.
+        """
         self.frozen = {
             place
             for place, find in self.parameters.items()
@@ -221,7 +231,10 @@ class Arrays:
         self.needs_finishing = bool(self._staged or self._variances or self._counters)
 
     def hold(self) -> list[Any]:
-        """Checks that the memory is where it was. It stays alive as long as the answer does."""
+        """Readies the arrays for a step, and checks that their memory is where it was.
+
+        Returns the owners of that memory. The caller keeps them, so that it stays alive.
+        """
         owners = []
         for find_owner, locate, place in self._anchors:
             owner = find_owner()
@@ -246,7 +259,11 @@ class Arrays:
         return owners
 
     def finish(self) -> None:
-        """Follows a write to the chunks."""
+        """Completes a step, after the chunks have been written.
+
+        It copies back the strided arrays, undoes any rounding of the constants, keeps variances
+        from being negative, and tells autograd that the tensors have changed.
+        """
         for strided, copy in self._staged:
             strided[...] = copy
         for place, old_bytes in list(self._constants.items()):
@@ -267,7 +284,10 @@ class Arrays:
 
 
 def _distinct(views: list[View]) -> list[View]:
-    """Tied weights are averaged once. Any other overlap would be averaged twice."""
+    """Keeps one view of each set of tied weights, which have the very same memory.
+
+    Any other overlap is refused, since those numbers would be averaged twice.
+    """
     if len(views) < 2:
         return views
     by_place: dict[object, View] = {}
@@ -275,6 +295,7 @@ def _distinct(views: list[View]) -> list[View]:
         array = view.memory
         place = core.extent(array)[0], array.shape, array.strides, view.format
         by_place.setdefault(place if array.size else view, view)
+    # The arrays are swept by address. These are the ones that may reach further, with their ends.
     earlier: list[tuple[int, Array]] = []
     spans = [(np.lib.array_utils.byte_bounds(v.memory), v.memory) for v in by_place.values()]
     for (low, high), array in sorted(spans, key=lambda span: span[0]):

@@ -72,6 +72,7 @@ class Gossip:
         weight: float | None = None,
         timeout: float | None = None,
     ) -> None:
+        # Every argument but these is an option, as `run` has them.
         own = ("self", "comm", "weight")
         options = {name: value for name, value in locals().items() if name not in own}
         self._session = Session(comm, options, weight)
@@ -170,7 +171,11 @@ class Gossip:
         return arrays, found
 
     def _stepper_for(self, arrays: Arrays) -> Stepper:
-        """`step` cannot tell a new copy of the same arrays from others of the same forms."""
+        """The stepper for arrays of these forms and roles. It is made at their first step.
+
+        `step` cannot tell a new copy of the same arrays from others of the same forms. So it warns
+        if the last ones are still alive at another address, and the method remembers its steps.
+        """
         key = (*arrays.forms, *arrays.roles)
         if key not in self._steppers:
             self._steppers[key] = self._session.schedule.new_stepper(arrays), arrays.landmark
@@ -241,7 +246,7 @@ class Binding:
             session.unfinished.append(self._finish)
 
     def _new_stepper(self) -> None:
-        """It suits the arrays for as long as their forms and the frozen ones stay as they are."""
+        """Makes a stepper, which serves until the arrays' forms or the frozen ones change."""
         arrays = self._arrays
         self._stepper = self._session.schedule.new_stepper(arrays)
         self._forms, self._frozen = arrays.forms, arrays.frozen
@@ -293,6 +298,7 @@ class Binding:
         session, arrays = self._session, self._arrays
         _owners = arrays.hold()
         self._follow_changes()
+        # Two copies: the step runs on `after`, and `before` is kept to tell what it has changed.
         before, after = (
             [new_chunk(chunk.format, chunk.read()) for chunk in arrays.chunks] for _ in range(2)
         )
@@ -412,7 +418,10 @@ class Binding:
         session.require_same("load_state_dict", claims, usable=not fault)
 
     def _follow_changes(self) -> None:
-        """If the arrays' forms or the frozen ones have changed, every rank's must have done."""
+        """Makes a new stepper if the arrays' forms or the frozen ones have changed.
+
+        That is collective, as they must have changed alike on every rank.
+        """
         session, arrays, old = self._session, self._arrays, self._stepper
         if arrays.forms is self._forms and arrays.frozen == self._frozen:
             return
@@ -430,6 +439,7 @@ class Binding:
             self._stepper.position = old.position
 
     def _hold_unchanged(self) -> list[Any]:
+        """As `Arrays.hold`, but it refuses a module whose forms have changed."""
         owners = self._arrays.hold()
         if self._arrays.forms is not self._forms:
             raise InputError("the bound module changed shape or type in a step; bind again")
@@ -453,6 +463,7 @@ class Binding:
             warn(f"closing could not finish a step, so the sum over the ranks is off: {error}")
 
     def _checked(self, iterations: Any) -> int:
+        """Refuses a closed Gossip, a step that is under way, or a bad count. Returns the count."""
         self._session.require_open()
         if self._end_step:
             raise InputError(
@@ -468,7 +479,7 @@ def _require_count(iterations: Any) -> None:
 
 
 def _copied(saved: Saved, convert: Callable[[Any], Any]) -> Saved:
-    """With a converted copy of each of its arrays."""
+    """The state_dict, with a converted copy in the place of each of its arrays."""
     return saved | {
         part: {name: convert(np.asarray(array).copy()) for name, array in saved[part].items()}
         for part in ("state", "initial")
@@ -510,6 +521,7 @@ def _find_fault(saved: Any, own: Saved) -> Claim | None:
 
 
 def _is_whole(saved: Saved, own: Saved) -> bool:
+    """Whether `saved` has all the entries of `own`, with their types, and agrees with itself."""
     first, stop = saved["window"]
     return (
         all(isinstance(saved[key], type(value)) for key, value in own.items())

@@ -93,6 +93,7 @@ def view_of(name: str, given: Any) -> View:
     memory = np.empty(0, f"u{given.itemsize}" if format is None else RAW_TYPES[format])
     if 0 in shape:
         return View(name, dtype, format, memory.reshape(shape), [])
+    # This makes a numpy array at the user's address, with no reference to the memory's owner.
     place = {"shape": shape, "strides": strides, "data": (address, read_only)}
     memory = np.asarray(SimpleNamespace(__array_interface__=memory.__array_interface__ | place))
     # A stride of 0 repeats one number, as after `expand`.
@@ -139,6 +140,7 @@ def tell_autograd(version_counters: list[Any]) -> None:
 
 
 def tensor_place(tensor: Any) -> object:
+    """Where a tensor's numbers are and how they are laid out, to compare with a later answer."""
     try:
         return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
     except (RuntimeError, ValueError):  # it has no storage
@@ -161,7 +163,10 @@ def owner_of(given: Any) -> Any:
 
 
 def anchors_of(given: Any) -> list[Anchor]:
-    """A view may be dropped, as a state_dict's tensors are. The owner of its memory may not."""
+    """The anchors by which a later call can tell that this array's memory is still in place.
+
+    A view may be dropped, as a state_dict's tensors are. The owner of its memory may not.
+    """
     owner = owner_of(given)
     if is_torch(given):
         return [
@@ -174,8 +179,9 @@ def anchors_of(given: Any) -> list[Anchor]:
 
 
 def _tensor_reference(tensor: Any) -> Reference:
-    """torch refuses to swap a tensor that has a weak reference, and a module may swap its own.
+    """A reference that does not keep the tensor alive for long. Where it can be, it is a weak one.
 
+    torch refuses to swap a tensor that has a weak reference, and a module may swap its own.
     So such a tensor is held, until a call finds that nothing else holds it.
     """
     swapping = sys.modules["torch"].__future__.get_swap_module_params_on_conversion()
@@ -242,12 +248,13 @@ class Row:
             self.extreme_values = self.numbers[self.extreme]
 
     def replace_extremes(self, substitutes: Array | None) -> None:
-        """Takes them out of `numbers`, for the same entries of `substitutes`, or for zeros."""
+        """Replaces the extreme numbers by the same entries of `substitutes`, or else by zeros."""
         if self.extreme is not None:
             self.numbers[self.extreme] = 0 if substitutes is None else substitutes[self.extreme]
             self._replaced = True
 
     def write(self, numbers: Array) -> None:
+        """Writes a row to the chunks. Extremes that were replaced, or end non-finite, come back."""
         if self.extreme is not None:
             numbers, results = numbers.copy(), numbers[self.extreme]
             spoiled = self._replaced | ~np.isfinite(results)

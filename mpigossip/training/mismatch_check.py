@@ -5,7 +5,8 @@ be joined by a rank that has gone further without it, in this Gossip or in anoth
 
 A step only counts itself. A rank that has waited a second at a meeting tells the others how far it
 has got, and there a thread compares that with their own counts, even while they are blocked inside
-MPI. Where MPI allows no second thread, the rank that waits reads their counts through a window.
+MPI. Where MPI allows no second thread, the rank that waits reads their counts through a *window*,
+which in this file is MPI's: memory that other ranks can read without its owner's call.
 """
 
 import atexit
@@ -55,6 +56,7 @@ class CountingWorld(World):
 
     def __init__(self, comm: object) -> None:
         super().__init__(comm)
+        # Three int64, in a buffer that a window's memory can take the place of.
         self.counts = memoryview(bytearray(24)).cast("q")
 
     def count_step(self, iterations: int) -> None:
@@ -73,6 +75,7 @@ class _Comparison:
     """An allreduce that does not block, and finds whether all ranks have the same number."""
 
     def __init__(self, comm: Any, mpi: Any, number: int) -> None:
+        # One MAX finds both the largest number and, negated, the smallest.
         self._largest = np.array([number, -number], np.int64)
         self.is_done = comm.Iallreduce(mpi.IN_PLACE, self._largest, mpi.MAX).Test
 
@@ -103,8 +106,9 @@ class MismatchCheck:
                 self._share_counts()
 
     def meet(self, call: str, request: object) -> list[Any]:
-        """Collective. Returns just this request if all ranks' have one repr, and else every rank's.
+        """Collective. Holds a meeting, at which the ranks compare their requests by `repr`.
 
+        If all are alike it returns a list of just this one, and otherwise a list of every rank's.
         It ends the job unless all ranks make the same call, at the same iteration.
         """
         world = self._world
@@ -112,6 +116,7 @@ class MismatchCheck:
         if world.alone:
             return [request]
         own = world.progress()
+        # Places sort by how far a rank has got. At one iteration, a rank that closes comes first.
         place = own.iterations if self._in_lockstep else 0, call != CLOSING, call
         digest = hashlib.blake2b(repr((place, request)).encode(), digest_size=7).hexdigest()
         comparison = _Comparison(self._comm, world.mpi, int(digest, 16))
@@ -127,6 +132,7 @@ class MismatchCheck:
         return [theirs[-1] for theirs in everyone]
 
     def _wait(self, meeting: _Comparison, call: str) -> None:
+        """Waits for the others to reach the meeting. If they are late, it looks for a mismatch."""
         began, patience, self.waiting_in = time.monotonic(), _PATIENCE_SECONDS, call
         while not any(meeting.is_done() for _ in range(4)):
             waited = time.monotonic() - began
@@ -143,7 +149,10 @@ class MismatchCheck:
         self.waiting_in = None
 
     def _own_progress(self) -> ByGossip:
-        """A thread that waits for one Gossip holds up all its others."""
+        """This process's progress in each open Gossip that the same thread of the user's made.
+
+        A thread that waits for one Gossip holds up all its others.
+        """
         own = {
             name: each._world.progress()
             for name, each in list(_open.items())
@@ -205,6 +214,7 @@ class MismatchCheck:
         self._rank_of = {name: rank for rank, name in enumerate(self._comm.allgather(_PROCESS))}
 
     def _read_others(self, call: str) -> None:
+        """Reads each process's counts, and ends the job if one will never join this meeting."""
         # This Gossip's counts are read last, so that no meeting is missed.
         gossips = [each for each in list(_open.values()) if each._window and each is not self]
         for process in self._rank_of:
@@ -236,12 +246,14 @@ class MismatchCheck:
         mpi.COMM_SELF.Set_attr(self._key, None)
 
     def _tell_others(self, call: str) -> None:
+        """Sends the other ranks' listeners a notice: the call that waits, and the progress here."""
         notice = call, self._own_progress()
         others = set(range(self._world.size)) - {self._world.rank}
         self._sends = [send for send in self._sends if not send.Test()]
         self._sends += [self._comm.issend(notice, rank) for rank in others]
 
     def _listen(self) -> None:
+        """The thread's loop. It ends the job if a rank waits at a meeting that this one skipped."""
         notices: dict[int, tuple[str, ByGossip]] = {}  # the last of each rank
         status = self._world.mpi.Status()
         while not self._stopping.wait(_LISTEN_SECONDS if self._in_lockstep else _PROGRESS_SECONDS):
@@ -256,6 +268,7 @@ class MismatchCheck:
                         World.abort(self._world, message, 2)
 
     def _check_late(self) -> None:
+        """Ends the job if a comparison that `agree_soon` left unfinished has found a difference."""
         while self._late and self._late[0][0].is_done():
             comparison, fault = self._late.pop(0)
             if not comparison.agreed():

@@ -149,13 +149,16 @@ class _RowStepper(Stepper):
         super().__init__(schedule)
         self._method, self._name, self._own = method, type(method).__name__, schedule.spec.own
         formats = {chunk.format for chunk in arrays.chunks[: arrays.compressible]}
+        # Mixed formats travel as float32, or as float64 if there is any: FLOAT64 is the lowest.
         common = formats.pop() if len(formats) == 1 else min({FLOAT32, *formats})
         self._network = _NarrowNetwork(schedule.topology, common)
         self._began, self._initial = 0, State()
-        # A user's method is tried out on the user's first update. Until then, what a step wrote.
+        # A user's method is tried out once, by `_warn_if_discarded`, at the user's first update.
+        # Until then, `_written` keeps the bytes that the last step wrote, to notice that update.
         self._tried, self._written = not self._own, b""
 
     def _start(self, x: Array) -> None:
+        """Makes the method's state from the row x, and calls its `start`."""
         self._running = MethodState(self._method, self._schedule.topology, x, self._network)
         self.state, self._began = self._running.arrays, self._schedule.done
         if self._own and type(self._method).start is not Method.start:
@@ -165,9 +168,11 @@ class _RowStepper(Stepper):
     def _set_x(self, x: Array) -> None:
         """Gives the method the user's numbers, which have changed since its last step."""
         state = self.state
+        # These entries, such as a momentum's last iterate, move along with the user's update.
         for name in self._schedule.spec.follow_x or ():
             state[name] = moved = state[name].copy()
             moved[:, : x.size] += x - state["x"]
+        # If x is still the array that `start` left, the method may hold a reference to it.
         if state["x"] is self._running.started.get("x"):
             state["x"][...] = x
         else:
@@ -176,6 +181,8 @@ class _RowStepper(Stepper):
     def _apply(
         self, chunks: Chunks, first: int, start: int, stop: int, position: int, bound: bool
     ) -> None:
+        # This runs the iterations from `start` to `stop`, of the window that begins at `first`.
+        # `position` is how many iterations these arrays have had before.
         if not chunks:
             return
         row, self._network.skipped = Row(chunks), start - position
@@ -223,6 +230,7 @@ class _RowStepper(Stepper):
             )
 
     def _require_sound(self, row: Row) -> None:
+        """Refuses a user's method that ignores a weight, or spreads NaN from extreme entries."""
         topology = self._schedule.topology
         if topology.node_weights is not None and topology.used and Average not in topology.used:
             fault = f"{self._name} does not call network.average, so it cannot honour a weight"
@@ -307,11 +315,13 @@ class _NarrowNetwork(Network):
         return self._topology.iteration - self.skipped
 
     def _narrow(self, rows: Array) -> Any:
+        """The rows as they travel: the raw bits of a 16-bit format, and otherwise as they are."""
         if self._format < FLOAT16:
             return rows
         return new_chunk(self._format, rows).owner.reshape(rows.shape)
 
     def _widen(self, rows: Array) -> Array:
+        """The reverse of `_narrow`."""
         if self._format < FLOAT16:
             return rows
         return chunk_of(self._format, rows).read().reshape(rows.shape)
@@ -332,6 +342,7 @@ class _NarrowNetwork(Network):
         # It adds weighted differences, so that entries that are equal on all ranks stay exact.
         gaps = self._widen(mix.ghosts_of(sent))
         gaps -= self._widen(sent)
+        # *Ghosts* are the neighbours' rows. With the identity for them, W gives each one's weight.
         weights = mix.mixing.multiply(np.zeros((1, len(gaps))), np.eye(len(gaps)))[0]
         return given + np.einsum("g,gd->d", weights.astype(self._real), gaps).reshape(given.shape)
 
@@ -422,6 +433,7 @@ class _FlowStepper(Stepper):
             self._seen, self._has_news = written.numbers, False
 
     def _turn(self) -> None:
+        """One iteration: takes what has come, and sends offers and answers to peers not busy."""
         schedule = self._schedule
         for letter in self._mailbox.collect():
             self._take(letter)
