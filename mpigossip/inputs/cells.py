@@ -19,6 +19,7 @@ Table = Any  # a DataFrame, or one column of it, whose index is the line in the 
 # Makes the error for the cell at a position, from what is wrong with it.
 Refuse = Callable[[int, str], InputError]
 
+# The ways to write that a number is missing. `#.*` is a spreadsheet's error, such as #N/A.
 _MISSING = re.compile(r"(?i)n/?a|nan|null|none|nil|[-+]?(inf|infinity|∞)|#.*|-+|\?")
 FRACTION = re.compile(r"(-?\d{1,15})/([1-9]\d{0,15})")
 _TRUTHS = {"true": "1", "false": "0"}
@@ -30,7 +31,7 @@ def is_number(text: str) -> bool:
 
 
 def is_entry(text: str) -> bool:
-    """Whether it is a number or a fraction, or marks a missing one."""
+    """Whether the text could be an entry of a matrix: a number, a fraction, or a missing one."""
     return not text or is_number(text) or bool(_MISSING.fullmatch(text) or FRACTION.fullmatch(text))
 
 
@@ -54,6 +55,7 @@ def is_blank(cells: Table) -> Array:
 def to_number(cell: Any) -> float:
     """NaN for what is no number. Takes a decimal comma, a typeset minus and Fortran's exponent."""
     if isinstance(cell, str):
+        # An underscore is spoilt on purpose, since `float` would read 1_000 as a number.
         cell = cell.lower().replace(",", ".").replace("−", "-").replace("d", "e").replace("_", "?")
         cell = _TRUTHS.get(cell, cell)
     try:
@@ -83,7 +85,8 @@ def to_texts(cells: Any) -> list[str]:
                 return str(int(number))
         return label_text(cell) if cell == cell and cell is not None else ""
 
-    # Most cells are plainly names, and millions of them need no closer look.
+    # Most cells are plainly names, and millions of them need no closer look. A text that sorts from
+    # ":" on cannot start with a digit or a minus.
     cells = np.asarray(cells, object).flat
     return [cell if type(cell) is str and cell >= ":" else text_of(cell) for cell in cells]
 
@@ -94,6 +97,7 @@ def row_texts(table: Table, row: int) -> list[str]:
 
 
 def trimmed(row: list[str]) -> list[str]:
+    """Removes the empty cells at the end of the row, in place, and returns the row."""
     while row and not row[-1]:
         row.pop()
     return row
@@ -105,7 +109,10 @@ def header_of(table: Table) -> list[str]:
 
 
 def require(source: Source, table: Table, good: Any, problem: str) -> None:
-    """Names the first cell or row that is not `good`, with its line."""
+    """Refuses the first cell or row that is not `good`, quoting it before the `problem`.
+
+    `good` has a truth value for each cell of the table, or one for each row.
+    """
     if not np.all(good):
         place = np.unravel_index(np.argmin(good), np.shape(good))
         text = source.separator.join(trimmed(to_texts(table.iloc[place])))
@@ -118,6 +125,8 @@ def doubtful_commas(source: Source, cells: Table) -> Array:
     cells = np.asarray(cells)
     texts = [str(cell) for cell in cells.flat] if cells.dtype.kind in "OU" else []
     commas = [text for text in texts if "," in text]
+    # Commas are in doubt if the cells also have decimal points. They are too if all could group
+    # thousands, as in 1,234, unless semicolons part the cells, which suggests decimal commas.
     may_group = all(re.match(r"[-+]?[1-9]\d{0,2},\d{3}(?!\d)", text) for text in commas)
     has_points = commas and re.search(r"\.0*[1-9]", " ".join(texts))
     if has_points or (commas and may_group and source.separator != ";"):
@@ -156,6 +165,7 @@ def to_figures(
             f"in seconds, {option('link_units', 'rtt_s')}",
         )
     figures *= unit.size_as(measure) if unit else 1
+    # The cells that are no plain numbers may have a unit of their own, as "20 ms" has.
     for index in np.flatnonzero(np.isnan(figures) & ~is_blank(cells)).tolist():
         number, own = parse_quantity(cells[index]) or Quantity(np.nan)
         figures[index] = number * own.size_as(measure) if own else np.nan
@@ -237,7 +247,11 @@ def number_nodes(source: Source, ends: Array) -> tuple[Array, Array]:
 
 
 def _number_integers(ids: Array) -> tuple[Array, Array]:
-    """A table of all the ids up to the largest is several times quicker than a sort."""
+    """Does what `number_nodes` does, for integers.
+
+    Unless the ids are negative or far apart, it marks them in a table of all the ids up to the
+    largest, which is several times quicker than a sort.
+    """
     if ids.min() < 0 or ids.max() > 4 * ids.size:
         labels, positions = np.unique(ids, return_inverse=True)
         return labels, positions.reshape(ids.shape)

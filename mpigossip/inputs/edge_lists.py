@@ -55,9 +55,12 @@ from mpigossip.support.errors import InputError, option
 from mpigossip.support.memory import require_graph_fits
 from mpigossip.support.quantities import unit_in
 
+# An edge such as `a -> b`, up to its head. The groups are the tail and the arrow.
 _ARROW = rb"^([^\s,;]+) +(--|--?>|<->) +(?=[^\t,;|\n]+$)"
+# A line such as `(1, 2),` or `[1, 2]`. The group is what the brackets hold.
 _BRACKETED = rb"^[ \t]*[(\[]([^()\[\]\n]*,[^()\[\]\n]*)[)\]],?[ \t]*$"
-# KONECT's first comment gives the kind; its second, the counts of edges and of each side's nodes.
+# The first comment of a KONECT file gives the kind of graph and that of its weights. The second may
+# count the edges and each side's nodes. The groups are the two kinds and the two counts of nodes.
 _KONECT = rb"\A\s*% *(sym|asym|bip)\b[ \t]*(\w*).*(?:\n% *\d+\s+(\d{1,30})\s+(\d{1,30})\s*$)?"
 _SAMPLE = 10_000  # the rows by which the columns are judged
 
@@ -91,6 +94,7 @@ def read_edgelist(source: Source, as_text: bool = False) -> Listing:
     if isinstance(first := listing.labels[0], str) and is_number(first) and not as_text:
         return read_edgelist(source, as_text=True)  # as numbers, 1.10 and 1.1 would be one node
     if len(dicts) == len(table):
+        # This matches a key and its value, which may be quoted or written as np.float64(…).
         item = r"'([^']+)': (?:np\.\w+\()?'?([^,'})]+)"
         listing.edge_columns = columns_of([dict(re.findall(item, d.decode())) for d in dicts])
         listing.weights = to_weights(source, dict(listing.edge_columns).get("weight", []))
@@ -109,7 +113,10 @@ read_adjacency = read_edgelist
 
 
 def _cut(source: Source, text: bytes, pattern: bytes, rest: bytes) -> tuple[bytes, list[Any]]:
-    """The text with the `rest` in place of the pattern, if that is at its top; and the matches."""
+    """Replaces each match of the pattern by `rest`, if the top of the file has a match.
+
+    Returns the new text, and the matches as `re.findall` gives them.
+    """
     if not source.search(pattern):
         return text, []
     return re.sub(b"(?m)" + pattern, rest, text), re.findall(b"(?m)" + pattern, text)
@@ -143,6 +150,7 @@ def _if_spaces_separate(source: Source, text: bytes) -> tuple[bytes, str]:
     Gives the text and its separator, which is "" for any other text.
     """
     lines = without_comments(text[:4096]).strip().split(b"\n")[:20]
+    # Each line must be two words and then a number, with spaces between them.
     are_names = all(re.fullmatch(rb'[^\s"]*[^\s,] +[^\s,]\S* +[\d.]+ *', line) for line in lines)
     if not are_names or not source.search(rb"^[^\s,#%]+,\D"):
         return text, ""
@@ -180,12 +188,14 @@ def _without_counts(source: Source, table: Table) -> tuple[Table, int]:
             raise source.error(problem, table.index[lines - 1])
         return table, 0
     ids = to_numbers(rest.iloc[:, :2])
+    # `spare` is the number of declared nodes beyond the largest id. Ids count from 0 or from 1.
     spare = size - ids.max() - (ids.min() == 0)
     if not (ids.min() >= 0 and spare >= 0):
         return table, 0
     if stands_out or len(first) == 3 or count > size:
         source.note(f"read line {table.index[0]} as the numbers of nodes and edges")
         return without_empty_columns(rest), size
+    # The line has the shape of an edge. With so few edges, it may fit as counts by chance.
     if source.format or count < 2 or (count < 4 and (spare or ids.min())):
         return table, 0
     raise source.error(
@@ -198,7 +208,7 @@ def _with_header(source: Source, table: Table) -> Table:
     """Drops pandas' default header, or takes one from the last comment, as SNAP and numpy write."""
     first, below = row_texts(table, 0), to_numbers(table[1:10_000])
     if len(first) > 1 and count_up(first):
-        # As an edge, the line should be like the others.
+        # A line 0, 1, … is an edge if it is like the lines below, and a header if it is not.
         lowest = np.nanmin(below[:, :2], initial=np.inf)
         is_odd = len(below) > 2 and (lowest > 2 or not are_whole(below[:, 2:]))
         if lowest == np.inf or (is_odd and source.separator != " "):
@@ -218,6 +228,7 @@ def _note_lost_edges(source: Source, listing: Listing) -> None:
     count = source.search(rb"(?:Nodes: \d+ Edges: |\A% *(?:a?sym|bip)\b.*\n% *)(\d{1,20})")
     if count and int(count[1]) > len(listing.pairs):
         source.note(f"it declares {int(count[1]):,} edges, and has fewer; is it cut short?")
+    # This matches a comment that looks like an edge from a hashtag, such as `#python,code`.
     hashtag = rb"^[#%%][^\W\d]\S*%b\S" % re.escape(source.separator.encode())
     if listing.labels.dtype.kind != "i" and source.search(hashtag):
         source.note(
@@ -332,6 +343,8 @@ def _unnamed_ends(source: Source, header: list[str], sample: list[list[str]]) ->
         raise _doubt(source, "it seems a matrix, but its rows and columns have different labels")
     if len(free) < 3 or source.format:
         return free[:2]
+    # A *tag* is a first column that numbers or dates the edges. If there is one, the nodes are in
+    # the next two columns, which then share more cells with each other than with the first.
     tags, tails, heads = (sample[column] for column in free[:3])
     counts_rows = are_row_numbers(tags)
     if header and counts_rows and not any(map(is_number, tails + heads)):
@@ -352,7 +365,10 @@ def _unnamed_ends(source: Source, header: list[str], sample: list[list[str]]) ->
 def _refuse_other_tables(
     source: Source, table: Table, sample: list[list[str]], ends: list[int]
 ) -> None:
-    """Tables that would pass for edges: of nodes, of neighbours, and matrices cut short."""
+    """Refuses what would pass for edges: tables of nodes or of neighbours, and cut matrices.
+
+    `sample` has the first cells of each column, and `ends` are the columns taken for the nodes.
+    """
     header, width = header_of(table), table.shape[1]
     tails, heads = (sample[end] for end in ends)
     radius = f"for the positions of nodes, pass {option('radius', 'R')}"
@@ -367,7 +383,7 @@ def _refuse_other_tables(
         raise _doubt(source, f"rows of {width:,} numbers are not a square matrix")
     if source.for_links:
         return
-    # Such edges could at best form separate stars.
+    # If one column never repeats, and the two share no node, the edges could at best form stars.
     is_keyed = any(table.iloc[:, end].is_unique for end in ends)
     is_one_star = min(len(set(tails)), len(set(heads))) == 1 and (header or width < 5)
     is_apart = not (_overlap(tails, heads) or is_one_star)
@@ -391,6 +407,7 @@ def _refuse_other_tables(
             f"has other cells than most lines; correct it, or quote labels with spaces; {lists}"
         )
         require(source, table, is_full == (is_full.mean() > 0.5), problem)
+    # Lists of neighbours have each node first on one line, and each edge at both of its ends.
     arcs = {arc for cells in sample[1:] for arc in zip(tails, cells, strict=True)}
     is_mutual = is_keyed and arcs == {arc[::-1] for arc in arcs}
     if is_mutual or (has_words and _overlap(tails, sample[2])):

@@ -25,7 +25,8 @@ from mpigossip.inputs.source import JSON_START, Source
 from mpigossip.support.arrays import Array
 from mpigossip.support.errors import InputError, option
 
-# The module that has a text format's reader, `read_NAME`, and how some early line of it starts.
+# For each text format: the module that has its reader, `read_NAME`, and its *mark*. That is a
+# pattern for the start of some early line, or None if the format has no such line.
 _TEXT_FORMATS = {
     "edgelist": ("edge_lists", None),
     "adjlist": ("line_formats", rb"# GMT \w{3} \w{3} [ \d:]+\n# "),  # networkx's heading
@@ -67,7 +68,7 @@ def read_listing(source: Source, given: Any, radius: float | None = None) -> Lis
 
 
 def marked_format(source: Source) -> str | None:
-    """A suffix counts only where the content does not tell."""
+    """The text format that the file's mark shows, or failing that its suffix, or else None."""
     for name, (_, mark) in _TEXT_FORMATS.items():
         if mark and source.search(rb"^[ \t]*" + mark):
             return name
@@ -91,7 +92,10 @@ def _check_options(format: str | None, radius: float | None) -> None:
 
 
 def from_object(source: Source, given: Any) -> Listing:
-    """Nodes that have no labels count from 0 here, and from 1 in a file."""
+    """The listing of a networkx graph, a DataFrame, a matrix or pairs of nodes.
+
+    Nodes that have no labels count from 0 here, and from 1 in a file.
+    """
     if hasattr(given, "is_multigraph"):
         source.name = "networkx graph"
         return from_networkx(source, given)
@@ -107,6 +111,7 @@ def from_object(source: Source, given: Any) -> Listing:
 
 
 def _from_frame(source: Source, frame: Table) -> Listing:
+    """A DataFrame is a matrix if its columns are labelled as its rows, and else lists edges."""
     from mpigossip.inputs.edge_lists import from_edge_table
 
     frame = frame.astype(object).where(frame.notna(), np.nan).infer_objects()
@@ -124,7 +129,10 @@ def _from_frame(source: Source, frame: Table) -> Listing:
 
 
 def _as_array(source: Source, given: Any) -> Array:
-    """numpy alone would pad names to the longest, and split nodes that are tuples."""
+    """Makes an array of an array-like object, or of rows of equal length.
+
+    numpy alone would pad names to the longest, and split nodes that are tuples.
+    """
     if hasattr(given, "__array__"):
         return np.asarray(np.ma.filled(given, 0))
     try:
@@ -143,6 +151,7 @@ def _as_array(source: Source, given: Any) -> Array:
 
 
 def _from_array(source: Source, array: Array) -> Listing:
+    """Reads an array from Python as a square matrix, or else as pairs of nodes."""
     if source.for_links:
         source.name = "latency matrix"
         return from_matrix(source, array)
@@ -166,7 +175,7 @@ def _from_array(source: Source, array: Array) -> Listing:
 
 
 def from_numpy_file(source: Source) -> Listing:
-    """A square matrix, or edges as rows or as two long columns."""
+    """Reads a square matrix, or edges: one in each row, or one in each column of two long rows."""
     array = only_array(source)
     is_square = array.ndim == 2 and array.shape[0] == array.shape[1]
     is_certain = hasattr(array, "tocoo") or array.dtype == bool or source.format == "adjacency"

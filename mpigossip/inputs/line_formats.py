@@ -23,14 +23,20 @@ from mpigossip.support.errors import InputError
 from mpigossip.support.memory import require_graph_fits
 
 ATTRIBUTES = rb"[ \t,;]\{(?:'.*)?\}[ \t]*$"  # the dict that networkx writes after an edge
-_TUPLE = rb"\([^()\n]*,[^()\n]*\)"
-# With no space after it, a colon may be part of a name, unless only numbers are around it.
+_TUPLE = rb"\([^()\n]*,[^()\n]*\)"  # a node such as (0, 1)
+# The start of a line `node: neighbours`. With no space after it, a colon may be part of a name,
+# unless only numbers are around it.
 _COLON = rb"(?m)^([^\s#%/:,;]+ ?(?=:(?!\S))|\d+(?=:[\d, ]+$)):"
+# `nodes edges [fmt [ncon]]`. The three digits of fmt say whether there are sizes of nodes, weights
+# of nodes and weights of edges. ncon is the number of weights that each node has.
 _METIS_HEADER = rb"\s*(\d{1,30})[ \t]+(\d{1,30})(?:[ \t]+0?([01]{1,3})(?:[ \t]+(\d+))?)?[ \t]*$"
 
 
 def _declaration(source: Source, text: bytes, pattern: bytes, wanted: str) -> re.Match[bytes]:
-    """Finds the line of counts, of which the pattern's first group is that of the nodes."""
+    """Finds the line that declares the counts, and checks that so many nodes fit in memory.
+
+    The pattern's first group is the number of nodes. `wanted` shows the line in the error.
+    """
     found = re.search(b"(?im)" + pattern, text)
     if not found:
         raise source.error(f"expected the line `{wanted}`; add it, or name another format")
@@ -39,6 +45,7 @@ def _declaration(source: Source, text: bytes, pattern: bytes, wanted: str) -> re
 
 
 def _line_at(found: re.Match[bytes]) -> int:
+    """The number of the line on which the match ends."""
     return found.string.count(b"\n", 0, found.end()) + 1
 
 
@@ -47,6 +54,7 @@ def _rows(source: Source, text: bytes, first_line: int, width: int) -> Table:
 
 
 def _require_count(source: Source, line: re.Match[bytes], declared: int, *counts: int) -> None:
+    """Refuses a file whose `declared` number of edges is none of the `counts` that it may mean."""
     if declared not in counts:
         raise source.error(
             f"it declares {declared:,} edges or entries, but has {counts[0]:,}; it may be cut "
@@ -81,6 +89,7 @@ def read_mtx(source: Source) -> Listing:
     rows = _rows(source, text[counts.end() :], _line_at(counts), 4)
     is_array, is_symmetric = b"array" in kind, bool(re.search(b"symmetric|hermitian", kind))
     if is_array:  # column by column, and a symmetric one from the diagonal down
+        # A skew-symmetric matrix leaves its diagonal out.
         skipped = b"skew" in kind
         declared = size * (size + 1 - 2 * skipped) // 2 if is_symmetric else size * size
     _require_count(source, counts, declared, len(rows))
@@ -103,6 +112,7 @@ def read_mtx(source: Source) -> Listing:
 
 def read_dimacs(source: Source) -> Listing:
     """`p kind nodes edges`, then `e u v` or `a u v weight`. PACE leaves the letter out."""
+    # The lines that start with c, n, d, v or x hold comments or other data than edges.
     text = without_comments(re.sub(rb"(?i)\n[ \t]*[cndvx].*", b"\n", b"\n" + source.text)[1:])
     pattern = rb"^[ \t]*p[ \t]+(?!w?cnf|sat|hs)\w+[ \t]+(\d+)[ \t]+(\d+)[ \t]*$"
     problem = _declaration(source, text, pattern, "p edge NODES EDGES")
@@ -122,6 +132,7 @@ def read_dimacs(source: Source) -> Listing:
 
 
 def _count_edges(pairs: Array) -> int:
+    """The number of distinct edges, without regard to direction, and without loops."""
     return len(np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]]), axis=0))
 
 
@@ -142,6 +153,7 @@ def read_pajek(source: Source) -> Listing:
     others = rb"(?i)\*(partition|vector|permutation|cluster|hierarchy)\b[^*]*\*vertices[^*]*"
     text = re.sub(others, lambda data: b"\n" * data[0].count(b"\n"), text)
     counts = _declaration(source, text, rb"^[ \t]*\*vertices[ \t]+(\d+)[ \t]*(\d*)", "*Vertices N")
+    # A two-mode network is bipartite, and its second count is that of the first side's nodes.
     size, first_mode = int(counts[1]), int(counts[2] or 0)
     vertices, *sections = re.split(rb"\n[ \t]*\*(\w+).*", text[counts.end() :])
     line = _line_at(counts) + vertices.count(b"\n")
@@ -182,6 +194,7 @@ def read_pajek(source: Source) -> Listing:
 
 
 def _pajek_labels(source: Source, vertices: str, size: int) -> Array | None:
+    """The labels in the lines `NUMBER LABEL`, or None if there are none or they repeat."""
     found = re.findall(r'\n[ \t]*(\S+)[ \t]*(?:"(.*?)"(?!\S)|(\S*))', vertices)
     given = {number: quoted or bare for number, quoted, bare in found}
     if not given:
@@ -242,6 +255,7 @@ def read_metis(source: Source) -> Listing:
     header = _declaration(source, text, rb"\A" + _METIS_HEADER, "nodes edges [fmt [ncon]]")
     size, declared, first_line = int(header[1]), int(header[2]), _line_at(header)
     has_sizes, has_node_weights, has_weights = (d == ord("1") for d in (header[3] or b"").zfill(3))
+    # A line has `skipped` numbers about its own node, and then `step` numbers for each neighbour.
     skipped, step = has_sizes + has_node_weights * int(header[4] or 1), 1 + has_weights
     words = read_words(source, text[header.end() :], first_line=first_line)
     lines = source.text.split(b"\n")[first_line:]
@@ -255,6 +269,7 @@ def read_metis(source: Source) -> Listing:
         )
     owners = np.cumsum(is_node)[words.index - first_line - 1] - 1
     require(source, words, owners < size, f"is past the {size:,} nodes of the METIS header")
+    # Each word's place in its line, counted from the first neighbour.
     places = np.arange(len(words)) - np.searchsorted(owners, owners) - skipped
     is_neighbour = (places >= 0) & (places % step == 0)
     if np.count_nonzero(places >= 0) != step * np.count_nonzero(is_neighbour):
@@ -273,6 +288,7 @@ def read_metis(source: Source) -> Listing:
 
 def _is_mutual(pairs: Array) -> Array | bool:
     """Whether each pair is also there the other way round."""
+    # Each pair becomes one integer, in either order.
     forward, backward = pairs @ (1 << 31, 1), pairs @ (1, 1 << 31)
     return np.array_equal(np.sort(forward), np.sort(backward)) or np.isin(forward, backward)
 
@@ -292,11 +308,14 @@ def unmarked_lists(source: Source) -> Listing | None:
     # Under a count of the nodes or not, line i may list the neighbours of node i, counted from 0.
     has_count = len(first) < 3 and first[0] == b"%d" % len(rows)
     lists = rows if has_count else [first, *rows]
+    # If line i lists node i's neighbours, these arcs are symmetric once `base`, the first node's
+    # number, is allowed for.
     arcs = {
         (node, float(other)) for node, row in enumerate(lists) for other in row if other.isdigit()
     }
     base = min((other for _, other in arcs), default=0)
     is_ragged = len({len(row) for row in [first, *rows]}) > 1
+    # An error from reading it as METIS is kept only if the file can hardly be an edge list.
     fault = None
     if header := re.match(b"(?m)" + _METIS_HEADER, top):
         size, edges, lines = int(header[1]), int(header[2]), source.text.count(b"\n")

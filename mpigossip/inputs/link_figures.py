@@ -1,6 +1,8 @@
 """Finds the latency and the bandwidth of each listed link, and the rates of the places.
 
-A link with no latency takes it from its length, or from the coordinates of its two places.
+A *figure* is a latency or a bandwidth. A *place* is a point of the described network, such as a
+machine, a city or a router. A link with no latency takes it from its length, or from the
+coordinates of its two places.
 """
 
 import re
@@ -34,17 +36,21 @@ from mpigossip.support.quantities import (
 )
 
 MEASURES: dict[str, Measure] = {"latency": "time", "bandwidth": "rate"}
+# Of several columns for one figure, such as rtt_min and rtt_avg, one with such a word is taken.
 _TYPICAL = r"(?i)avg|average|mean|median|p50"
+# With one of these words, a column in bits or bytes is an amount of data, and no bandwidth.
 _COUNT = (
     r"(?i)sent|received|total|transferred|lost|dropped|volume|\b([rt]x|bits)\b|bytes?\b|(?-i:B)\b"
 )
-_HINTS = r"(?i)rate\b|\b([kmg]?(bits?|bytes?|b)|capacity|bw|speed)\b"  # of a bandwidth
+# A column with one of these words may be a bandwidth, so a note says if it is not read.
+_HINTS = r"(?i)rate\b|\b([kmg]?(bits?|bytes?|b)|capacity|bw|speed)\b"
 # What holds no figure, and the Topology Zoo's own attributes, which are read by their names.
 _OTHERS = (
     rf"{NO_FIGURE}|^((?-i:Link (Speed|Label|Note|Type).*)|source|target|from|to|id|key|label)$"
 )
 # In Mbit/s. SONET's OC-n and SDH's STM-n are n times these.
 _CARRIERS = {"OC": 51.84, "STM": 155.52}
+# The names of standard lines, and their rates in a form that _LABELLED_RATE reads.
 _LINES = {
     r"\b(T|DS)-?1\b": "1.544M",
     r"\b(T|DS)-?3\b": "44.736M",
@@ -60,7 +66,7 @@ _LABELLED_RATE = re.compile(
     r"(?: ?x ?(\d+))?",  # x2
     re.IGNORECASE,
 )
-# Bytes, which the Zoo may mean as bits; a bound; or a range.
+# A label gives no rate if it has bytes, which the Zoo may mean as bits, or a bound, or a range.
 _UNCLEAR_RATE = r"(?i)(?-i:B(ps|/s))|[<>]|\d ?(-|/|to) ?\d|less|below|more|up to|\bN ?[x*]"
 _EARTH_RADIUS_KM = 6371.0088
 
@@ -73,6 +79,7 @@ class GivenUnits(NamedTuple):
 
 
 def given_units(text: str | None) -> GivenUnits:
+    """Parses the option `link_units`, such as "ms,mbit" or "rtt_s"."""
     units = {}
     for word in text.split(",") if text is not None else []:
         unit = parse_unit(re.sub(ROUND_TRIP, "", word.replace("_", " ")))
@@ -110,7 +117,18 @@ def _figure_by_cells(column: Column) -> str | None:
 
 
 class LinkFigures:
-    """Chooses the columns of a listing that hold the latency and the bandwidth, and reads them."""
+    """Chooses the columns of a listing that hold the latency and the bandwidth, and reads them.
+
+    A column is chosen by its name, or else by the unit in its name, by the unit in its cells, or
+    by its order.
+
+    Attributes:
+        labellings: The ways in which the places are labelled. Messages use the last.
+        degrees: Each place's longitude and latitude, or NaN.
+        is_kept: Whether each place stays. `latencies` may leave out some that lack coordinates.
+        chosen: The column of each figure that has one.
+        unread: The other columns that could hold a figure.
+    """
 
     def __init__(self, source: Source, listing: Listing, given: GivenUnits) -> None:
         self.source, self.listing, self.given = source, listing, given
@@ -170,7 +188,7 @@ class LinkFigures:
         return next(found, self._no_cells)
 
     def _stated_units(self, name: str) -> list[Any]:
-        """Of a figure whose unit is an attribute or a column of its own, as `delay_unit`."""
+        """The units that a column of their own, such as `delay_unit`, gives for column `name`."""
         cells = self._cells(f"{re.escape(name)}_units?")
         units = [parse_unit(text) for text in set(map(str, cells[~is_blank(cells)]))]
         if None in units:
@@ -262,6 +280,7 @@ class LinkFigures:
 
         rates = np.full((self.listing.size, 2), np.inf)
         for column in self.listing.node_columns:
+            # The first group matches only for the way out.
             way = re.search(r"(?i)(up|out\b|tx)|down|in\b|rx", words_of(column.name))
             if "bandwidth" not in (figure_named(column.name), _figure_by_header(column)):
                 continue
@@ -277,6 +296,7 @@ class LinkFigures:
 
 
 def _or_else(figures: Floats, others: Any) -> Floats:
+    """The figures, with `others` in the place of those that are NaN."""
     return np.where(np.isnan(figures), others, figures)
 
 
@@ -316,8 +336,9 @@ def place_junctions(
 ) -> Array:
     """Fills in the `degrees` of the junctions that have none, and says which places are kept.
 
-    A junction lies at the mean of its neighbours. A leaf with no coordinates could be anywhere, so
-    it is left out, unless its link `is_timed` by a latency of its own.
+    A *junction* is a place without coordinates that lies between others. It is put at the mean of
+    its neighbours. A leaf with no coordinates could be anywhere, so it is left out, unless its link
+    `is_timed` by a latency of its own.
     """
     import networkx as nx
     from scipy.sparse.linalg import spsolve

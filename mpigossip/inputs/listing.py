@@ -34,6 +34,8 @@ class Column(NamedTuple):
 
 @dataclass(eq=False)
 class Listing:
+    """A graph as its input lists it, before loops and repeated edges are removed."""
+
     size: int
     pairs: Array  # k×2 positions of nodes; they may repeat, and may be loops
     labels: Any = None  # an array, or None where the nodes only have their order
@@ -45,7 +47,7 @@ class Listing:
     edge_columns: Sequence[Column] = ()
     node_columns: Sequence[Column] = ()
     aliases: Sequence[Array] = ()  # other labels of the nodes; the last reads best
-    lines: Any = None  # of the pairs
+    lines: Any = None  # each pair's line in the file, for messages
 
 
 def from_ends(source: Source, ends: Array) -> Listing:
@@ -98,7 +100,7 @@ def from_records(
     by_name: bool = False,
     defaults: Attributes,
 ) -> Listing:
-    """From each node's id and attributes, and each edge's two ids and attributes.
+    """Makes a listing from each node's id and attributes, and each edge's two ids and attributes.
 
     If `by_name`, the nodes go by their attribute `label` or `name`, provided that those differ.
     `defaults` are the attributes of the edges that lack them.
@@ -133,6 +135,7 @@ def from_records(
         cells = (record.get(keys[found]) for record in records)
         listing.weights = to_numbers(np.fromiter((1 if c is None else c for c in cells), object))
         if fits(keys[found], "weight|value"):  # a distance of 0 needs no note
+            # This is called only for its note on weights of 0.
             to_weights(source, listing.weights)
     return listing
 

@@ -39,6 +39,7 @@ from mpigossip.support.arrays import Array, Floats, with_checked_indices
 from mpigossip.support.errors import option
 from mpigossip.support.memory import require_graph_fits
 
+# The names of the arrays in which an .npz archive holds a sparse matrix.
 _SPARSE_PARTS = "data|indices|indptr|row|col|offsets|format|shape"
 
 
@@ -94,7 +95,10 @@ def in_order_of_rows(cells: Table, top: list[str], side: list[str]) -> Table:
 
 
 def _numbers_as_labels(source: Source, table: Table) -> list[str]:
-    """The first row, with its corner, if it labels the columns."""
+    """The first row, if it labels the columns though it is no header. Otherwise an empty list.
+
+    The *corner* is the cell above the rows' labels. It is included if there are such labels.
+    """
     first, side = row_texts(table, 0), to_texts(table.iloc[1:, 0])
     if not first or "." in "".join(first[1:]):
         return []
@@ -112,7 +116,11 @@ def _numbers_as_labels(source: Source, table: Table) -> list[str]:
 
 
 def is_matrix(source: Source, square: Floats, *, is_labelled: bool = False) -> bool:
-    """Whether a square of numbers is a matrix, and not a few rows of weighted edges."""
+    """Whether a square of numbers is a matrix, and not a few rows of weighted edges.
+
+    A row of an edge list is taken to have at most four cells, of which the first two are whole
+    numbers. So only a small square can be either, and one that stays in doubt is refused.
+    """
     size, ends, is_likely = len(square), square[:, :2], looks_like_matrix(square)
     diagonal = np.nan_to_num(square.diagonal(), posinf=0)
     has_fractions = bool((ends % 1 > 0).any())  # which the ids of nodes cannot be
@@ -144,7 +152,7 @@ def is_matrix(source: Source, square: Floats, *, is_labelled: bool = False) -> b
 
 
 def looks_like_matrix(square: Array) -> bool:
-    """Directed and weighted matrices too have an empty diagonal, or many zeros."""
+    """Whether it is symmetric, has an empty diagonal, holds only 0 and 1, or has many zeros."""
     square = np.nan_to_num(square, posinf=0)
     return bool(
         np.allclose(square, square.T, atol=0)
@@ -286,6 +294,7 @@ def load_matlab(source: Source) -> Any:
 
 
 def _matrices_in(variables: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yields each numeric matrix with its name, which is dotted for one inside a struct."""
     for name, value in variables.items():
         if name.startswith("__") or not hasattr(value, "dtype"):
             continue
@@ -298,7 +307,10 @@ def _matrices_in(variables: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _check_expansion(source: Source) -> None:
-    """scipy inflates each compressed variable whole, however large it turns out."""
+    """Refuses a MATLAB file that unpacks too far, by inflating it block by block.
+
+    scipy inflates each compressed variable whole, however large it turns out.
+    """
     data, offset, expanded = source.data, 128, 0  # the variables follow a header of 128 bytes
     order = {b"IM": "<", b"MI": ">"}.get(data[126:128])
     while order and offset + 8 <= len(data):

@@ -16,11 +16,15 @@ from mpigossip.inputs.source import Source, shown
 from mpigossip.support.arrays import Array
 from mpigossip.support.memory import require_memory
 
+# A comment, or else a key and its value, which are the two groups.
 _GML_VALUE = r'#.*|([^\s"\[\]]+)\s+("[^"]*"|[^\s"\[\]]+)'
 
 
 def read_gml(source: Source) -> Listing:
-    """networkx alone would refuse parallel edges, and read 1e-05 as 1. So values become texts."""
+    """Reads GML through networkx, after quoting every value so that it stays a text.
+
+    networkx alone would refuse parallel edges, and read 1e-05 as 1.
+    """
 
     def quoted(pair: re.Match[str]) -> str:
         if not pair[1] or pair[1] in ("multigraph", "key"):
@@ -57,7 +61,7 @@ def _directions(graph: Any, edges: list[Any], default: str, own: str) -> Array:
 
 
 def _without_groups(source: Source, nodes: list[Any], edges: list[Any]) -> list[Any]:
-    """A node that holds others counts only if it has edges."""
+    """Drops the nodes that only group other nodes. One that has edges of its own stays."""
     ends = {edge.get(end) for edge in edges for end in ("source", "target")}
     kept = [node for node in nodes if node.get("id") in ends or node.find(".//node") is None]
     if len(kept) < len(nodes):
@@ -66,7 +70,7 @@ def _without_groups(source: Source, nodes: list[Any], edges: list[Any]) -> list[
 
 
 def read_graphml(source: Source) -> Listing:
-    """networkx decodes the attributes. The tree is first rid of what it would refuse or skip."""
+    """Reads GraphML through networkx, once the tree is rid of what that would refuse or skip."""
     root = _parse_xml(source)
     graphs, nodes, edges = (root.findall(path) for path in ("graph", ".//node", ".//edge"))
     if len(graphs) != 1 or root.find(".//hyperedge") is not None:
@@ -75,6 +79,7 @@ def read_graphml(source: Source) -> Listing:
     nodes = _without_groups(source, nodes, edges)
     # yEd keeps a node's label in its drawing.
     drawn = {node.get("id"): node.findtext("data//NodeLabel", "").strip() for node in nodes}
+    # Undeclared keys are declared, and every attribute is read as a text.
     keys = {key.get("id") for key in root.iter("key")}
     for name in {data.get("key", "") for data in root.iter("data")} - keys:
         ElementTree.SubElement(root, "key", id=name)
@@ -84,6 +89,7 @@ def read_graphml(source: Source) -> Listing:
         key.set("for", key.get("for", "all").replace("all", "edge"))
     for position, edge in enumerate(edges):
         edge.set("id", str(position))  # which becomes its key
+    # Nested graphs are flattened. As arcs, the edges keep their two ends in the file's order.
     graphs[0][:] = graphs[0].findall("data") + nodes + edges
     graphs[0].set("edgedefault", "directed")
     for node in nodes:
@@ -105,7 +111,7 @@ def read_graphml(source: Source) -> Listing:
 
 
 def read_gexf(source: Source) -> Listing:
-    """networkx refuses files without its namespace, and edges whose direction differs."""
+    """Reads GEXF. networkx would refuse a file without its namespace, or with mixed directions."""
     root = _parse_xml(source)
     graph, edges = next(root.iter("graph"), root), root.findall(".//edge")
     titles, defaults = {}, {}
@@ -116,6 +122,7 @@ def read_gexf(source: Source) -> Listing:
                 defaults[title.lower()] = attribute.findtext("default")
 
     def fields(element: Any) -> Attributes:
+        """The attributes of a node or an edge: its XML's own, and its `attvalue`s by title."""
         values = element.findall("attvalue") + element.findall("attvalues/attvalue")
         named = {titles.get((element.tag, v.get("for", v.get("id"))), ""): v for v in values}
         own = {re.sub("^Weight$", "weight", title): v.get("value") for title, v in named.items()}
@@ -176,7 +183,10 @@ def _end_keys(*keys: str) -> list[str]:
 
 
 def _fields(record: Any) -> Any:
-    """Cytoscape keeps an element's fields under "data". A list is two nodes and any weight."""
+    """The fields of a node or an edge, as one dict.
+
+    Cytoscape keeps them under "data". A list has two nodes, and perhaps a weight or a dict.
+    """
     if isinstance(record, list):
         tail, head, extra = record if len(record) > 2 else [*record, {}]
         if isinstance(extra, str | list):
@@ -199,6 +209,7 @@ def read_graph6(source: Source) -> Listing:
         line, *others = re.sub(rb">>\w+<<", b"", source.text).split()
         if others:
             source.note("only the first of the file's graphs is read")
+        # The line starts with the number of nodes, in letters whose codes are raised by 63.
         size, _ = nx.readwrite.graph6.data_to_n([code - 63 for code in line.lstrip(b":")[:8]])
         require_memory(500 * size, f"{source.name} ({size:,} nodes)", "use a smaller graph")
         parse = nx.from_sparse6_bytes if line.startswith(b":") else nx.from_graph6_bytes

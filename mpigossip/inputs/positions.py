@@ -24,6 +24,7 @@ from mpigossip.inputs.table import read_table
 from mpigossip.support.errors import option
 from mpigossip.support.memory import require_graph_fits
 
+# The names of the x, y and z columns, such as x, pos_x, x_km or easting.
 _AXES = [
     rf"(pos(ition)?_?|coord_?|point_?|utm_?|p)?({axis})(_?(pos|coord\w*|k?m))?"
     for axis in ("x|east(ing)?", "y|north(ing)?", "z|up")
@@ -31,6 +32,7 @@ _AXES = [
 
 
 def read_positions(source: Source, radius: float) -> Listing:
+    """Reads the coordinates, and lists each pair of nodes that are at most `radius` apart."""
     if source.is_numpy():
         with source.parsing_as("rows of coordinates"):
             table = pd.DataFrame(only_array(source))

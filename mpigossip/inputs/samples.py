@@ -26,6 +26,7 @@ from mpigossip.support.arrays import Array, Matrix
 from mpigossip.support.errors import option
 from mpigossip.support.quantities import words_of
 
+# The names of a column of labels, which are what a model predicts, and of one that names the rows.
 _LABEL = r"y|labels?|targets?|class|outcome|response"
 _ROW_NAME = r"(row|sample)?_?(id|names?)"
 
@@ -34,6 +35,7 @@ def read_samples(source: Source, label: str | None, has_classes: bool) -> tuple[
     """The features and the labels. `label` names a column or an array. Classes may be texts."""
     if source.is_numpy():
         return _from_archive(source, label)
+    # A line of LIBSVM text has a label, perhaps a query's id, and then INDEX:VALUE.
     if source.search(rb"^[-+.,\deE]+[ \t]+(qid:\d+[ \t]+)?\d+:[-+.\d]"):
         return _from_libsvm(source, label)
 
@@ -139,7 +141,7 @@ def _from_libsvm(source: Source, label: str | None) -> tuple[Matrix, Array]:
 
 
 def read_split(source: Source) -> Array:
-    """Each sample's node, from an .npy array or from a table's last column."""
+    """The node that holds each sample, from an .npy array or from a table's last column."""
     if source.is_numpy():
         return np.asarray(only_array(source))
     return finite_numbers(source, read_table(source).iloc[:, -1])

@@ -24,10 +24,13 @@ from mpigossip.support.quantities import Measure
 EXPANDED_BYTES = 256_000_000
 EXPANSION_RATIO = 100
 _PARSING_FACTOR = 8  # the peak of memory, for each byte of a file
+# The bytes with which each kind of compressed file begins, and the module that unpacks it.
 _UNPACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ\0": lzma}
+# The start of a JSON object or array, after any `//` comments and Markdown fences.
 JSON_START = rb'\A(?:\s|(?://|```).*\n)*(?:\{\s*["}]|\[\s*(?:[-\d\[{"\]]|NaN|Inf|null))'
 
-# Formats that are recognised but not read: a pattern near the top, and the name with the cure.
+# Formats that are recognised but not read. Each key is a pattern for the top of such a file, and
+# its value completes the message "this file is …".
 _CSV = "save the table as CSV"
 _GEPHI = "open it in Gephi, and export it as GraphML"
 _FOREIGN_FILES = {
@@ -67,14 +70,18 @@ FOREIGN_GRAPHS = {
 
 @dataclass
 class Source:
-    """A file or a Python object, and what the options say of it."""
+    """A file or a Python object that is being read, and what the options say of it.
+
+    Readers report through it, so that each error and each *note*, a remark for the user on what was
+    guessed or dropped, names the input.
+    """
 
     name: str
     notes: list[str]
     is_file: bool
     encoding: str | None = None
     format: str | None = None
-    for_links: bool = False  # a graph is read for the figures of its edges
+    for_links: bool = False  # whether a graph is read for its latencies and bandwidths
     measure: Measure | None = None  # of the values, if they are times or rates
     # `read_table` sets these two: the mark between the cells, and the lines above the header.
     separator: str = ", "
@@ -85,13 +92,16 @@ class Source:
         return InputError(f"{self.name}{where}: {problem}")
 
     def note(self, remark: str, *, harmless: bool = False) -> None:
-        """A note is a Caution, unless it is `harmless`: it cannot change the answer."""
+        """Adds a note, as a Caution. A `harmless` one cannot change the answer, and stays plain."""
         if (note := f"{self.name}: {remark}") not in self.notes:
             self.notes.append(note if harmless else Caution(note))
 
     @contextmanager
     def parsing_as(self, kind: str, line: int | None = None) -> Iterator[None]:
-        """Libraries raise every sort of exception on a damaged file."""
+        """Turns an exception in the block into an InputError: the input is no valid `kind`.
+
+        Libraries raise every sort of exception on a damaged file.
+        """
         try:
             yield
         except (InputError, MemoryError):
@@ -143,12 +153,13 @@ class Source:
             raise self.error(problem, text.count(b"\n", 0, nul) + 1)
         if not text or text.isspace():
             raise self.error("the file is empty; save or export it again")
-        return text.removesuffix(b"\x1a")
+        return text.removesuffix(b"\x1a")  # DOS's mark for the end of a file
 
     def _decoded(self) -> str:
         """UTF-8 or the given encoding. Failing that, a library tells UTF-16, UTF-32 or cp1252."""
         data, line = self.data, None
-        # A byte-order mark outranks the option, which may be meant for another file of the run.
+        # UTF-16 and UTF-32 are "wide". They show by a byte-order mark, or by NULs between letters.
+        # Such a mark outranks the option, which may be meant for another file of the run.
         is_wide = re.match(rb"(?s)\xff\xfe|\xfe\xff|\0\0\xfe|(.?\0{1,3}[^\0]){2}\0", data)
         given = "utf-8" if data.startswith(b"\xef\xbb\xbf") else self.encoding
         try:
@@ -163,10 +174,11 @@ class Source:
             ) from None
         from charset_normalizer import from_bytes
 
-        # Given more code pages, it takes a short Western text for one of those.
+        # With more code pages to choose from, the library mistakes a short Western text for one.
         pages = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"] if is_wide else ["cp1252"]
         # By its own threshold, a table of numbers is too much of a mess to be text.
         guess = from_bytes(data, cp_isolation=pages, threshold=100).best()
+        # `line` is set only if the decoding above failed, so that the guess is cp1252.
         # Runs of high bytes mean another script, and UTF-8's pairs mean a mix of encodings.
         if not guess or (
             line and (given or re.search(rb"[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]", data))
@@ -185,6 +197,8 @@ class Source:
         return self.data.startswith((b"\x93NUMPY", b"PK\x03\x04"))
 
     def json(self) -> Any:
+        """The parsed JSON, without `//` comment lines and fences. A repeated key is refused."""
+
         def without_repeats(items: list[tuple[str, object]]) -> dict[str, object]:
             self.require_distinct([key for key, _ in items], "is repeated as a key; keep one")
             return dict(items)
@@ -198,11 +212,13 @@ class Source:
             raise self.error(f"{shown(Counter(keys).most_common()[0][0])} {problem}")
 
     def refuse_foreign(self, kinds: dict[bytes, str], content: bytes) -> None:
+        """Refuses content whose top matches a pattern of `kinds`, such as FOREIGN_GRAPHS."""
         for pattern, what in kinds.items():
             if re.search(b"(?im)" + pattern, content[:4096]):
                 raise self.error(f"this file is {what}")
 
     def require_modest_expansion(self, expanded: int) -> None:
+        """Refuses a file that unpacks to more bytes than the limit that reading `data` set."""
         if expanded > self.most_bytes:
             raise self.error(
                 f"it expands past the limit of {format_bytes(EXPANDED_BYTES)} or "
@@ -212,7 +228,10 @@ class Source:
 
 @contextmanager
 def reading(given: Any, name: str, notes: list[str], **options: Any) -> Iterator[Source]:
-    """The Source of a path or of an object, which is then called `name`. Notes go to `notes`."""
+    """Yields the Source of a path, or of an object that messages will call `name`.
+
+    Its notes are appended to `notes`. The `options` are further fields of the Source.
+    """
     is_file = is_path(given)
     source = Source(os.fspath(given) if is_file else name, notes, is_file, **options)
     try:

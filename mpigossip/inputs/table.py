@@ -28,8 +28,8 @@ from mpigossip.support.quantities import UNIT, parse_unit
 Row = list[str]
 # The top of a file decides how it is laid out.
 _SAMPLE_ROWS, _SAMPLE_BYTES, _MOST_TITLES = 2000, 1 << 18, 30
-_LONG_BYTES = 1 << 22
-_BLOCK = 1 << 13  # rows that stay in the cache
+_LONG_BYTES = 1 << 22  # a longer table may be read by `_with_shared_names`
+_BLOCK = 1 << 13  # the rows that it hashes at once, which are few enough to stay in the cache
 # A line without cells: a comment, Excel's `sep=;`, Markdown's rule, or bare separators.
 # A spreadsheet's error, such as #N/A, is bad data and no comment.
 _NO_CELLS = re.compile(
@@ -79,6 +79,7 @@ def without_comments(text: bytes) -> bytes:
     """Empties the lines that have no cells. They stay, so that the others keep their numbers."""
     lines, kept, start = b"\n" + text, [], 1
     for line in _NO_CELLS.finditer(lines):
+        # After an odd number of quotes, the line is part of a quoted cell.
         is_in_quotes = lines.count(b'"', start, line.start()) % 2
         if not is_in_quotes:
             kept.append(lines[start : line.start() + 1])
@@ -86,17 +87,22 @@ def without_comments(text: bytes) -> bytes:
     if kept:
         text = b"".join([*kept, lines[start:]])
     if b"#" in text or b"%" in text:
+        # This removes a comment that follows a line of numbers.
         text = re.sub(rb'(?m)^([-+.,;\deE \t]*\d)[ \t]+[#%][^\n"]*$', rb"\1", text)
     return text
 
 
 def find_separator(text: bytes) -> str:
-    """A tab, a semicolon, a comma or a bar, or a space for any run of spaces and tabs."""
+    """Guesses the mark between the cells: a tab, a semicolon, a comma, a bar or a space.
+
+    A space stands for any run of spaces and tabs.
+    """
     sample = re.sub(r'"[^"]*"', "q", text[:_SAMPLE_BYTES].decode(errors="ignore"))
     lines = [line.strip()[:1000] for line in sample.split("\n") if line.strip()][:200]
     later = lines[len(lines) // 2 :]  # titles come first
     marks = [mark for mark in "\t;,|" if mostly(re.compile(re.escape(mark)).search, later)]
-    # Spaces between numbers outrank stray tabs, and the comma of `a b 0,5`.
+    # This matches a line of numbers with spaces between them, or one such as `a b 0,5`. In such
+    # lines the spaces separate, even if there are stray tabs or decimal commas.
     spaced = r"(?=.*\d +[-\d])([-+\d.eE]+(,\d+)?(\s+|$))+|[^\s,;|]+ +[^\s,;|]+ +[-+]?\d+(,\d+)?"
     if not marks or all(re.fullmatch(spaced, line) for line in later):
         return " "
@@ -112,8 +118,13 @@ def find_separator(text: bytes) -> str:
 
 
 def _with_plain_cells(source: Source, text: bytes) -> bytes:
-    """Rewrites what is one cell, or none, to the eye and not to a CSV reader."""
+    """Rewrites what a person reads rightly and a CSV reader would not.
+
+    That is single quotes, bold type, a unit that a space parts from its number or its name, and
+    empty columns at the left.
+    """
     mark = source.separator.encode()
+    # Some line starts with a cell in single quotes, and there are no double quotes.
     if source.search(rb"\A[^\"]*^'[^'\n]+'[ \t,;|][^\"]*\Z"):
         text = text.replace(b"'", b'"')
     if mark == b"|":
@@ -134,6 +145,7 @@ def _with_plain_cells(source: Source, text: bytes) -> bytes:
 
 def _sample(source: Source, text: bytes, separator: str) -> dict[int, Row]:
     """The first rows as text, by the line on which each ends."""
+    # The sample goes on for up to nine lines past its bytes, and so ends with a whole line.
     longer = re.compile(rb"(\s*.*){,9}").match(text, _SAMPLE_BYTES)
     top = text[: longer and longer.end()].decode()
     lines = io.StringIO(top.replace("\t", " ") if separator == " " else top)
@@ -158,16 +170,21 @@ def _heading(
     numeric = [i for i, cells in enumerate(columns) if mostly(is_number, filter(None, cells))]
 
     def over_numbers(row: Row) -> Row:
+        """The row's cells in the columns that hold numbers further down."""
         return [row[column] for column in numeric if column < len(row)]
 
     def is_edge(row: Row) -> bool:
-        """The name of a node turns up in other rows, and that of a column does not."""
+        """Whether the row's words are nodes. Those turn up in other rows, and headings do not."""
         misplaced = {cell for cell in over_numbers(row) if not is_entry(cell)}
         words = misplaced or {cell for cell in row[:30] if not is_entry(cell)}
         return len(misplaced) < 2 and any(words & {*other[:30]} for other in rows if other != row)
 
     def can_head(row: Row) -> bool:
-        """R writes no name over its row labels, and a title may have any number of words."""
+        """Whether the row's length suits a header.
+
+        It may be one cell short, as R writes no name over its row labels. Where spaces separate,
+        a row that is too long is a title, which may have any number of words.
+        """
         if len(row) > width:
             return source.separator != " "
         shortest = min(map(len, later))
@@ -177,6 +194,7 @@ def _heading(
         return len(row) == width or len(row) >= max(shortest, 2)
 
     def is_heading(row: Row) -> bool:
+        """Whether the row differs from the data, as a title or a header does."""
         if row[:1] == [""] and all(other[:1] != [""] for other in later):
             # pandas leaves the corner empty, and may number the columns.
             return count_up(cell for cell in row if is_number(cell))
@@ -197,10 +215,12 @@ def _heading(
             heading = [*rows[: index + 1], *takewhile(_are_units, rows[index + 1 :])]
             break
     skipped = len(heading)
+    # A row of units is joined to the names above it, as in "delay (ms)".
     if len(heading) > 1 and _are_units(heading[-1]):
         heading[-2:] = [list(map(" ".join, zip_longest(*heading[-2:], fillvalue="")))]
     header = heading.pop() if heading and can_head(heading[-1]) else []
-    # Under `node,value`, a third cell is rather a number that its comma has split.
+    # A header that is shorter than every row lacks the name over the row labels. But under
+    # `node,value`, a third cell is more likely a number that its comma has split.
     if 0 < len(header) < min(map(len, rows[skipped:]), default=0) and not fits(header[0], NAME):
         header = ["", *header]
     source.titles = tuple(map(source.separator.join, heading))
@@ -237,7 +257,7 @@ def read_cells(
             **_EXACT,
         )
 
-    # 007 is a label, and must keep its zeros.
+    # A cell with a leading zero, such as 007, is a label and must keep it. So all is read as text.
     kind = object if as_text or re.search(rb'0(?<![^\s"%b]0)\d' % mark, text) else None
     may_share = len(text) > _LONG_BYTES and not (kind or has_spaces)
     while True:
@@ -255,7 +275,7 @@ def read_cells(
         table = table.replace(r"^[ \t]+|[ \t]+$", "", regex=True)
     if width > 2000:  # as one block, since pandas spends time on each column in each operation
         table = pd.DataFrame(table.to_numpy())
-    if len(table) < height:  # pandas has skipped the blank lines
+    if len(table) < height:  # pandas has skipped the blank lines, which the index must count
         line_ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
         lengths = np.diff(line_ends, prepend=-1, append=len(text))
         table.index = np.flatnonzero(lengths > 1)[: len(table)]
@@ -280,6 +300,8 @@ def _with_shared_names(parse: Callable[[Any], Table], sample: list[Row]) -> Tabl
     longest = max(len(cell.encode()) for row in sample for cell in row)
     if len(named) != 2 or longest > 99:
         return parse(None)
+    # The length leaves room for longer names than the sample has, and is a multiple of 8 bytes, so
+    # that a name can be hashed as 64-bit words.
     kind = np.dtype(f"S{(longest * 5 // 4 + 8) // 8 * 8}")
     table = parse(dict.fromkeys(named, kind))
     columns = [np.asarray(table.pop(column), kind) for column in named]
@@ -298,7 +320,8 @@ def _with_shared_names(parse: Callable[[Any], Table], sample: list[Row]) -> Tabl
         for own, names in zip(codes, columns, strict=True)
         for rows in blocks
     )
-    if not is_exact or np.strings.str_len(texts).max() == kind.itemsize:  # or one is cut short
+    # Two names may have had one hash, and a name that fills its bytes may have been cut short.
+    if not is_exact or np.strings.str_len(texts).max() == kind.itemsize:
         return parse(None)
     categories = pd.CategoricalDtype(pd.Index(map(bytes.decode, texts.tolist()), object))
     for column, own, names in zip(named, codes, columns, strict=True):
@@ -318,6 +341,7 @@ def read_words(source: Source, text: bytes, gaps: str = " \t", first_line: int =
         is_gap &= ~np.logical_xor.accumulate(letters == ord('"'))
     starts = np.flatnonzero(~is_gap & np.roll(is_gap, 1))
     lines = np.searchsorted(np.flatnonzero(letters == ord("\n")), starts) + first_line
+    # Each gap becomes a line end, and the result is read with a separator that text does not use.
     one_to_a_line = np.where(is_gap, np.uint8(ord("\n")), letters).tobytes()
     words = read_cells(source, one_to_a_line, separator="\x1f")[0]
     with source.parsing_as("lines of nodes"):

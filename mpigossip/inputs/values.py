@@ -34,13 +34,21 @@ from mpigossip.support.arrays import Array, Floats
 from mpigossip.support.errors import InputError, option
 from mpigossip.support.quantities import Unit, unit_in, words_of
 
+# How a table may hold the values:
+#   labelled        a row for each node, with its label in one column
+#   rows            a row for each node, in the order of the nodes
+#   columns         a column for each node
+#   headed-columns  a column for each node, with its label in the first row
+#   lines           as rows, but split only at spaces, so that 20,5 is one number
 LAYOUTS = ("labelled", "rows", "columns", "headed-columns", "lines")
-UNKNOWN = -1
-# A speed, such as steps_per_second, would be read upside down.
+UNKNOWN = -1  # the position of a label that is no node's
+# Names that are refused for a column of times. A speed, such as steps_per_second, would be read
+# upside down.
 _NO_TIME = r"(?i)(/|\bper) ?s(ec|econd)?\b|hz\b|flops|\b(fps|rate|speed|throughput|days?)\b"
+# The names of a column of values, such as value_2 or x, and of a column of timestamps.
 _VALUE = r"(values?|val|dim|[xyzvc])_?\d*"
 _CLOCK = r"(unix_?|date_?)?time(_?stamp)?|date"
-_ACROSS = ("columns", "headed-columns")
+_ACROSS = ("columns", "headed-columns")  # the layouts with a column for each node
 
 
 def _loose(label: object) -> str:
@@ -49,7 +57,14 @@ def _loose(label: object) -> str:
 
 
 class Roster:
-    """`labels` are those of the whole graph, of which a run may keep the positions `kept`."""
+    """The nodes of a graph, to which the rows of an input are matched by label or by order.
+
+    Attributes:
+        labels: Those of the whole graph.
+        kept: The positions of the nodes that the run keeps, such as its largest component.
+        has_names: Whether the labels are other than integers.
+        counts: The numbers of rows that fit: one for each node, or one for each kept node.
+    """
 
     def __init__(self, labels: Array, kept: Array | None = None) -> None:
         self.labels = labels
@@ -58,7 +73,7 @@ class Roster:
         self.counts = {len(labels), len(self.kept)}
 
     def find(self, cells: Any) -> Array:
-        """Each cell's node, or UNKNOWN."""
+        """The position of the node that each cell names, or UNKNOWN."""
         numbers = np.asarray(cells) if hasattr(cells, "dtype") else np.array(cells, object)
         if not self.has_names and numbers.dtype.kind in "if":
             order = np.argsort(self.labels, kind="stable")
@@ -83,7 +98,7 @@ class Roster:
         return {str(label): position for position, label in enumerate(self.labels.tolist())}
 
     def count(self, cells: Any) -> int:
-        """How many different nodes they name."""
+        """How many different nodes the cells name."""
         return int(np.count_nonzero(np.bincount(self.find(cells) + 1, minlength=1)[1:]))
 
     def in_order(self, source: Source, values: Floats) -> Floats:
@@ -96,7 +111,10 @@ class Roster:
         return np.ascontiguousarray(values if len(values) == len(self.kept) else values[self.kept])
 
     def by_label(self, source: Source, labels: Any, values: Floats, cure: str = "") -> Floats:
-        """The rows in the order of the kept nodes. `labels` has one for each row."""
+        """Puts the rows, which have these `labels`, in the order of the kept nodes.
+
+        Unknown, repeated and missing nodes are refused, and `cure` is added to that message.
+        """
         found, rows = self.find(labels), np.arange(len(values))
         row_of = np.full(len(self.labels) + 1, UNKNOWN)  # the last stands for all unknown labels
         row_of[found] = rows
@@ -211,7 +229,7 @@ def _from_pandas(source: Source, table: Any, roster: Roster) -> Floats:
 
 
 def _real_rows(source: Source, given: Any, name: object = "") -> Floats:
-    """As n×D finite numbers. numpy alone would drop masks and imaginary parts."""
+    """Converts to n×D finite floats. numpy alone would drop masks and imaginary parts."""
     try:
         cells = np.asarray(given)
         if cells.ndim not in (1, 2) or not cells.size or np.ma.is_masked(given):
@@ -323,6 +341,7 @@ def _heads_nodes(row: list[str], roster: Roster) -> bool:
     """Whether a row is a header with a node over most columns."""
     if row[0] == "node" and fits(row[-1], _VALUE):  # a run's own, whatever its nodes are called
         return False
+    # The *corner* is a first cell that heads the rows' times or names, and is no node.
     has_corner = fits(row[0], TIME, NAME, INDEX) and len(row) > max(2, min(roster.counts))
     has_words = roster.has_names and not all(map(is_number, row[1:]))
     return (has_corner or has_words) and roster.count(row) >= max(2, len(row) / 2)
@@ -337,9 +356,11 @@ def _has_times(table: Table) -> bool:
 def _has_decimal_commas(source: Source, table: Table, roster: Roster) -> bool:
     """Whether `20,5` is one number, and neither a vector nor a node and its value."""
     is_paired = source.separator == "," and [*table] == [0, 1] and len(table) in roster.counts
+    # Such a file has only numbers, and none of its commas ends a line or stands before a minus.
     if not is_paired or source.search(rb"^[-\d].*[^-+\deE,\n]|,$|,-"):
         return False
     title = "".join(source.titles[-1:])
+    # Neither -0 nor 05 is written as a number of its own, so `-0,5` and `1,05` are decimals.
     if fits(title, _VALUE) or source.search(rb"^-0,|,0\d"):
         return True
     if 2 * roster.count(table[0]) > len(table):
@@ -353,7 +374,7 @@ def _label_column(source: Source, table: Table, roster: Roster) -> int | None:
     """The column that is called `node`, or else the one that lists nodes, each once."""
     names = (header_of(table) or [""] * table.shape[1])[:30]
     value = find_column(names, "value")
-    orders = {}  # of the nodes, in each column that lists them
+    orders = {}  # for each column that lists nodes, their positions as bytes
     for column, name in enumerate(names):
         cells = table.iloc[:, column]
         # R calls any column V1 or X1. One after the values may list the nodes as their ranks.
@@ -390,6 +411,7 @@ def value_columns(source: Source, table: Table, label: int | None = None) -> Flo
 
 
 def _numbers(source: Source, table: Table) -> Floats:
+    """The cells as finite floats, converted from their units if the source has a `measure`."""
     if not source.measure:
         return finite_numbers(source, table)
     figures = np.column_stack([_measured(source, cells, name) for name, cells in table.items()])
@@ -398,7 +420,7 @@ def _numbers(source: Source, table: Table) -> Floats:
 
 
 def _columns_layout(source: Source, table: Table, roster: Roster) -> str:
-    """Whether the first row of a table with a column for each node has ids or values.
+    """Tells "headed-columns" from "columns", by whether the first row has ids or values.
 
     Ids that the graph lacks, or that have a slip, must not be averaged as values.
     """

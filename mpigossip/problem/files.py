@@ -24,17 +24,18 @@ from mpigossip.support.arrays import Array, Stream, blocks
 from mpigossip.support.errors import InputError, option, tell
 
 PARTIAL = ".part"
+# The glob for the files that `atomic` writes before it gives them their names.
 _PARTIAL_FILES = f".*.{'[0-9a-f]' * 8}{PARTIAL}"
 # Present while a job writes a folder. It lists the files that are of use only together.
 UNFINISHED = "unfinished.json"
 _UNFINISHED_FORMAT = 1
 _ABANDONED_SECONDS = 60  # a job that is still writing a file touches it more often than this
-Writer = Callable[[Path], None]
+Writer = Callable[[Path], None]  # writes one file, at the path that it is given
 
 
 @contextmanager
 def atomic(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
-    """Until the block ends well and the data is on disk, `path` stays as it was."""
+    """Opens a temporary file that replaces `path` once the block ends well and it is on disk."""
     partial = path.with_name(f".{path.name}.{os.urandom(4).hex()}{PARTIAL}")
     mode, encoding, newline = ("xb", None, None) if binary else ("x", "utf-8", "")
     try:
@@ -61,6 +62,7 @@ def claim_folder(folder: str | Path, names: Iterable[str], keyword: str, cure: s
     named, folder = option(keyword, folder), Path(folder)
     remove_partial(folder)
     begun = _abandoned_files(folder)
+    # If the last of a stopped job's files exists, all of them were finished, and they stay.
     unusable = begun if begun and not begun[-1].exists() else []
     for name in names:
         if os.path.lexists(folder / name) and folder / name not in unusable:
@@ -255,7 +257,10 @@ def _stream_of(path: str | Path, member: zipfile.ZipInfo) -> Stream | None:
 
 
 def read_npz(path: str | Path, what: str, cure: str, streamed: bool = False) -> dict[str, Any]:
-    """If `streamed`, the large arrays stay in the file."""
+    """The arrays of an archive, by name. If `streamed`, the large ones stay in the file.
+
+    An error calls the file `what`, and suggests the `cure` if it is damaged.
+    """
     try:
         with open(path, "rb") as stream:
             if stream.read(2) != b"PK":

@@ -22,7 +22,10 @@ _LAYOUT = "iteration k uses the graph's edges numbered edges[offsets[k]:offsets[
 
 
 def read_target(given: Any, dim: int, encoding: str | None, notes: list[str]) -> Floats | str:
-    """AGREEMENT, or a row. A single number stands for every column."""
+    """The target from which the error is measured: AGREEMENT, or a row of `dim` numbers.
+
+    A single number stands for every column.
+    """
     if isinstance(given, str) and given == AGREEMENT:
         return AGREEMENT
     row = given.split(",") if isinstance(given, str) else given
@@ -47,7 +50,7 @@ def read_target(given: Any, dim: int, encoding: str | None, notes: list[str]) ->
 
 
 def counted_nodes(ignore: Any, graph: Graph) -> Array | None:
-    """Whether each node counts, or None if all do. `ignore` lists labels."""
+    """Whether each node counts in the error, or None if all do. `ignore` lists labels."""
     roster = Roster(graph.node_labels())
     if isinstance(ignore, str):
         is_label = roster.has_names and ignore in roster.labels
@@ -73,7 +76,10 @@ def fingerprint(graph: Graph) -> int:
 
 
 def read_samples(path: object, graph: Graph) -> tuple[Indices, Offsets]:
-    """The edges of every iteration, from samples.npz. They come back sorted, and once each."""
+    """Reads the edges of every iteration from samples.npz, laid out as _LAYOUT says.
+
+    Those of each iteration come back sorted, and once each.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{option('replay')} takes the name of an .npz file, not {path!r}")
     arrays = read_npz(os.fspath(path), "the schedule", "record it again, or write it with np.savez")
@@ -103,6 +109,7 @@ def read_samples(path: object, graph: Graph) -> tuple[Indices, Offsets]:
             f"names edge {outside[0]}, but {graph.name} has edges 0 to {edges - 1}",
             "number them as the rows of `edges` in the state.npz of a run on this graph",
         )
+    # A key is an iteration and an edge in one number, so one sort orders all the iterations.
     keys = np.repeat(np.arange(len(sizes)), sizes) * edges + ids
     if (np.diff(keys) <= 0).any():
         keys = np.unique(keys)

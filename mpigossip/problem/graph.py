@@ -49,6 +49,7 @@ def open_graph(
 
 
 def _folded(source: Source, listing: Listing, keep_direction: bool) -> Graph:
+    """Makes the listing a Graph, in which loops are dropped and repeated edges are merged."""
     size, pairs, labels = listing.size, listing.pairs, listing.labels
     if size == 0:
         raise source.error("the graph has no nodes; check that it is the right one")
@@ -75,7 +76,10 @@ def _folded(source: Source, listing: Listing, keep_direction: bool) -> Graph:
 
 
 def _is_spec(source: object) -> bool:
-    """A misspelt family counts too, so that its message lists the families."""
+    """Whether the source is a family's spec, such as `ring:30`, and no file.
+
+    A misspelt family counts too, so that its message lists the families.
+    """
     if not isinstance(source, str):
         return False
     family, colon, _ = source.partition(":")
@@ -144,7 +148,8 @@ def _strong_components(graph: Graph) -> Array:
 
 
 def _missing_path(graph: Graph, components: Array) -> str:
-    """Some component has no arc into it, so no node outside it reaches its nodes."""
+    """Words for an error, which name two nodes with no path from one to the other."""
+    # Some component has no arc into it, so no node outside it reaches its nodes.
     tails, heads = (components[ends] for ends in _arc_ends(graph))
     node = np.isin(components, heads[tails != heads]).argmin()
     other = (components != components[node]).argmax()
@@ -153,4 +158,5 @@ def _missing_path(graph: Graph, components: Array) -> str:
 
 
 def load_graph(source: object, *, seed: int = 0) -> Graph:
+    """As `open_graph`, but a graph that is not connected is refused."""
     return connected_part(open_graph(source, seed=seed), largest_component=False)[0]

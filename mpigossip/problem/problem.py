@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from mpigossip.options.user_code import UserCode
     from mpigossip.problem.objectives.partitioned_objective import PartitionedObjective
 
-# The initial values, their shards, a copy to roll back to, and the results on their way out.
+# How many copies of the values a run holds in memory: the initial values, their shards, a copy to
+# roll back to, and the results on their way out.
 COPIES_OF_VALUES = 6
 AGREEMENT = "agreement"  # the target that is the nodes' own mean, wherever that is
 
@@ -32,9 +33,9 @@ class LinkMap:
     ends: Indices  # L×2: each link runs from its first place to its second, and no pair repeats
     latency: Floats  # of each link
     bandwidth: Floats  # of each link
-    place_of: Indices  # each node; no two nodes share a place, and each can reach every other
+    place_of: Indices  # each node's place; no two share one, and each can reach every other
     access: Floats  # n×2: the rate of all that a node sends, and that of all that it receives
-    compute: Floats  # of each node, before each iteration in which it sends or receives
+    compute: Floats  # each node's seconds before each iteration in which it sends or receives
     coordinates: Floats | None = None  # each place's longitude and latitude, if they are known
     notes: tuple[str, ...] = ()
     is_switch: bool = False  # then the hub is the last place, and each link has half the latency
@@ -42,16 +43,18 @@ class LinkMap:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """The inputs of a run, read and checked: the graph, the values, and any optional ones."""
+
     graph: Graph
     initial: Floats  # n×D
     # What a checkpoint keeps of the options that it was made from.
     inputs: dict[str, str] = field(default_factory=dict)
     weights: Floats | None = None  # of the nodes, in the average
-    replay: tuple[Indices, Offsets] | None = None
+    replay: tuple[Indices, Offsets] | None = None  # a recorded schedule, from `goal.read_samples`
     notes: list[str] = field(default_factory=list)
     # The mixing weights and edge probabilities found so far, by (option, value).
     edge_tables: dict[tuple[str, str], Floats] = field(default_factory=dict)
-    host_share: float = 1  # of the values, that rank 0's host must hold
+    host_share: float = 1  # the share of the values that rank 0's host must hold
 
     objective: PartitionedObjective | None = None
     objective_code: UserCode | None = None  # if it is a user's own
@@ -95,7 +98,7 @@ class Problem:
         return self.edge_tables["mixing", name]
 
     def probabilities(self, name: str) -> Floats:
-        """Of each edge, for a `sampler` that is "optimal" or a file."""
+        """The probability of each edge, for a `sampler` that is "optimal" or a file."""
         if ("sampler", name) not in self.edge_tables:
             from mpigossip.problem.weights import load_probabilities
 

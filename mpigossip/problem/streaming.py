@@ -54,7 +54,7 @@ class Streaming:
 
 
 def normal_values(nodes: int, dim: int, seed: int) -> Any:
-    """The rows that one call of `standard_normal` would give. They must be read in order."""
+    """A stream of the rows that one `standard_normal` call would give. Read them in order."""
     generator, position = np.random.default_rng(seed), 0
 
     def read(start: int, stop: int) -> Floats:

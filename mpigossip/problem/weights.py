@@ -21,8 +21,8 @@ from mpigossip.support.errors import InputError, option
 
 # Entries are taken to be rounded to between these numbers of significant digits.
 _FEWEST_DIGITS, _MOST_DIGITS = 3, 8
-_LARGEST_REPAIR = 0.01
-_NEGLIGIBLE = 1e-13
+_LARGEST_REPAIR = 0.01  # a sum that misses 1 by more than this is never put down to rounding
+_NEGLIGIBLE = 1e-13  # an entry off the edges, or an asymmetry, up to this size counts as 0
 
 
 def load_mixing(
@@ -92,7 +92,11 @@ def _open(
     content: str,
     encoding: str | None = None,
 ) -> tuple[str, Matrix]:
-    """What messages call the matrix of option `name`, and that matrix."""
+    """Reads the matrix of option `name`. Returns what messages call it, and the matrix.
+
+    `names` are the words that the option takes in place of a file. `content` is as in
+    `node_matrix`.
+    """
     from mpigossip.problem.matrix import node_matrix
 
     is_file = isinstance(source, str | os.PathLike)
@@ -106,6 +110,7 @@ def _on_edges(matrix: Matrix, graph: Graph, what: str) -> Floats:
     """The entries off the diagonal as an m×2 array. Refuses one that no edge carries."""
     off = matrix.row != matrix.col
     rows, columns, entries = matrix.row[off], matrix.col[off], matrix.data[off]
+    # Each pair of nodes becomes one number. The graph's edges are sorted, and so are their numbers.
     keys = np.minimum(rows, columns).astype(np.int64) * graph.size + np.maximum(rows, columns)
     edge_keys = graph.edges[:, 0].astype(np.int64) * graph.size + graph.edges[:, 1]
     edge = np.searchsorted(edge_keys, keys)

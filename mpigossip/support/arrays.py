@@ -57,7 +57,10 @@ def finite_matrix(name: str, given: Any) -> Matrix:
 
 
 def with_checked_indices(matrix: Any) -> Any:
-    """scipy's compiled conversions trust the indices, and a damaged file's would crash them."""
+    """Returns the sparse matrix, or raises ValueError if its indices are not valid.
+
+    scipy's compiled conversions trust the indices, and a damaged file's would crash them.
+    """
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
         if (np.diff(matrix.indptr) < 0).any():
@@ -65,11 +68,14 @@ def with_checked_indices(matrix: Any) -> Any:
     return matrix
 
 
-BLOCK_BYTES = 2**21
+BLOCK_BYTES = 2**21  # about how much of a stream is read at once
 
 
 class Stream:
-    """Stands in for an array. Only its shape and type, and slices of its rows, can be had."""
+    """Stands in for an array that is too large to hold, and gives slices of its rows on demand.
+
+    `read(start, stop)` makes or fetches those rows.
+    """
 
     def __init__(
         self, shape: tuple[int, ...], dtype: Any, read: Callable[[int, int], Array]
@@ -84,6 +90,7 @@ class Stream:
 
 
 def block_bounds(rows: Any) -> Iterator[tuple[int, int]]:
+    """The start and the stop of each block of rows, which has about BLOCK_BYTES."""
     step = max(1, BLOCK_BYTES // max(1, rows.dtype.itemsize * math.prod(rows.shape[1:])))
     return ((start, min(start + step, len(rows))) for start in range(0, len(rows), step))
 
@@ -96,7 +103,10 @@ def blocks(rows: Array | Stream) -> Iterator[Array]:
 
 
 def mapped(function: Callable[[Array], Array], rows: Array | Stream) -> Any:
-    """`function` must keep the shape and the type, and treat each row on its own."""
+    """Applies `function` to an array at once, or to a stream's rows as they are read.
+
+    It must keep the shape and the type, and treat each row on its own.
+    """
     if not isinstance(rows, Stream):
         return function(rows)
     return Stream(rows.shape, rows.dtype, lambda start, stop: function(rows[start:stop]))
@@ -107,7 +117,7 @@ def whole(rows: Array | Stream) -> Array:
 
 
 def counting(length: int, dtype: Any, *trailing: int) -> Any:
-    """The stream 1, 2, 3, …"""
+    """The stream 1, 2, 3, …, `length`. Any `trailing` axes must have the length 1."""
 
     def read(start: int, stop: int) -> Array:
         return np.arange(start + 1, stop + 1, dtype=dtype).reshape(-1, *trailing)

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 _on_command_line = False
-_USERS_MARK = "_raised_by_the_users_code"
+_USERS_MARK = "_raised_by_the_users_code"  # the attribute that `users_fault` sets on an exception
 
 
 class InputError(ValueError):
@@ -123,6 +123,7 @@ def announce(notes: Iterable[str], verbose: bool) -> None:
 
 
 def _callers_level() -> int:
+    """The `stacklevel` at which a warning points to the first caller outside mpigossip."""
     frame, level = sys._getframe(1), 1
     while frame.f_back and frame.f_globals["__name__"].startswith(("mpigossip.", "contextlib")):
         frame, level = frame.f_back, level + 1

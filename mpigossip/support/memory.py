@@ -32,7 +32,10 @@ def memory_limit() -> int:
 
 
 def cgroup_limits(root: Path = Path("/")) -> list[int]:
-    """Schedulers and containers cap memory at any level of the process's control group."""
+    """The limits in bytes of the process's control group, and of each group above it.
+
+    Schedulers and containers may cap memory at any of those levels.
+    """
     limits = []
     with suppress(OSError):
         for line in os.fsdecode((root / "proc/self/cgroup").read_bytes()).splitlines():
@@ -62,7 +65,10 @@ def require_memory(needed: int, what: str, cure: str) -> None:
 
 
 def require_graph_fits(nodes: int, edges: int, name: str, share: float = 1) -> None:
-    """`share` is the part of rank 0's usual need that falls on this host."""
+    """Refuses a graph that is too large for the memory, or for 32-bit numbers.
+
+    `share` is the part of rank 0's usual need that falls on this host.
+    """
     what = f"{name} ({nodes:,} nodes, {edges:,} edges)"
     require_memory(
         int(share * (nodes * BYTES_PER_NODE + edges * BYTES_PER_EDGE)), what, "use a smaller graph"

@@ -16,6 +16,7 @@ from mpigossip.support.errors import InputError, option
 Measure = Literal["time", "size", "rate"]
 KM_PER_SECOND = 200_000  # of light in glass fibre
 
+# A pattern for each unit of time, and its seconds.
 _SECONDS = {
     "(n|nano)(s|secs?|seconds?)": 1e-9,
     "(u|µ|micro)(s|secs?|seconds?)": 1e-6,
@@ -25,12 +26,14 @@ _SECONDS = {
     "h|hrs?|hours?": 3600,
     "km": 1 / KM_PER_SECOND,  # a length of glass fibre stands for the time that light takes in it
 }
+# A unit of size or rate. The groups are the prefix, bits or bytes, and any "per second".
 _DATA = re.compile(
     r"([kmgt]i?|kilo|mega|giga|tera)? ?(bits?|bytes?|b)"
     r"((?: ?/ ?| ?per ?| |p)s(?:ec(?:ond)?)?)?",
     re.IGNORECASE,
 )
 UNIT = "|".join([_DATA.pattern, *_SECONDS])  # a pattern for any of them
+# The groups are a number, and whatever follows it as its unit.
 _QUANTITY = re.compile(
     r"([-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?))\s*(\D*)", re.IGNORECASE
 )
@@ -46,7 +49,10 @@ class Unit(NamedTuple):
     size: float  # in seconds, bytes, or bytes a second
 
     def size_as(self, measure: Measure) -> float:
-        """NaN for a unit of another measure. But people write 100mbit for a rate."""
+        """The unit's size, or NaN if it has another measure.
+
+        A size passes for a rate, as people write 100mbit for one.
+        """
         is_fit = self.measure == measure or (self.measure, measure) == ("size", "rate")
         return self.size if is_fit else math.nan
 
@@ -84,9 +90,11 @@ def unit_in(name: object) -> Unit | None:
     Of several, the last counts. A lone b or h is a name, and `min` beside a unit is a minimum.
     """
     words = words_of(name)
+    # A unit must have no letter next to it, and must not follow "per".
     clear = re.findall(
         rf"(?i)(?<![^\W\d])(?<!per )(?!(?:b|h|min)\b(?!/))({UNIT})(?![^\W\d])", words
     )
+    # Failing that, a last word min or h is a unit too, as in `time (h)`.
     found = clear or re.findall(r"\W(min|h)(\W?)$", words)
     return parse_unit(found[-1][0]) if found else None
 

@@ -34,6 +34,7 @@ def line(length: int) -> Axis:
 
 
 def circle(length: int, hops: Sequence[int] = (1,)) -> Axis:
+    """An axis that wraps around, on which a position is joined to those `hops` away from it."""
     # An edge that wraps around is, seen from its smaller end, a long step forward.
     return Axis(length, sorted({step % length for hop in hops for step in (hop, -hop)} - {0}))
 
@@ -88,7 +89,7 @@ class Lattice(Stream):
         return rows[start - first : stop - first]
 
     def edges_into(self, start: int, stop: int) -> tuple[Indices, Indices]:
-        """The numbers and ends of the edges that lead from lower nodes to these."""
+        """The numbers and ends of the edges from nodes below `start` to those in [start, stop)."""
         numbers, edges = [np.empty(0, np.int32)], [np.empty((0, 2), np.int32)]
         searched = 0  # the nodes below this one have been looked at
         for jump, _ in reversed(self._jumps):
@@ -212,7 +213,7 @@ def _small_world(spec: str, seed: int, size: int, degree: int = 0, rewiring: flo
 
 
 def _networkx(spec: str, size: int, degree: int) -> Any:
-    """The library, if the graph fits it: it keeps some 350 bytes for every node and every edge."""
+    """Imports networkx, if the graph fits: it keeps some 350 bytes for each node and each edge."""
     require_memory(350 * (size + size * degree // 2), f"drawing {spec}", "use a smaller graph")
     import networkx
 
@@ -232,6 +233,7 @@ def _geometric(spec: str, seed: int, size: int, radius: float | None = None) -> 
         radius = math.sqrt((math.log(size) + 4) / size)
         notes.append(f"{spec} has the default radius, {radius:.6g}")
     reach = min(radius, 1)
+    # This is the chance that two random points of the unit square lie within `reach` of each other.
     chance_within_reach = math.pi * reach**2 - 8 * reach**3 / 3 + reach**4 / 2
     require_graph_fits(size, round(math.comb(size, 2) * chance_within_reach), spec)
     points = np.random.default_rng(seed).random((size, 2))

@@ -33,6 +33,7 @@ class MixingRule(NamedTuple):
 
 
 def _best_constant(graph: Graph) -> float:
+    """2 / (λ₂ + λₙ) of the Laplacian, which is the single weight that contracts fastest."""
     laplacian = graph.size, graph.edges, np.ones(len(graph.edges))
     return 2 / (lowest_eigenvalue(*laplacian) + highest_eigenvalue(*laplacian))
 
@@ -41,7 +42,7 @@ def _solved(name: str, graph: Graph) -> Floats:
     return _solve_program(name, graph).copy()  # for the caller to keep or change
 
 
-# The probability of each edge that minimises ρ of pairwise gossip.
+# The probability of each edge that minimises ρ, the rate of convergence of pairwise gossip.
 optimal_probabilities = partial(_solved, "optimal")
 
 MIXINGS = {
@@ -83,7 +84,7 @@ def sum_rounding(graph: Graph) -> Matrix:
 
 
 def is_nearly_symmetric(weights: Floats) -> bool:
-    """To the rounding of a matrix that was computed or written down."""
+    """Whether W is symmetric, up to the rounding of a matrix that was computed or written down."""
     return bool(np.all(abs(np.diff(weights)) <= 1e-12))
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from mpigossip.problem.graphs.graph import Graph
 from mpigossip.support.arrays import Indices
 
-# METIS takes about 150 bytes and a microsecond an edge. On a large graph it is worth that only
-# if contiguous blocks, which are quicker to sample, would cut over 1% of the edges.
+# Both count edges. METIS takes about 150 bytes and a microsecond an edge. On a LARGE graph it is
+# worth that only if contiguous blocks, which are quicker to sample, would cut over 1% of the edges.
 LARGE, TOO_LARGE_FOR_METIS = 1_000_000, 5_000_000
 
 
@@ -45,7 +45,7 @@ def _metis(graph: Graph, ranks: int) -> Indices:
             ranks, pymetis.CSRAdjacency(starts, neighbours), recursive=recursive
         )
     owner = np.array(parts.vertex_part, np.int32)
-    # With few nodes a rank, METIS can leave a rank none. Each such takes one from the fullest.
+    # With few nodes a rank, METIS can leave a rank none. Such a rank takes one from the fullest.
     sizes = np.bincount(owner, minlength=ranks)
     for rank in np.flatnonzero(sizes == 0):
         fullest = sizes.argmax()
@@ -56,7 +56,7 @@ def _metis(graph: Graph, ranks: int) -> Indices:
 
 @contextmanager
 def _c_stdout_silenced() -> Iterator[None]:
-    """METIS prints its complaints to stdout, where they would corrupt --json."""
+    """Discards what C code prints. METIS complains to stdout, which would corrupt --json."""
     flush = ctypes.CDLL(None).fflush
     flush(None)
     saved = os.dup(1)

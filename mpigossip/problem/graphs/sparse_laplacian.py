@@ -31,7 +31,10 @@ def incidence_matrix(size: int, edges: Array) -> Matrix:
 
 
 class SparseLaplacian:
-    """Σ weight · (x_i − x_j)² over the edges. Those of positive weight must connect the graph."""
+    """The Laplacian L whose *energy* xᵀLx is Σ weight · (x_i − x_j)² over the edges.
+
+    The edges of positive weight must connect the graph.
+    """
 
     def __init__(self, size: int, edges: Array, weights: Floats) -> None:
         self.size = size
@@ -39,6 +42,7 @@ class SparseLaplacian:
         self.incidence = incidence_matrix(size, self.edges)
 
     def apply(self, values: Floats) -> Matrix:
+        """L times the values."""
         # Differences first: on smooth values, degree × value − neighbours would cancel.
         return self.incidence.T @ (self.weights * (self.incidence @ values))
 
@@ -51,8 +55,11 @@ class SparseLaplacian:
     def slowest_vector(
         self, apply: Operator | None = None, precondition: Operator | None = None
     ) -> Floats:
-        """To full accuracy, for this Laplacian or for an operator `apply` that resembles it."""
-        # That many visits to nodes and edges take a few minutes.
+        """The unit vector of zero mean with the least energy, to full accuracy.
+
+        An operator `apply` that resembles this Laplacian may take its place.
+        """
+        # 2·10¹⁰ visits to nodes and edges take a few minutes.
         most = min(_MOST_STEPS, 2 * 10**10 // (self.size + len(self.edges)))
         mode = slowest_mode(
             apply or self.apply,
@@ -101,9 +108,10 @@ class SparseLaplacian:
 
     @cached_property
     def rough_inverse(self) -> Operator:
-        """A factorisation where it stays sparse, else the diagonal.
+        """A preconditioner. It solves by a factorisation if that is sparse, or by the diagonal.
 
-        Graphs without narrow separators are expanders or near it, and for them that is enough.
+        Graphs without narrow separators are expanders or near it, and for them the diagonal is
+        enough.
         """
         matrix = SparseLaplacian(self.size, self.edges, abs(self.weights)).matrix()
         diagonal = matrix.diagonal()
@@ -131,6 +139,8 @@ class SparseLaplacian:
 
 
 class Mode(NamedTuple):
+    """An eigenvalue and its vector, as far as `slowest_mode` has found them."""
+
     value: float
     vector: Floats  # of unit length and zero mean
     slack: float = 0.0  # how far the value fell in the last third of the search's steps
@@ -151,7 +161,8 @@ def slowest_mode(
     This is LOBPCG with one vector. scipy's stops on an absolute residual, which means nothing for
     an eigenvalue of unknown size near 1e-12.
     """
-    # Orthonormal rows: the iterate, the last move and the new direction. And their images.
+    # The orthonormal rows of `basis` are the iterate, the last move and the new direction. `images`
+    # has `apply` of each, and `kept` rows are carried over from the step before.
     basis, images = np.zeros((2, 3, len(start)))
     basis[0] = start - start.mean()
     basis[0] /= norm(basis[0])

@@ -32,6 +32,7 @@ def algebraic_connectivity(graph: Graph) -> float:
 
 
 def is_connected(size: int, edges: Array) -> bool:
+    # A component's root is its first node, so all the roots of a connected graph are 0.
     return not core.component_roots(size, np.ascontiguousarray(edges, np.int32)).any()
 
 

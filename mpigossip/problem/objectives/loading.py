@@ -17,7 +17,7 @@ _SAMPLES_PER_NODE, _FEWEST_SAMPLES, _UNKNOWNS = 20, 200, 10
 
 
 def load_objective(options: Inputs, nodes: int, seed: int) -> Objective:
-    """Its `objective` is a name, an Objective, or a subclass of that."""
+    """Makes the objective that the options give: by name, as an Objective, or as its subclass."""
     name = options.objective
     if not isinstance(name, str):
         return _given_objective(options)
@@ -59,6 +59,7 @@ def _names_file(split: str) -> bool:
 
 
 def _refuse(options: Inputs, name: str, reason: str) -> None:
+    """Refuses the option `name` for this reason, if it was given."""
     value = getattr(options, name)
     if value is not None and value is not False:
         raise InputError(f"{option(name)} {reason}; leave it out")

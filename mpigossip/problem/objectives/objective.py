@@ -90,7 +90,10 @@ class OwnShare:
         return self._gradients
 
     def _gradients(self, x: Floats, draw: int, earlier: Offsets | None = None) -> Floats:
-        """A row for each node. Those whose count in `earlier` is negative are left at zero."""
+        """A row for each node. Those whose count in `earlier` is negative are left at zero.
+
+        `draw` is unused, as a user's objective has no batches to draw.
+        """
         if earlier is None:
             return self._of_nodes(x, self.nodes)
         rows, wanted = np.zeros_like(x), earlier >= 0

@@ -26,7 +26,7 @@ class Curvature(NamedTuple):
     least: float  # of the mean function, at the solution; 0 if it is not known
     greatest: float  # of the mean function
     smoothness: float  # the greatest of any node's function
-    is_bound: bool  # all are known, and the last two hold everywhere
+    is_bound: bool  # whether all three are known, and the two greatest are bounds everywhere
 
 
 class PartitionedObjective:
@@ -62,7 +62,7 @@ class PartitionedObjective:
         return OwnShare(self.objective, nodes)
 
     def redrawn(self, seed: int) -> "PartitionedObjective":
-        """With the split that another seed draws. The solution does not depend on it."""
+        """The same objective, with the split that another seed draws. The solution is kept."""
         return partition_objective(self.objective, self.nodes, seed, self.solution)
 
     @cached_property
@@ -119,6 +119,7 @@ class PartitionedObjective:
         return "owners" not in stored and bool(norm(miss) <= 1e-6 * norm(scale))
 
     def _gap(self, w: Floats) -> Matrix:
+        """How far the objective at w lies above its minimum."""
         return self._value(w) - self._minimum
 
     def _value(self, w: Floats) -> Matrix:
@@ -185,7 +186,7 @@ class PartitionedRegression(PartitionedObjective):
         )
 
     def batch_curvature(self, batch: int) -> float:
-        held = np.bincount(self.owners)[self.owners]  # by each sample's node
+        held = np.bincount(self.owners)[self.owners]  # for each sample, how many its node holds
         # A sample's share of its node's function, if that node has more samples than a batch.
         shares = (held > batch) * held * self.nodes / len(held) / batch
         squares = (self.objective.features**2).sum(axis=1)
@@ -221,7 +222,7 @@ class PartitionedRegression(PartitionedObjective):
         )
 
     def _gap(self, w: Floats) -> float:
-        """Unlike a difference of two values, it keeps its digits when it is tiny."""
+        """The gap from the tangents at the solution, which keeps its digits when it is tiny."""
         objective, offset = self.objective, w - self.solution
         excess = objective.above_tangent(self._predictions, objective.features @ offset)
         return float(excess.mean() + objective.l2 / 2 * (offset @ offset))
@@ -252,7 +253,7 @@ def partition_objective(
 def restore(
     stored: Mapping[str, Array], nodes: int, seed: int, given: Objective | None = None
 ) -> PartitionedObjective:
-    """From what a checkpoint stored. An objective that is `given` again must be the same one.
+    """Rebuilds the objective that a checkpoint stored. One `given` again must be the same.
 
     The stored solution is kept, as the run's errors so far are distances from it.
     """

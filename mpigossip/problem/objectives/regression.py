@@ -15,7 +15,7 @@ from mpigossip.support.arrays import Array, Floats, Matrix, Offsets, finite_floa
 from mpigossip.support.errors import InputError, option
 
 Split = str | Offsets  # a rule, or each sample's node
-_SPLIT_STREAM = 24  # keeps the split apart from what else the seed draws
+_SPLIT_STREAM = 24  # a second seed, which keeps the split apart from the run's other random draws
 
 
 class Regression(Objective):
@@ -61,6 +61,7 @@ class Regression(Objective):
 
     @cached_property
     def column_norms(self) -> Matrix:
+        """The Euclidean norm of each feature, over all the samples."""
         with np.errstate(over="ignore"):  # `solution` refuses such features
             return np.sqrt((self.features**2).sum(axis=0))
 
@@ -169,6 +170,8 @@ class Logistic(Regression):
         return np.maximum(losses - chances * rises, 0)
 
     def _require_bounded(self, direction: Floats) -> None:
+        # A sample's *margin* is positive if the direction predicts its label. With no l2, the loss
+        # falls forever along a direction in which some margin is positive and none is negative.
         if self.l2:
             return
         margins = self.targets * (self.features @ direction)
@@ -248,7 +251,11 @@ def _concentration(split: str) -> float:
 
 
 def owners_of(split: Split, targets: Floats, nodes: int, seed: int) -> Offsets:
-    """The position of each sample's node."""
+    """The position of each sample's node.
+
+    "even" deals out equal shares at random, and "sorted" deals them in the order of the targets.
+    "dirichlet:A" divides each class among the nodes by shares that it draws from Dirichlet(A).
+    """
     if not isinstance(split, str):
         if split.max() >= nodes:
             raise InputError(
