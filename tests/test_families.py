@@ -9,9 +9,10 @@ import tracemalloc
 import networkx as nx
 import numpy as np
 import pytest
+from reading import start
 
+from mpigossip import InputError
 from mpigossip.problem.graphs.families import FAMILIES, generate
-from mpigossip.support.errors import InputError
 
 RANDOM = ["regular:40,3", "geometric:60", "erdos-renyi:60", "small-world:60"]
 
@@ -23,14 +24,15 @@ def canonical_edges(reference):
 
 
 def as_networkx(graph):
-    result = nx.empty_graph(graph.size)
+    result = nx.empty_graph(len(graph.nodes))
     result.add_edges_from(graph.edges.tolist())
     return result
 
 
 def assert_is(spec, reference, seed=0):
-    graph = generate(spec, seed)
-    assert (graph.name, graph.size, graph.labels) == (spec, len(reference), None)
+    graph = start(spec, seed=seed)
+    assert graph.to_dict()["graph"]["name"] == spec
+    assert graph.nodes.tolist() == list(range(1, len(reference) + 1))
     assert graph.edges.dtype == np.int32 and graph.edges.flags.c_contiguous
     assert graph.edges.shape[1:] == (2,)
     assert graph.edges.tolist() == canonical_edges(reference)
@@ -61,6 +63,7 @@ def test_hypercubes_and_barbells():
 
 
 def test_a_large_torus_is_sorted_and_needs_little_beyond_its_edges():
+    # The generator is called alone, so that the peak holds nothing of a run's state.
     tracemalloc.start()
     graph = generate("torus:1000x1001", 0)
     peak = tracemalloc.get_traced_memory()[1]
@@ -73,7 +76,7 @@ def test_a_large_torus_is_sorted_and_needs_little_beyond_its_edges():
 @pytest.mark.parametrize("spec", RANDOM)
 def test_random_families_are_canonical_connected_and_fixed_by_the_seed(spec):
     seeds = [*range(20), 2**64 - 1]
-    graphs = [generate(spec, seed) for seed in seeds]
+    graphs = [start(spec, seed=seed) for seed in seeds]
     assert len({graph.edges.tobytes() for graph in graphs}) == len(seeds)
     for seed, graph in zip(seeds, graphs, strict=True):
         assert nx.is_connected(as_networkx(graph))
@@ -85,17 +88,20 @@ def test_random_families_at_their_extremes(n):
     for spec in (f"erdos-renyi:{n},1", f"geometric:{n},1.5", f"regular:{n},{n - 1}"):
         assert_is(spec, nx.complete_graph(n))
     for spec in (f"erdos-renyi:{n},0", f"geometric:{n},0", f"regular:{n},0"):
-        assert_is(spec, nx.empty_graph(n))
-    assert nx.is_connected(as_networkx(generate(f"small-world:{n}", 0)))
+        lone = start(spec, largest_component=True)
+        assert (lone.nodes.tolist(), lone.edges.shape) == ([1], (0, 2))
+        assert n == 1 or f"largest of {n} components: 1 of {n} nodes" in lone.notes[0]
+    assert nx.is_connected(as_networkx(start(f"small-world:{n}")))
 
 
 def test_random_families_follow_their_parameters():
-    assert (generate("regular:50,3", 1).degrees() == 3).all()
-    assert (generate("regular:50,46", 1).degrees() == 46).all()
+    assert np.bincount(start("regular:50,3", seed=1).edges.ravel()).tolist() == [3] * 50
+    assert np.bincount(start("regular:50,46", seed=1).edges.ravel()).tolist() == [46] * 50
     assert_is("small-world:20,6,0", nx.circulant_graph(20, [1, 2, 3]))
-    assert len(generate("small-world:200,6,0.5", 1).edges) == 600
+    assert len(start("small-world:200,6,0.5", seed=1).edges) == 600
     pairs = math.comb(500, 2)
-    assert len(generate("erdos-renyi:500,0.1", 1).edges) == pytest.approx(pairs * 0.1, rel=0.04)
+    assert len(start("erdos-renyi:500,0.1", seed=1).edges) == pytest.approx(pairs * 0.1, rel=0.04)
+    # This graph is disconnected, so no run shows all its edges.
     disc = math.pi * 0.05**2
     assert len(generate("geometric:500,0.05", 1).edges) == pytest.approx(pairs * disc, rel=0.15)
 
@@ -129,7 +135,7 @@ def test_random_families_follow_their_parameters():
 )
 def test_bad_specs_are_refused(spec, message):
     with pytest.raises(InputError, match=message):
-        generate(spec, 0)
+        start(spec)
 
 
 def test_every_usage_starts_with_its_name():
@@ -138,7 +144,7 @@ def test_every_usage_starts_with_its_name():
 
 def test_fixed_families_import_numpy_alone():
     program = (
-        "import sys; from mpigossip.problem.graphs.families import generate;"
-        "generate('torus:3x3', 0); print(*{'scipy', 'networkx'} & set(sys.modules))"
+        "import sys; import mpigossip; mpigossip.run('torus:3x3', iterations=0);"
+        "print(*{'scipy', 'networkx'} & set(sys.modules))"
     )
     assert not subprocess.check_output([sys.executable, "-c", program], timeout=60).strip()

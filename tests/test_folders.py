@@ -47,6 +47,7 @@ def interrupt(path):
 
 
 def test_a_result_that_lacks_only_its_extras_is_kept(tmp_path):
+    # No public call can be interrupted exactly between its files and its extras.
     with pytest.raises(KeyboardInterrupt):
         write_files(tmp_path, {"a.json": json_writer(1)}, {"a.png": interrupt})
     with pytest.raises(InputError, match=r"already holds a\.json"):
@@ -59,7 +60,7 @@ def test_only_the_folders_own_files_are_removed(tmp_path):
     (tmp_path / "outside").touch()
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "unfinished.json").write_text(json.dumps({"files": ["../outside", "b"]}))
-    claim_folder(tmp_path / "out", ["b"], "out")
+    run("ring:5", out=tmp_path / "out")
     assert (tmp_path / "outside").exists()
 
 
@@ -130,6 +131,7 @@ def test_tables_that_a_spreadsheet_saved_open_as_before(ending, tmp_path):
 
 
 def test_the_events_of_a_timeline_meet_exactly(tmp_path):
+    # The rounding shows only a day into a run, so the moments are made up.
     moments = 1e5 + np.cumsum(np.random.default_rng(0).uniform(1e-7, 1e-5, 2000))
     track = RankTimeline(np.column_stack((np.zeros(1999), moments[:-1], moments[1:])), cut=False)
     write_timeline(timeline_table({0: track}), [], tmp_path / "timeline.json")

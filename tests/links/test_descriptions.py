@@ -7,10 +7,10 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from reading import start
 
 from mpigossip import InputError
 from mpigossip.links.description import read_links
-from mpigossip.links.overlay import overlay_graph
 from mpigossip.links.placing import place_nodes
 from mpigossip.problem.graph import load_graph
 
@@ -28,12 +28,22 @@ def saved(tmp_path):
     return save
 
 
-def assert_links(links, expected):
+def model(links, graph=None, **options):
+    return start(graph, links=links, method="metropolis", **options)
+
+
+def places_of(links, graph, **options):
+    """Each node's place, rates and time. A result shows only their least and greatest."""
+    return place_nodes(read_links(links), load_graph(graph), **options)
+
+
+def assert_links(result, expected):
     """`expected` has a latency and a bandwidth by pair, and a pair given once holds both ways."""
     expected = {pair[::-1]: both for pair, both in expected.items()} | expected
-    pairs = ["".join(map(str, links.places[ends])) for ends in links.ends]
+    links = result.links
+    pairs = [f"{a}{b}" for a, b in zip(links["source"], links["target"], strict=True)]
     assert sorted(pairs) == sorted(expected)
-    figures = np.column_stack([links.latency, links.bandwidth])
+    figures = np.column_stack([links["latency_seconds"], links["bytes_per_second"]])
     np.testing.assert_allclose(figures, [expected[pair] for pair in pairs], rtol=1e-9)
 
 
@@ -80,7 +90,7 @@ def as_graphml(graph):
     ],
 )
 def test_every_spelling_gives_the_same_links(saved, content, units):
-    assert_links(read_links(saved(content), units), {"AB": (0.01, 1e6), "BC": (0.02, 5e5)})
+    assert_links(model(saved(content), link_units=units), {"AB": (0.01, 1e6), "BC": (0.02, 5e5)})
 
 
 @pytest.mark.parametrize("diagonal", [0, np.nan])
@@ -88,25 +98,36 @@ def test_every_spelling_gives_the_same_links(saved, content, units):
 def test_a_symmetric_matrix_keeps_its_first_row(saved, diagonal, header, index):
     matrix = np.array([[diagonal, 5, 7], [5, diagonal, 9], [7, 9, diagonal]])
     text = pd.DataFrame(matrix).to_csv(header=header, index=index, float_format="%g")
-    assert read_links(saved(text), "s").latency.tolist() == [5, 7, 5, 9, 7, 9]
+    assert model(saved(text), link_units="s").links["latency_seconds"].tolist() == [
+        5,
+        7,
+        5,
+        9,
+        7,
+        9,
+    ]
 
 
 def test_a_matrix_may_have_gaps_and_a_ping_to_itself(saved):
     matrix = np.arange(25.0).reshape(5, 5) * (1 - np.diag([1, 1, 0, 1, 1]))
     text = pd.DataFrame(matrix).replace(0, np.nan).to_csv(header=False, index=False)
-    assert read_links(saved(text), "s").latency.tolist() == matrix[~np.eye(5, dtype=bool)].tolist()
+    assert (
+        model(saved(text), link_units="s").links["latency_seconds"].tolist()
+        == matrix[~np.eye(5, dtype=bool)].tolist()
+    )
 
 
 def test_a_row_that_may_be_labels_is_noted(saved):
-    assert "fill its corner" in read_links(saved(",10,17\n10,,7\n17,7,\n"), "ms").notes[0]
+    assert "fill its corner" in model(saved(",10,17\n10,,7\n17,7,\n"), link_units="ms").notes[0]
 
 
 def test_places_that_differ_in_case_are_noted(saved):
-    assert "differ only in case" in read_links(saved(PATH + "c,D,5,1\n")).notes[0]
+    notes = model(saved(PATH + "c,D,5,1\n"), largest_component=True).notes
+    assert any("differ only in case" in note for note in notes)
 
 
 def test_the_two_directions_may_differ(saved):
-    links = read_links(saved(PATH + "B,A,12,16\n"))
+    links = model(saved(PATH + "B,A,12,16\n"))
     assert_links(links, {"AB": (0.01, 1e6), "BA": (0.012, 2e6), "BC": (0.02, 5e5)})
 
 
@@ -126,7 +147,7 @@ def test_the_two_directions_may_differ(saved):
     ],
 )
 def test_a_matrix_has_gaps_and_no_bandwidth(saved, content, units, names):
-    links, (a, b, c) = read_links(saved(content), units), names
+    links, (a, b, c) = model(saved(content), link_units=units), names
     assert_links(links, {a + b: (0.01, np.inf), b + a: (0.012, np.inf), b + c: (0.02, np.inf)})
     assert any("unlimited" in note for note in links.notes)
 
@@ -139,14 +160,14 @@ def test_the_topology_zoo_gives_coordinates_and_speeds(saved, write):
     zoo.add_edge("A", "B", LinkSpeedRaw=1e6, LinkSpeed="1", LinkLabel="1 Mbps")
     zoo.add_edge("A", "B", LinkSpeedRaw=8e6, LinkSpeed="8", LinkLabel="8 Mbps")
     zoo.add_edge("B", "C")
-    links, quarter = read_links(saved(write(zoo))), math.pi / 2 * 6371.0088 / 200_000
+    links, quarter = model(saved(write(zoo))), math.pi / 2 * 6371.0088 / 200_000
     assert_links(links, {"AB": (quarter, 1e6), "BC": (quarter / 2, np.inf)})
     assert "1 parallel" in "".join(links.notes)
     assert "1 of the links have no bandwidth" in "".join(links.notes)
 
 
 def test_a_capacity_with_no_unit_is_not_guessed(saved):
-    links = read_links(saved(as_gml(network(distance=[200, 0], capacity=[1e8, 1e8]))))
+    links = model(saved(as_gml(network(distance=[200, 0], capacity=[1e8, 1e8]))))
     assert_links(links, {"AB": (0.001, np.inf), "BC": (0, np.inf)})
     assert "'capacity' has no unit" in links.notes[0]
 
@@ -188,41 +209,43 @@ def test_a_capacity_with_no_unit_is_not_guessed(saved):
 )
 def test_bad_links_are_refused(saved, content, units, message):
     with pytest.raises(InputError, match=message):
-        read_links(saved(content), units)
+        model(saved(content), link_units=units)
 
 
 def test_a_switch_is_a_hub_and_edges_are_links():
-    graph = load_graph(nx.path_graph("ABC"))
-    switch = place_nodes(read_links("switch:5ms,100mbit"), graph)
-    assert {tuple(ends) for ends in switch.ends} == {(0, 3), (1, 3), (2, 3), (3, 0), (3, 1), (3, 2)}
-    assert ({*switch.latency}, {*switch.bandwidth}) == ({0.0025}, {12.5e6})
-    edges = place_nodes(read_links("edges:10,250", "rtt_ms,kbit"), graph)
+    graph = nx.path_graph("ABC")
+    switch = model("switch:5ms,100mbit", graph).links
+    (hub,) = {*switch["source"]} - {*"ABC"}
+    spokes = {ends for node in "ABC" for ends in permutations((node, hub))}
+    assert {*zip(switch["source"], switch["target"], strict=True)} == spokes
+    assert ({*switch["latency_seconds"]}, {*switch["bytes_per_second"]}) == ({0.0025}, {12.5e6})
+    edges = model("edges:10,250", graph, link_units="rtt_ms,kbit")
     assert_links(edges, {"AB": (0.005, 31250), "BC": (0.005, 31250)})
 
 
 def test_nodes_find_their_places_by_label(saved):
-    links = read_links(saved(PATH + "X,Y,1,1\n"))
-    placed = place_nodes(links, load_graph([("C", "A")]), access="400kB/s", compute="25ms")
+    links = saved(PATH + "X,Y,1,1\n")
+    placed = places_of(links, [("C", "A")], access="400kB/s", compute="25ms")
     assert placed.places[placed.place_of].tolist() == ["C", "A"]
     assert (placed.access.tolist(), placed.compute.tolist()) == ([[4e5] * 2] * 2, [0.025] * 2)
     with pytest.raises(InputError, match=r"node 'Z' .* has no place"):
-        place_nodes(links, load_graph([("A", "Z")]))
+        model(links, [("A", "Z")])
     with pytest.raises(InputError, match="no route between 'A' and 'X'"):
-        place_nodes(links, load_graph([("A", "X")]))
+        model(links, [("A", "X")])
     with pytest.raises(InputError, match="no route between 'A' and 'X'"):
-        overlay_graph(links)
+        model(links)
 
 
 def test_graphml_places_go_by_id_or_by_label(saved):
     numbered = nx.convert_node_labels_to_integers(network(distance=[1, 2]), label_attribute="label")
-    links = read_links(saved(as_graphml(numbered)))
-    assert overlay_graph(links).labels.tolist() == [0, 1, 2]
+    links = saved(as_graphml(numbered))
+    assert model(links).nodes.tolist() == [0, 1, 2]
     for pair in ("2", "0"), ("C", "A"):
-        assert place_nodes(links, load_graph([pair])).place_of.tolist() == [2, 0]
+        assert places_of(links, [pair]).place_of.tolist() == [2, 0]
 
 
 def test_a_matrix_with_no_labels_takes_the_nodes_in_order():
-    placed = place_nodes(read_links(np.ones((4, 4))), load_graph("ring:4"))
+    placed = places_of(np.ones((4, 4)), "ring:4")
     assert placed.place_of.tolist() == [0, 1, 2, 3]
 
 
@@ -240,8 +263,7 @@ def test_a_matrix_with_no_labels_takes_the_nodes_in_order():
     ],
 )
 def test_each_node_may_have_its_own_time(saved, compute):
-    links = read_links(saved(PATH))
-    placed = place_nodes(links, overlay_graph(links), compute=saved(compute, "times.txt"))
+    placed = places_of(saved(PATH), nx.path_graph("ABC"), compute=saved(compute, "times.txt"))
     np.testing.assert_allclose(placed.compute, [0.3, 0, 0.02])
 
 
@@ -260,17 +282,16 @@ def test_each_node_may_have_its_own_time(saved, compute):
 )
 def test_bad_access_and_compute_are_refused(options, message):
     with pytest.raises(InputError, match=message):
-        place_nodes(read_links("edges:1ms"), load_graph("ring:3"), **options)
+        model("edges:1ms", "ring:3", **options)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_overlays_agree_with_networkx_and_brute_force(seed):
     points = np.random.default_rng(seed).random((8, 2)) + np.repeat([[0], [3]], 4, axis=0)
     latency = np.linalg.norm(points[:, None] - points, axis=2)
-    links = read_links(latency)
 
     def edges(overlay):
-        return {tuple(edge) for edge in overlay_graph(links, overlay).edges.tolist()}
+        return {tuple(edge) for edge in model(latency, overlay=overlay).edges.tolist()}
 
     assert edges(None) == {*combinations(range(8), 2)}
     assert edges("tree") == {*nx.minimum_spanning_tree(nx.from_numpy_array(latency)).edges}
@@ -287,10 +308,9 @@ def test_overlays_agree_with_networkx_and_brute_force(seed):
 def test_overlays_route_over_a_sparse_network_with_links_of_no_length():
     line = nx.path_graph(200)
     nx.set_edge_attributes(line, {edge: edge[0] % 2 for edge in line.edges}, "latency")
-    links = read_links(line)
-    assert len(overlay_graph(links, "tree").edges) == 199
-    assert {*overlay_graph(links, "ring").degrees()} == {2}
-    assert [0, 2] in overlay_graph(links, "nearest:2").edges.tolist()
+    assert len(model(line, overlay="tree").edges) == 199
+    assert np.bincount(model(line, overlay="ring").edges.ravel()).tolist() == [2] * 200
+    assert [0, 2] in model(line, overlay="nearest:2").edges.tolist()
     for overlay, message in ("star", "not known"), ("nearest:0", "from 1"), ("nearest:200", "199"):
         with pytest.raises(InputError, match=message):
-            overlay_graph(links, overlay)
+            model(line, overlay=overlay)

@@ -5,10 +5,9 @@ import gzip
 import numpy as np
 import pytest
 import scipy.sparse
+from reading import checkpointed
 
 from mpigossip import InputError
-from mpigossip.options.table import Inputs
-from mpigossip.problem.objectives.loading import load_objective
 
 X, Y = np.array([[0.5, 0], [0, -2], [3, 4.25]]), np.array([1, -1, 1])
 CSR = scipy.sparse.csr_array(X)
@@ -16,12 +15,25 @@ PARTS = {"data": CSR.data, "indices": CSR.indices, "indptr": CSR.indptr, "shape"
 
 
 def load(folder, content, **options):
+    """The arrays of the objective that a run on this data keeps in its checkpoint."""
     path = folder / ("data.npz" if isinstance(content, dict) else "data")
     if isinstance(content, dict):
         np.savez(path, **content)
     else:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return load_objective(Inputs(objective="logistic", data=path, **options), 3, 0)
+    _, arrays = checkpointed(
+        "ring:3", method="nids", objective="logistic", data=path, l2=1, **options
+    )
+    return {name.removeprefix("objective."): array for name, array in arrays.items()}
+
+
+def features(objective):
+    if "features" in objective:
+        return objective["features"]
+    parts = objective["data"], objective["indices"], objective["indptr"]
+    return scipy.sparse.csr_array(
+        parts, (len(objective["targets"]), len(objective["solution"]))
+    ).toarray()
 
 
 @pytest.mark.parametrize(
@@ -45,8 +57,8 @@ def load(folder, content, **options):
 )
 def test_each_form_gives_the_same_samples(tmp_path, content, label):
     objective = load(tmp_path, content, label=label)
-    assert np.array_equal(objective.features @ np.eye(2), X)
-    assert np.array_equal(objective.targets, Y)
+    assert np.array_equal(features(objective), X)
+    assert np.array_equal(objective["targets"], Y)
 
 
 @pytest.mark.parametrize(
@@ -72,4 +84,4 @@ def test_refusals(tmp_path, content, options, message):
 def test_a_split_is_read_from_a_file(tmp_path):
     (tmp_path / "split.csv").write_text("node\n2\n0\n2\n")
     objective = load(tmp_path, {"X": X, "y": Y}, split=str(tmp_path / "split.csv"))
-    assert objective.split.tolist() == [2, 0, 2]
+    assert objective["owners"].tolist() == [2, 0, 2]

@@ -4,9 +4,10 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse
+from reading import checkpointed, start
 
-from mpigossip.problem.graph import connected_part, open_graph
-from mpigossip.support.errors import Caution, InputError
+from mpigossip import InputError, InputWarning, run
+from mpigossip.problem.graph import open_graph
 
 # Each holds the arcs 2 → 1, 2 → 3 and 3 → 2.
 DIRECTED = {
@@ -30,6 +31,12 @@ DIRECTED = {
 MATRIX = np.array([[0, 0, 0], [1, 0, 1], [0, 1, 0]])
 OBJECTS = [nx.DiGraph(MATRIX), MATRIX, scipy.sparse.csr_array(MATRIX)]
 ARCS = [[False, True], [True, True]]
+DIRECTED_RUN = {"directed": True, "method": "push-sum"}
+
+
+def arcs_read(source):
+    """The whole directed graph. No run shows it, as node 1 reaches no other."""
+    return open_graph(source, directed=True)
 
 
 @pytest.fixture
@@ -45,15 +52,18 @@ def saved(tmp_path):
 
 @pytest.mark.parametrize("source", [*DIRECTED.values(), *OBJECTS], ids=[*DIRECTED, *"nds"])
 def test_stated_direction_is_kept_or_noted(saved, source):
-    kept, dropped = (open_graph(saved(source), directed=flag) for flag in (True, False))
+    kept = arcs_read(saved(source))
     assert (kept.edges.tolist(), kept.arcs.tolist(), kept.notes) == ([[0, 1], [1, 2]], ARCS, ())
-    assert dropped.arcs is None and dropped.edges.tolist() == kept.edges.tolist()
-    assert [type(note) for note in dropped.notes if "directed pairs" in note] == [Caution]
+    dropped, arrays = checkpointed(saved(source))
+    assert "arcs" not in arrays and dropped.edges.tolist() == kept.edges.tolist()
+    with pytest.warns(InputWarning, match="directed pairs"):
+        notes = run(saved(source), iterations=0).notes
+    assert sum("directed pairs" in note for note in notes) == 1
 
 
 @pytest.mark.parametrize("source", ["2 1\n2 3\n3 2\n", [(1, 0), (1, 2), (2, 1)]])
 def test_plain_pairs_run_one_way_on_request(saved, source):
-    assert open_graph(saved(source), directed=True).arcs.tolist() == ARCS
+    assert arcs_read(saved(source)).arcs.tolist() == ARCS
 
 
 @pytest.mark.parametrize(
@@ -67,21 +77,21 @@ def test_plain_pairs_run_one_way_on_request(saved, source):
     ],
 )
 def test_an_undirected_source_runs_both_ways(saved, source):
-    graph = open_graph(saved(source), directed=True)
-    assert graph.arcs is None or graph.arcs.all()
-    assert open_graph(saved(source)).notes == ()
+    _, arrays = checkpointed(saved(source), **DIRECTED_RUN)
+    assert "arcs" not in arrays or arrays["arcs"].all()
+    assert start(saved(source)).notes == []
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_strong_connection_agrees_with_networkx(seed):
     network = nx.gnm_random_graph(8, 14, seed, directed=True)
-    graph = open_graph(network, directed=True)
-    part, kept = connected_part(graph, True)
-    arcs = zip(part.edges[part.arcs], part.edges[:, ::-1][part.arcs], strict=True)
-    assert part.size == max(map(len, nx.strongly_connected_components(network)))
-    assert {(*part.labels[[*arc]],) for arc in arcs} == set(network.subgraph(part.labels).edges)
-    if kept is not None:
+    part, arrays = checkpointed(network, largest_component=True, **DIRECTED_RUN)
+    directions = arrays["arcs"]
+    arcs = zip(part.edges[directions], part.edges[:, ::-1][directions], strict=True)
+    assert len(part.nodes) == max(map(len, nx.strongly_connected_components(network)))
+    assert {(*part.nodes[[*arc]],) for arc in arcs} == set(network.subgraph(part.nodes).edges)
+    if len(part.nodes) < len(network):
         with pytest.raises(InputError, match="not strongly connected") as refusal:
-            connected_part(graph, False)
+            start(network, **DIRECTED_RUN)
         head, tail = (int(text[0]) for text in str(refusal.value).split("node ")[1:3])
         assert not nx.has_path(network, tail, head)

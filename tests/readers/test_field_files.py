@@ -6,9 +6,10 @@ from pathlib import Path
 
 import networkx as nx
 import pytest
+from reading import edge_weights, start
 
+from mpigossip import InputError, InputWarning, run
 from mpigossip.problem.graph import open_graph
-from mpigossip.support.errors import Caution, InputError
 
 INPUTS = Path(__file__).parent / "inputs"
 
@@ -56,8 +57,8 @@ def test_every_file_has_a_reading():
 
 @pytest.mark.parametrize("name", EDGES)
 def test_edges(name):
-    graph = open_graph(INPUTS / name)
-    labels = graph.node_labels()
+    graph = start(INPUTS / name)
+    labels = graph.nodes
     assert set(map(frozenset, labels[graph.edges].tolist())) == set(map(frozenset, EDGES[name]))
     assert set(labels.tolist()) == {node for edge in EDGES[name] for node in edge}
 
@@ -65,18 +66,23 @@ def test_edges(name):
 @pytest.mark.parametrize("name", REFUSALS)
 def test_refusal(name):
     with pytest.raises(InputError, match=REFUSALS[name]) as refusal:
-        open_graph(INPUTS / name)
+        start(INPUTS / name)
     assert "edgelist" not in str(refusal.value)
 
 
 def test_the_advice_for_a_table_of_nodes_works():
+    # A run keeps only the largest component, and this checks the edges of the whole graph.
     graph = open_graph(INPUTS / "stations.csv", radius=0.45)
     assert graph.labels[graph.edges].tolist() == [[101, 102], [102, 104]]
 
 
-def read_text(text, folder, **options):
+def saved(text, folder):
     (folder / "graph.txt").write_text(text)
-    return open_graph(folder / "graph.txt", **options)
+    return folder / "graph.txt"
+
+
+def read_text(text, folder, **options):
+    return start(saved(text, folder), **options)
 
 
 def routers_as_lists(lines):
@@ -94,7 +100,7 @@ def routers_as_lists(lines):
 )
 def test_the_advice_gives_the_right_graph(name, follow_advice, counts, tmp_path):
     graph = read_text("\n".join(follow_advice((INPUTS / name).read_text().splitlines())), tmp_path)
-    assert (graph.size, len(graph.edges)) == counts
+    assert (len(graph.nodes), len(graph.edges)) == counts
 
 
 @pytest.mark.parametrize("switches", ["6", "6 7", "4 5 6 7 8", "3 4 5 6 7 8"])
@@ -123,7 +129,7 @@ def test_neighbours_without_their_node_are_named(heading, first, network, tmp_pa
 def test_semicolons_inside_cells_cause_no_false_note_or_refusal(tmp_path):
     text = (INPUTS / "false-title-note.csv").read_text()
     graph = read_text(text, tmp_path, radius=1.2)
-    assert (graph.size, len(graph.edges), graph.notes) == (8, 7, ())
+    assert (len(graph.nodes), len(graph.edges), graph.notes) == (8, 7, [])
     (note,) = read_text("Mills\n" + text, tmp_path, radius=1.2).notes
     assert "skipped 1 title line" in note
     with pytest.raises(InputError, match="line 3: 'NaN'"):
@@ -140,15 +146,15 @@ def node_link(network):
 )
 def test_a_distance_is_the_weight_unless_there_are_weights(lines, tmp_path):
     network = nx.Graph([("a", "b", {"distance": 120.5}), ("b", "c", {"distance": 0.0})])
-    graph = read_text("\n".join(lines(network)), tmp_path)
-    assert (graph.weights.tolist(), graph.notes) == ([120.5, 0], ())
+    file = saved("\n".join(lines(network)), tmp_path)
+    assert (edge_weights(file), start(file).notes) == ([120.5, 0], [])
     network["b"]["c"]["weight"] = 3.0
-    assert read_text("\n".join(lines(network)), tmp_path).weights.tolist() == [1, 3]
+    assert edge_weights(saved("\n".join(lines(network)), tmp_path)) == [1, 3]
 
 
 def test_a_default_weight_is_used():
-    assert open_graph(INPUTS / "default.gexf").weights.tolist() == [2, 5]
-    assert open_graph(INPUTS / "distance.gml").weights.tolist() == [120.5, 80]
+    assert edge_weights(INPUTS / "default.gexf") == [2, 5]
+    assert edge_weights(INPUTS / "distance.gml") == [120.5, 80]
 
 
 @pytest.mark.parametrize(
@@ -166,4 +172,7 @@ def test_a_default_weight_is_used():
     ],
 )
 def test_a_guess_is_a_caution(name, words):
-    assert {type(note) for note in open_graph(INPUTS / name).notes if words in note} == {Caution}
+    with pytest.warns(InputWarning) as warned:
+        notes = run(INPUTS / name, iterations=0).notes
+    guesses = {note for note in notes if words in note}
+    assert guesses and guesses <= {str(warning.message) for warning in warned}

@@ -7,20 +7,21 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse
+from reading import contents, start
 
-from mpigossip.problem.graph import open_graph
+from mpigossip import InputError
 from mpigossip.problem.graphs.graph import fold
-from mpigossip.support.errors import InputError
 
 
-def test_fold_counts_what_it_drops_and_averages_weights():
-    pairs = np.array([[1, 0], [0, 1], [0, 1], [2, 2], [2, 1]])
-    graph = fold("g", 3, pairs, weights=np.array([3.0, 3, 6, 9, 5]))
-    assert (graph.edges.tolist(), graph.weights.tolist()) == ([[0, 1], [1, 2]], [4, 5])
-    assert "1 in the reverse direction, 1 parallel, 1 self-loop)" in graph.notes[0]
+def test_fold_counts_what_it_drops_and_averages_weights(tmp_path):
+    file = tmp_path / "graph.csv"
+    file.write_text("source,target,weight\n1,0,3\n0,1,3\n0,1,6\n2,2,9\n2,1,5\n")
+    assert contents(file) == ([0, 1, 2], [[0, 1], [1, 2]], [4, 5])
+    assert "1 in the reverse direction, 1 parallel, 1 self-loop)" in start(file).notes[0]
 
 
 def test_fold_is_silent_on_a_simple_graph_with_the_largest_nodes():
+    # A run on so many nodes would not fit in memory.
     graph = fold("g", 2**31 - 1, np.array([[2**31 - 2, 2**31 - 3], [0, 1]], np.int32))
     assert (graph.edges.tolist(), graph.notes) == ([[0, 1], [2**31 - 3, 2**31 - 2]], ())
 
@@ -29,9 +30,7 @@ def test_networkx_keeps_order_labels_and_weights():
     network = nx.MultiDiGraph()
     network.add_nodes_from([(0, 1), "b", 7])
     network.add_edges_from([("b", (0, 1), {"weight": 2}), ((0, 1), "b", {"weight": 4}), (7, "b")])
-    graph = open_graph(network)
-    assert graph.labels.tolist() == ["(0, 1)", "b", "7"]
-    assert (graph.edges.tolist(), graph.weights.tolist()) == ([[0, 1], [1, 2]], [3, 1])
+    assert contents(network) == (["(0, 1)", "b", "7"], [[0, 1], [1, 2]], [3, 1])
 
 
 @pytest.mark.parametrize(
@@ -44,14 +43,15 @@ def test_networkx_keeps_order_labels_and_weights():
     ],
 )
 def test_positions_are_labels(given):
-    graph = open_graph(given)
-    assert (graph.labels.tolist(), graph.edges.tolist()) == ([0, 1, 2, 3], [[0, 1], [1, 3]])
+    result = start(given, largest_component=True)
+    assert result.nodes[result.edges].tolist() == [[0, 1], [1, 3]]
+    assert result.nodes.tolist() == [0, 1, 3] and "3 of 4 nodes" in " ".join(result.notes)
 
 
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        (None, "not a graph"),
+        (object(), "not a graph"),
         ([], "shape"),
         (np.ones((4, 3)), "shape"),
         ([(0, -1)], "positions"),
@@ -65,7 +65,7 @@ def test_positions_are_labels(given):
 )
 def test_refusal(given, message):
     with pytest.raises(InputError, match=message):
-        open_graph(given)
+        start(given)
 
 
 def test_a_run_that_reads_no_file_loads_no_heavy_library():

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+from reading import contents, edge_weights, start
 
+from mpigossip import InputError
 from mpigossip.inputs.formats import FORMATS
 from mpigossip.problem.graph import open_graph
-from mpigossip.support.errors import InputError
 
 PATH = [[0, 1], [1, 2]]
 TRIANGLE = [[0, 1], [0, 2], [1, 2]]
@@ -168,25 +169,39 @@ SAVINGS = {
 }
 
 
-def contents(graph):
+def is_connected(labels, edges):
+    network = nx.empty_graph(len(labels))
+    network.add_edges_from(edges)
+    return nx.is_connected(network)
+
+
+def disconnected_contents(file):
+    """A run keeps at most one component, so only the reader itself shows such a graph whole."""
+    graph = open_graph(file)
     weights = None if graph.weights is None else graph.weights.tolist()
     return graph.node_labels().tolist(), graph.edges.tolist(), weights
 
 
 @pytest.fixture
-def read(tmp_path):
-    def write_and_read(data, name="graph", **options):
+def saved(tmp_path):
+    def save(data, name="graph"):
         (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
-        return open_graph(tmp_path / name, **options)
+        return tmp_path / name
 
-    return write_and_read
+    return save
+
+
+@pytest.fixture
+def read(saved):
+    return lambda data, name="graph", **options: start(saved(data, name), **options)
 
 
 @pytest.mark.parametrize("saving", SAVINGS)
 @pytest.mark.parametrize("name", SAMPLES)
-def test_sample(read, name, saving):
-    text, *expected = SAMPLES[name]
-    assert contents(read(SAVINGS[saving](text), name)) == tuple(expected)
+def test_sample(saved, name, saving):
+    text, labels, edges, weights = SAMPLES[name]
+    find = contents if is_connected(labels, edges) else disconnected_contents
+    assert find(saved(SAVINGS[saving](text), name)) == (labels, edges, weights)
 
 
 @pytest.mark.parametrize("pack", [bz2.compress, lzma.compress])
@@ -196,12 +211,15 @@ def test_other_compression(read, pack):
 
 def test_encoding_option(read):
     graph = read("Нева,Дон\n".encode("cp1251"), encoding="cp1251")
-    assert graph.labels.tolist() == ["Нева", "Дон"]
+    assert graph.nodes.tolist() == ["Нева", "Дон"]
 
 
 @pytest.mark.parametrize("name", ["triangle", "matrix", "weights.graph", "graphml", "dimacs"])
 def test_clean_file_has_no_notes(read, name):
-    assert read(SAMPLES[name][0], name).notes == ()
+    text, labels, edges, _ = SAMPLES[name]
+    notes = read(text, name, largest_component=True).notes
+    assert len(notes) == (not is_connected(labels, edges))
+    assert all(note.startswith("kept the largest") for note in notes)
 
 
 @pytest.mark.parametrize(
@@ -216,7 +234,7 @@ def test_clean_file_has_no_notes(read, name):
     ],
 )
 def test_a_guess_is_noted(read, text, note):
-    assert note in " ".join(read(text).notes)
+    assert note in " ".join(read(text, largest_component=True).notes)
 
 
 def test_format_settles_a_square_table(read):
@@ -225,8 +243,8 @@ def test_format_settles_a_square_table(read):
     assert read(text, format="edgelist").edges.tolist() == [[0, 1]]
 
 
-def test_odd_weights_are_kept_for_the_sampler_to_judge(read):
-    weights = read("source,target,weight\na,b,-1\nb,c,n/a\nc,d,\n").weights
+def test_odd_weights_are_kept_for_the_sampler_to_judge(saved):
+    weights = edge_weights(saved("source,target,weight\na,b,-1\nb,c,n/a\nc,d,\n"))
     np.testing.assert_equal(weights, [-1, np.nan, 1])
 
 
@@ -242,20 +260,20 @@ def test_odd_weights_are_kept_for_the_sampler_to_judge(read):
         ("1 0 0\n2 1 0\n3 2 0.5\n", NUMBERS),
     ],
 )
-def test_positions(read, text, labels):
-    assert contents(read(text, radius=1.2)) == (labels, PATH, None)
+def test_positions(saved, text, labels):
+    assert contents(saved(text), radius=1.2) == (labels, PATH, None)
 
 
 def test_a_line_of_points_keeps_its_first_coordinate(read, tmp_path):
     np.save(tmp_path / "line.npy", [[0.0, 0, 0], [1, 0, 0], [2, 0, 0]])
-    assert open_graph(tmp_path / "line.npy", radius=1.2).edges.tolist() == PATH
+    assert start(tmp_path / "line.npy", radius=1.2).edges.tolist() == PATH
     with pytest.raises(InputError, match="node ids or a coordinate"):
         read("0 0 0\n1 0 0\n2 0 0\n", radius=1.2)
 
 
 def test_an_array_of_positions_may_start_with_ids(tmp_path):
     np.save(tmp_path / "motes.npy", [[1, 0, 0], [2, 1, 0], [3, 2, 0.5]])
-    assert contents(open_graph(tmp_path / "motes.npy", radius=1.2)) == (NUMBERS, PATH, None)
+    assert contents(tmp_path / "motes.npy", radius=1.2) == (NUMBERS, PATH, None)
 
 
 @pytest.mark.parametrize(
@@ -284,7 +302,7 @@ def test_an_array_of_positions_may_start_with_ids(tmp_path):
 )
 def test_files_that_libraries_write(tmp_path, name, save):
     save(tmp_path / name)
-    assert contents(open_graph(tmp_path / name)) == (NUMBERS, PATH, WEIGHTS)
+    assert contents(tmp_path / name) == (NUMBERS, PATH, WEIGHTS)
 
 
 def test_every_format_is_documented(request):

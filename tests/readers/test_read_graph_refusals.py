@@ -6,10 +6,13 @@ import io
 import numpy as np
 import pytest
 import scipy.io
+from reading import start
 
+from mpigossip import InputError
 from mpigossip.inputs import source
-from mpigossip.problem.graph import open_graph
-from mpigossip.support.errors import InputError, naming_flags
+
+# Messages name flags as the command line does, without the cost of a process for each case.
+from mpigossip.support.errors import naming_flags
 
 TRILLION = 10**12
 BANNER = "%%MatrixMarket matrix coordinate pattern general\n"
@@ -93,7 +96,7 @@ def test_refusal(tmp_path, name):
     data, message = REFUSALS[name]
     (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
     with naming_flags(), pytest.raises(InputError, match=f"{name}.*{message}"):
-        open_graph(tmp_path / name)
+        start(tmp_path / name)
 
 
 @pytest.mark.parametrize(
@@ -106,10 +109,11 @@ def test_refusal(tmp_path, name):
     ids=["gzip", "npz", "mat"],
 )
 def test_expansion_limit(tmp_path, monkeypatch, data):
+    # A file that passes the real limit would take too long to make.
     monkeypatch.setattr(source, "EXPANDED_BYTES", 1_000_000)
     (tmp_path / "packed").write_bytes(data)
     with pytest.raises(InputError, match="expands past the limit of 1 MB"):
-        open_graph(tmp_path / "packed")
+        start(tmp_path / "packed")
 
 
 @pytest.mark.parametrize(
@@ -125,10 +129,10 @@ def test_expansion_limit(tmp_path, monkeypatch, data):
 def test_bad_option(tmp_path, options, message):
     (tmp_path / "graph").write_text("1 2\n")
     with pytest.raises(InputError, match=message):
-        open_graph(tmp_path / "graph", **options)
+        start(tmp_path / "graph", **options)
 
 
 @pytest.mark.parametrize("name", ["absent", "."])
 def test_unreadable_path(tmp_path, name):
     with pytest.raises(InputError, match="cannot be read"):
-        open_graph(tmp_path / name)
+        start(tmp_path / name)

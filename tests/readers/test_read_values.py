@@ -6,7 +6,10 @@ import pandas as pd
 import pytest
 
 import mpigossip
-from mpigossip.support.errors import InputError, naming_flags
+from mpigossip import InputError
+
+# Messages name flags as the command line does, without the cost of a process for each case.
+from mpigossip.support.errors import naming_flags
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpigossip.InputWarning")
 

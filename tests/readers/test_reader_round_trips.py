@@ -1,7 +1,6 @@
 """Seeded properties: what is written reads back, and damage gives only InputError."""
 
 import csv
-import io
 import json
 
 import networkx as nx
@@ -10,12 +9,13 @@ import pytest
 import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reading import contents, edge_weights, start
 
+from mpigossip import InputError
 from mpigossip.engine.loading import load_problem
 from mpigossip.options.table import Inputs
 from mpigossip.problem.files import write_values
 from mpigossip.problem.graph import open_graph
-from mpigossip.support.errors import InputError
 
 seeded = settings(derandomize=True, max_examples=25, deadline=None, database=None)
 
@@ -71,7 +71,7 @@ WRITERS = [
 @given(network=networks())
 def test_graph_round_trip(path, write, network):
     write(network, path)
-    graph = open_graph(path)
+    graph = open_graph(path)  # most of these graphs are disconnected, so no run shows them whole
     assert graph.node_labels().tolist() == list(network)
     expected = sorted([min(u, v), max(u, v), w] for u, v, w in network.edges(data="weight"))
     assert np.column_stack([graph.edges + 1, graph.weights]).tolist() == expected
@@ -86,7 +86,7 @@ def test_edge_list_round_trip(path, edges, separator):
     with path.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, delimiter=separator, quoting=csv.QUOTE_ALL)
         writer.writerows([("source", "target"), *edges])
-    graph = open_graph(path)
+    graph = open_graph(path)  # as above
     assert graph.labels.tolist() == list(dict.fromkeys(name for edge in edges for name in edge))
     found = {frozenset(edge) for edge in graph.labels[graph.edges].tolist()}
     assert found == {frozenset(edge) for edge in edges if edge[0] != edge[1]}
@@ -95,9 +95,9 @@ def test_edge_list_round_trip(path, edges, separator):
 def test_many_names_stay_apart(path):
     names = [f"node_{number:_}" for number in range(200_000)]  # enough to be read as bytes
     path.write_text("\n".join(map(",".join, zip(names, names[1:] + names[:1], strict=True))))
-    assert open_graph(path).labels.tolist() == names
+    assert start(path).nodes.tolist() == names
     path.write_text("target,source\n" + path.read_text())
-    assert open_graph(path).labels[:3].tolist() == [names[1], names[0], names[2]]
+    assert start(path).nodes[:3].tolist() == [names[1], names[0], names[2]]
 
 
 LABELS = st.one_of(
@@ -113,14 +113,14 @@ def test_values_round_trip(path, labels, width, data):
     values = np.array([data.draw(row) for _ in labels])
     with path.open("w", newline="", encoding="utf-8") as stream:
         write_values(stream, np.array(labels), values)
+    # A run refuses values so large that their squares overflow, and these must read back too.
     problem = load_problem(Inputs(graph=nx.path_graph(labels), values=path), seed=0, ranks=1)
     assert problem.initial.tobytes() == values.tobytes()
 
 
-def test_formula_stays_text():
-    stream = io.StringIO()
-    write_values(stream, np.array(["=1+1", "a"]), np.array([[0.1], [2]]))
-    assert stream.getvalue() == 'node,value\n"\'=1+1",0.1\na,2.0\n'
+def test_formula_stays_text(tmp_path):
+    start(nx.path_graph(["=1+1", "a"]), values=[0.1, 2], out=tmp_path)
+    assert (tmp_path / "values.csv").read_bytes() == b'node,value\n"\'=1+1",0.1\na,2.0\n'
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -135,11 +135,11 @@ def test_damage_gives_a_graph_or_a_message(path, write, place, cut, noise):
     place %= len(text)
     path.write_text(text[:place] + noise + text[place + cut :])
     try:
-        graph = open_graph(path)
+        result = start(path, largest_component=True)
     except InputError as error:
         assert str(path) in str(error)
     else:
-        assert (graph.edges < graph.size).all()
+        assert (result.edges < len(result.nodes)).all()
 
 
 @pytest.mark.parametrize("decimals", [0, 1, 6, 11, 13])
@@ -147,12 +147,12 @@ def test_decimals_are_rounded_as_python_does(tmp_path, decimals):
     texts = [f"{x:.{decimals}f}" for x in np.random.default_rng(decimals).uniform(0, 999, 2000)]
     texts += [".5", "5.", "007"]
     (tmp_path / "path").write_text("".join(f"{i} {i + 1} {t}\n" for i, t in enumerate(texts)))
-    assert open_graph(tmp_path / "path").weights.tolist() == [float(text) for text in texts]
+    assert edge_weights(tmp_path / "path") == [float(text) for text in texts]
 
 
 def test_a_list_longer_than_the_blocks_it_is_read_in(tmp_path):
     count = 70_000
     (tmp_path / "path").write_text("".join(f'"n{i}","n{i + 1}",{i}.5\n' for i in range(count)))
-    graph = open_graph(tmp_path / "path")
-    assert graph.labels.tolist() == [f"n{i}" for i in range(count + 1)]
-    assert graph.weights.tolist() == [i + 0.5 for i in range(count)]
+    labels, _, weights = contents(tmp_path / "path")
+    assert labels == [f"n{i}" for i in range(count + 1)]
+    assert weights == [i + 0.5 for i in range(count)]

@@ -12,6 +12,7 @@ FOLDER = ROOT / "examples" / "where-gossip-wins"
 
 
 def test_every_file_has_known_options():
+    # No public call checks a study file without running it, and these studies are long.
     files = sorted(FOLDER.glob("*/*.toml"))
     for saved in (read_study_file(file, {"allow": [FOLDER / "tree_sum.py"]}) for file in files):
         assert Request.parse(saved.command, saved.keywords).inputs.links

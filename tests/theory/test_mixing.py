@@ -1,4 +1,7 @@
-"""Named mixing matrices and optimal probabilities, against published values and dense algebra."""
+"""Named mixing matrices and optimal probabilities, against published values and dense algebra.
+
+The solvers and the bounds on the spectrum are units of their own, and are called directly.
+"""
 
 import math
 import subprocess
@@ -7,7 +10,9 @@ import sys
 import numpy as np
 import pytest
 from mixing_cases import EIGHT, dense, norm_off_mean
+from reading import start
 
+from mpigossip import InputError
 from mpigossip.problem.graph import load_graph
 from mpigossip.problem.graphs import sparse_laplacian
 from mpigossip.problem.graphs.families import generate
@@ -19,7 +24,6 @@ from mpigossip.problem.graphs.mixing import (
     optimal_probabilities,
     spectrum_bounds,
 )
-from mpigossip.support.errors import InputError
 
 SOLVED = ("fastest", "fastest-chain")
 
@@ -74,7 +78,7 @@ def test_one_node_needs_no_weights():
 @pytest.mark.parametrize("spec", ["path:2", "ring:8", "hypercube:3", "torus:40x40", "ring:100000"])
 def test_max_degree_is_refused_on_a_regular_bipartite_graph(spec):
     with pytest.raises(InputError, match=r"does not contract.*keep no share.*metropolis"):
-        named_mixing("max-degree", generate(spec, 0))
+        start(spec, method="linear", mixing="max-degree")
 
 
 def test_a_program_is_solved_once_for_a_graph(monkeypatch):
@@ -89,11 +93,11 @@ def test_a_program_is_solved_once_for_a_graph(monkeypatch):
 
 
 def test_a_large_program_is_refused():
-    graph = generate(f"ring:{MOST_SOLVED_NODES + 1}", 0)
+    spec = f"ring:{MOST_SOLVED_NODES + 1}"
     with pytest.raises(InputError, match=rf"{MOST_SOLVED_NODES} nodes.*best-constant"):
-        named_mixing("fastest", graph)
+        start(spec, method="linear", mixing="fastest")
     with pytest.raises(InputError, match="uniform"):
-        optimal_probabilities(graph)
+        start(spec, sampler="optimal")
 
 
 @pytest.mark.parametrize("spec", ["regular:520,3", "barbell:20,480", "star:520"])
@@ -120,9 +124,9 @@ def test_the_negative_end_decides_on_a_long_odd_ring():
 
 def test_the_simple_mixings_need_no_scipy():
     program = (
-        "import sys; from mpigossip.problem.graphs.families import generate;"
-        "from mpigossip.problem.weights import load_mixing;"
-        "[load_mixing(name, generate('ring:9', 0)) for name in ('max-degree', 'best-constant')];"
+        "import sys, mpigossip;"
+        "[mpigossip.run('ring:9', method='linear', mixing=name, iterations=0)"
+        " for name in ('max-degree', 'best-constant')];"
         "print('scipy' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], timeout=60).strip() == b"False"

@@ -1,26 +1,39 @@
 """A user's own mixing matrix or edge probabilities: read, checked, repaired and saved."""
 
+import tempfile
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from mixing_cases import EIGHT, dense, norm_off_mean
+from reading import checkpointed, start
 from scipy import io, sparse
 
 import mpigossip
+from mpigossip import InputError
 from mpigossip.problem.graph import load_graph
-from mpigossip.problem.graphs.families import generate
 from mpigossip.problem.graphs.mixing import contraction_gap
-from mpigossip.problem.weights import load_mixing, load_probabilities
-from mpigossip.results.folder import matrix_writer
-from mpigossip.support.errors import InputError
 
-GRAPH = load_graph(EIGHT)
-RING = generate("ring:4", 0)
+RING = "ring:4"
 TURN = np.roll(np.eye(4), 1, axis=1)
+
+
+def mix(graph, mixing, **options):
+    return start(graph, method="linear", mixing=mixing, **options)
+
+
+def used(graph, mixing):
+    """The W that a run used, as its mixing.npz has it, and the run's notes."""
+    with tempfile.TemporaryDirectory() as out:
+        notes = mix(graph, mixing, out=out).notes
+        return sparse.load_npz(f"{out}/mixing.npz").toarray(), notes
 
 
 def lopsided(graph, seed=0):
     """A doubly stochastic W that is not symmetric, by Sinkhorn's scaling."""
-    pattern = dense(graph, load_mixing("metropolis", graph)) > 0
+    result = start(graph)
+    pattern = np.eye(len(result.nodes), dtype=bool)
+    pattern[result.edges, result.edges[:, ::-1]] = True
     matrix = pattern * np.random.default_rng(seed).uniform(0.2, 1, pattern.shape)
     for _ in range(2000):
         matrix /= matrix.sum(axis=0)
@@ -46,31 +59,32 @@ WRITERS = {
 
 
 def test_every_form_gives_the_same_matrix(tmp_path):
-    matrix = lopsided(GRAPH)
+    matrix = lopsided(EIGHT)
     for name, write in WRITERS.items():
         write(tmp_path / name, matrix)
     for source in (matrix, matrix.tolist(), sparse.lil_matrix(matrix), *tmp_path.iterdir()):
-        notes = []
-        weights = load_mixing(source, GRAPH, notes=notes)
-        assert abs(dense(GRAPH, weights) - matrix).max() < 1e-14 and not notes, source
-    assert 1 - contraction_gap(GRAPH, weights) == pytest.approx(norm_off_mean(matrix), abs=1e-14)
+        found, notes = used(EIGHT, source)
+        assert abs(found - matrix).max() < 1e-14 and not notes, source
+    # The gap of a W that is not symmetric has a solver of its own.
+    graph = load_graph(EIGHT)
+    weights = found[graph.edges, graph.edges[:, ::-1]]
+    assert 1 - contraction_gap(graph, weights) == pytest.approx(norm_off_mean(matrix), abs=1e-14)
     with pytest.raises(InputError, match="needs a symmetric W"):
-        mpigossip.run(GRAPH, method="chebyshev", mixing=matrix)
+        mpigossip.run(EIGHT, method="chebyshev", mixing=matrix)
 
 
 def test_fractions_are_read(tmp_path):
     (tmp_path / "w.txt").write_text("2/3 1/3 0\n1/3 1/3 1/3\n0 1/3 2/3\n")
-    assert (load_mixing(tmp_path / "w.txt", generate("path:3", 0)) == 1 / 3).all()
+    matrix, _ = used("path:3", tmp_path / "w.txt")
+    assert (matrix[[0, 1, 1, 2], [1, 0, 2, 1]] == 1 / 3).all()
 
 
 @pytest.mark.parametrize("spec", ["path:6", "grid:4x5", "complete:7", "star:9"])
 def test_a_rounded_matrix_is_repaired_exactly(spec):
-    graph = generate(spec, 0)
-    exact = lopsided(graph)
+    exact = lopsided(spec)
     significant = np.vectorize(lambda entry: float(f"{entry:.4g}"))(exact)
     for typed, error in ((exact.round(3), 5e-3), (significant, 5e-4), (np.float32(exact), 1e-6)):
-        notes = []
-        repaired = dense(graph, load_mixing(typed, graph, notes=notes))
+        repaired, notes = used(spec, typed)
         assert abs(repaired.sum(axis=0) - 1).max() < 1e-14
         assert abs(repaired - exact).max() < error
         assert len(notes) == (abs(repaired - typed).max() > 1e-12)
@@ -79,7 +93,7 @@ def test_a_rounded_matrix_is_repaired_exactly(spec):
 def test_a_repair_adds_no_direction():
     typed = 0.6 * np.eye(4) + 0.4 * TURN
     typed[0, :2] = 0.599, 0.401
-    repaired = dense(RING, load_mixing(typed, RING))
+    repaired, _ = used(RING, typed)
     assert np.array_equal(repaired != 0, typed != 0)
     assert abs(repaired.sum(axis=0) - 1).max() < 1e-14
 
@@ -106,13 +120,13 @@ def test_a_repair_adds_no_direction():
 )
 def test_refusals_give_the_reason(matrix, reason):
     with pytest.raises(InputError, match=reason):
-        load_mixing(matrix, RING)
+        mix(RING, matrix)
 
 
 def test_a_large_matrix_that_expands_is_refused():
     turn = sparse.csr_array(np.roll(np.eye(600), 1, axis=1))
     with pytest.raises(InputError, match="does not contract"):
-        load_mixing(0.6 * (turn + turn.T) - 0.2 * sparse.eye_array(600), generate("ring:600", 0))
+        mix("ring:600", 0.6 * (turn + turn.T) - 0.2 * sparse.eye_array(600))
 
 
 @pytest.mark.parametrize(
@@ -132,33 +146,40 @@ def test_a_large_matrix_that_expands_is_refused():
 def test_bad_files_are_refused(tmp_path, text, reason):
     (tmp_path / "w").write_bytes(text)
     with pytest.raises(InputError, match=reason):
-        load_mixing(tmp_path / "w", RING)
+        mix(RING, tmp_path / "w")
 
 
 def test_saved_weights_come_back_exactly(tmp_path):
-    path, lone = tmp_path / "mixing.npz", generate("path:1", 0)
-    cases = (GRAPH, "best-constant"), (GRAPH, lopsided(GRAPH).round(4)), (lone, "fastest")
-    for graph, source in cases:
-        weights = load_mixing(source, graph)
-        matrix_writer("mixing", graph, weights)(path)
-        assert np.array_equal(load_mixing(path, graph), weights)
-        assert abs(sparse.load_npz(path).toarray() - dense(graph, weights)).max() < 1e-15
+    cases = (EIGHT, "best-constant"), (EIGHT, lopsided(EIGHT).round(4)), ("path:1", "fastest")
+    for number, (graph, source) in enumerate(cases):
+        path = tmp_path / str(number) / "mixing.npz"
+        result, first = checkpointed(graph, method="linear", mixing=source, out=path.parent)
+        _, again = checkpointed(graph, method="linear", mixing=path)
+        weights = first["table.0"]
+        assert np.array_equal(again["table.0"], weights)
+        whole = dense(SimpleNamespace(size=len(result.nodes), edges=result.edges), weights)
+        assert abs(sparse.load_npz(path).toarray() - whole).max() < 1e-15
+    path = tmp_path / "0" / "mixing.npz"
     with pytest.raises(InputError, match=r"give a probabilities\.npz"):
-        load_probabilities(path, lone)
+        start(EIGHT, sampler=str(path))
     np.savez(path, **{**np.load(path), "format_version": 2})
     with pytest.raises(InputError, match="upgrade"):
-        load_mixing(path, lone)
+        mix(EIGHT, path)
 
 
 def test_saved_probabilities_come_back_exactly(tmp_path):
-    path = tmp_path / "probabilities.npz"
+    def draw_by(graph, matrix, **options):
+        sparse.save_npz(tmp_path / "given.npz", sparse.csr_array(matrix))
+        return start(graph, sampler=str(tmp_path / "given.npz"), **options)
+
+    path, ends = tmp_path / "out" / "probabilities.npz", tuple(start(EIGHT).edges.T)
     chances = np.random.default_rng(0).dirichlet(np.ones(13))
-    matrix_writer("probabilities", GRAPH, chances)(path)
-    assert np.array_equal(load_probabilities(path, GRAPH), chances)
-    assert np.array_equal(sparse.load_npz(path).toarray()[tuple(GRAPH.edges.T)], chances)
+    draw_by(EIGHT, sparse.coo_array((chances, ends), (8, 8)), out=path.parent)
+    assert np.array_equal(checkpointed(EIGHT, sampler=str(path))[1]["table.0"], chances)
+    assert np.array_equal(sparse.load_npz(path).toarray()[ends], chances)
     with pytest.raises(InputError, match="leaves the graph's edges"):
-        load_probabilities(path, generate("ring:8", 0))
+        start("ring:8", sampler=str(path))
     with pytest.raises(InputError, match="do not connect"):
-        load_probabilities(np.eye(4), RING)
+        draw_by(RING, np.eye(4))
     with pytest.raises(InputError, match="negative"):
-        load_probabilities(-TURN, RING)
+        draw_by(RING, -TURN)

@@ -4,29 +4,34 @@ import itertools
 import json
 import math
 from collections import Counter
-from dataclasses import replace
 
 import networkx as nx
 import numpy as np
 import pytest
+from reading import start
 
-from mpigossip.problem.graphs.families import generate
-from mpigossip.problem.graphs.graph import fold
-from mpigossip.support.errors import InputError
+from mpigossip import InputError
 from mpigossip.theory import rate, rates, sampled_graph
 
 SAMPLERS = ["uniform", "path", "matching", "weighted"]
-KITE = fold("kite", 6, np.array([[0, 1], [0, 2], [1, 2], [1, 3], [2, 3], [3, 4], [4, 5]]))
+KITE = [[0, 1], [0, 2], [1, 2], [1, 3], [2, 3], [3, 4], [4, 5]]
 
 
-def weighted(graph):
-    graph = generate(graph, 0) if isinstance(graph, str) else graph
-    return replace(graph, weights=1.0 + np.arange(len(graph.edges)) % 5)
+def weighted(source, weights=None):
+    """A networkx graph, whose edges come in the order of a run's."""
+    result = start(source)
+    if weights is None:
+        weights = 1.0 + np.arange(len(result.edges)) % 5
+    graph = nx.empty_graph(len(result.nodes))
+    for (a, b), weight in zip(result.edges.tolist(), weights, strict=True):
+        graph.add_edge(a, b, weight=weight)
+    return graph
 
 
 def every_draw(graph, sampler, tau):
     """(edge numbers, probability), straight from each sampler's definition."""
-    edges = [set(edge) for edge in graph.edges.tolist()]
+    edges = [set(edge) for edge in graph.edges]
+    weights = np.array([weight for *_, weight in graph.edges(data="weight")])
     ids = range(len(edges))
 
     def walks(nodes, taken, chance):
@@ -42,8 +47,8 @@ def every_draw(graph, sampler, tau):
             yield subset, 1 / math.comb(len(edges), tau)
     elif sampler == "weighted":
         for order in itertools.permutations(ids, tau):
-            odds = graph.weights[list(order)]
-            yield order, np.prod(odds / (graph.weights.sum() - odds.cumsum() + odds))
+            odds = weights[list(order)]
+            yield order, np.prod(odds / (weights.sum() - odds.cumsum() + odds))
     elif sampler == "matching":
         for order in itertools.permutations(ids):
             kept = []
@@ -52,11 +57,11 @@ def every_draw(graph, sampler, tau):
                     kept.append(e)
             yield kept[:tau], 1 / math.factorial(len(edges))
     else:
-        for node in range(graph.size):
+        for node in range(len(graph)):
             if sampler == "path":
-                yield from walks([node], [], 1 / graph.size)
+                yield from walks([node], [], 1 / len(graph))
             else:
-                yield [e for e in ids if node in edges[e]], 1 / graph.size
+                yield [e for e in ids if node in edges[e]], 1 / len(graph)
 
 
 def brute_force_gap(graph, sampler, tau, drop=0.0):
@@ -68,13 +73,14 @@ def brute_force_gap(graph, sampler, tau, drop=0.0):
         for lost in range(len(sample) + 1 if drop else 1):
             for kept in itertools.combinations(sorted(sample), len(sample) - lost):
                 survivors[kept] += chance * drop**lost * (1 - drop) ** len(kept)
-    A = np.eye(graph.size)[graph.edges[:, 0]] - np.eye(graph.size)[graph.edges[:, 1]]
+    ends = np.eye(len(graph))[list(graph.edges)]
+    A = ends[:, 0] - ends[:, 1]
     projections = (p * np.linalg.pinv(A[list(S)], 1e-10) @ A[list(S)] for S, p in survivors.items())
     return np.linalg.eigvalsh(sum(projections))[1]
 
 
 def estimate(monkeypatch, graph, **options):
-    """`rate`, with the exact methods for τ > 1 taken away."""
+    """`rate`, with the exact methods for τ > 1 taken away. No option asks for that."""
     name = "Laplacian eigenvalue"
     with monkeypatch.context() as patch:
         patch.setattr(rates, "EXACT_METHODS", {name: rates.EXACT_METHODS[name]})
@@ -116,9 +122,7 @@ def test_small_graphs_are_exact_at_every_tau(source, sampler, drop):
 def test_uniform_subsets_are_listed_when_node_sets_are_too_many(tau, drop):
     found = rate("grid:5x5", tau=tau, drop=drop)
     assert found.method == "enumeration"
-    assert found.gap == pytest.approx(
-        brute_force_gap(generate("grid:5x5", 0), "uniform", tau, drop)
-    )
+    assert found.gap == pytest.approx(brute_force_gap(weighted("grid:5x5"), "uniform", tau, drop))
 
 
 def test_node_sets_agree_with_the_complete_graph_formula(monkeypatch):
@@ -234,7 +238,7 @@ def test_the_uncertainty_holds_95_times_in_100(monkeypatch, spec, sampler, tau):
 
 
 def test_a_bottleneck_that_no_sample_crosses_is_within_the_uncertainty(monkeypatch):
-    graph = replace(KITE, weights=np.array([1, 1, 1, 1, 1, 1e-9, 1]))
+    graph = weighted(KITE, [1, 1, 1, 1, 1, 1e-9, 1])
     truth = rate(graph, tau=2, sampler="weighted")
     found = estimate(monkeypatch, graph, tau=2, sampler="weighted", budget=20_000)
     assert truth.gap == pytest.approx(brute_force_gap(graph, "weighted", 2), rel=1e-5)

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from numpy.linalg import pinv
 from numpy.testing import assert_allclose
+from reading import start
 from scipy import sparse
 
-from mpigossip.problem.graphs.families import generate
-from mpigossip.support.errors import InputError
+from mpigossip import InputError
 from mpigossip.theory import incidence_system, is_average_consensus, laplacian_system, rate, sda
 
 FORMS = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.coo_matrix])
@@ -197,12 +197,12 @@ def test_mass_is_preserved_by_any_sketch_of_any_consensus_system():
 
 
 def test_advice_takes_each_node_to_its_components_average():
-    graph, random = generate("torus:3x4", 0), np.random.default_rng(0)
-    A, b = incidence_system(graph)
+    edges, random = start("torus:3x4").edges, np.random.default_rng(0)
+    A, b = incidence_system("torus:3x4")
     c, samples = random.normal(size=12), [random.choice(24, 9, replace=False) for _ in range(6)]
     advice = sda(A, b, c, sketch=samples, tol=None, record=True).y_history @ A
     for k, sample in enumerate(samples):
-        for component in nx.connected_components(nx.Graph(graph.edges[sample].tolist())):
+        for component in nx.connected_components(nx.Graph(edges[sample].tolist())):
             nodes = list(component)
             expected = (c + advice[k])[nodes].mean() - c[nodes]
             assert_allclose(advice[k + 1, nodes], expected, atol=1e-12)
