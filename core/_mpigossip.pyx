@@ -4,6 +4,10 @@
 
 A local variable takes the C type of what is assigned to it. It is declared only where that would be
 another type, as for a counter that starts at 0, or where its bits matter.
+
+Many functions are `cdef int ... except -1` and return 0. That is only so that they can raise.
+"Collective." at the start of a docstring means that every rank must make the call.
+A row is one node's `width` numbers, and an array holds the rows of its nodes one after another.
 """
 
 cimport cython

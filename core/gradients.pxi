@@ -8,7 +8,11 @@ cdef enum:
 
 
 cdef class SampleGradients:
-    """The samples are rows of `entries`, dense or in CSR form. Node i has those from node_starts[i]."""
+    """A callable that gives each node's gradient, from all its samples or from a random batch.
+
+    A sample here is a data point. Its features are a row of `entries`, dense or in CSR form.
+    Node i has the samples from node_starts[i] up to node_starts[i + 1].
+    """
 
     cdef const double[::1] entries, targets
     cdef const int[::1] columns
@@ -61,6 +65,7 @@ cdef class SampleGradients:
             if held == 0:
                 continue
             used = self.choose(first, held, stream)
+            # A batch is scaled up, so that its expected gradient is that of all the node's samples.
             weight = self.weight * (<double>held / used)
             if self.is_sparse:
                 self.add_sparse(row, point, used, weight)
@@ -94,6 +99,8 @@ cdef class SampleGradients:
             return -target / (1 + exp(target * prediction))
         return prediction - target
 
+    # This and `add_dense` add to `row` the gradient at `point` of each of the first `used` samples
+    # in `chosen`, times `weight`.
     cdef void add_sparse(
         self, double* row, const double* point, Py_ssize_t used, double weight
     ) noexcept:
@@ -116,6 +123,7 @@ cdef class SampleGradients:
         cdef Py_ssize_t k
         for group in range(0, used, 4):
             for k in range(4):
+                # A short group is filled up with the last sample, whose copies get a slope of 0.
                 samples[k] = self.chosen[min(group + k, used - 1)]
                 features[k] = &self.entries[samples[k] * dim]
                 sums[k] = 0

@@ -13,6 +13,7 @@ cdef clockid_t meter_clock = CLOCK_MONOTONIC
 
 
 cdef inline double now() noexcept:
+    """The meter's clock, in seconds."""
     cdef timespec time
     clock_gettime(meter_clock, &time)
     return time.tv_sec + 1e-9 * time.tv_nsec
@@ -25,7 +26,7 @@ def use_cpu_clock():
 
 
 cdef inline int require_indexable(size_t count, str what) except -1:
-    """Refuses so many things that a list with two entries for each would outgrow 32-bit indices."""
+    """Raises unless a list with two entries for each of `count` things fits 32-bit indices."""
     if count >= 1 << 30:
         raise MemoryError(f"one rank cannot index {count:,} {what}; use a smaller tau")
     return 0
@@ -81,7 +82,7 @@ cdef inline void divide_row(real* row, real divisor, size_t width) noexcept:
 
 
 cdef inline void divide_sum(real* row, const real* addend, real divisor, size_t width) noexcept:
-    """Adds and divides in one pass. The addend may be NULL."""
+    """Makes the row (row + addend) / divisor, in one pass. The addend may be NULL."""
     cdef size_t d
     cdef real reciprocal = 1 / divisor
     if addend == NULL:
@@ -111,11 +112,15 @@ cdef inline int step_up(const int* parent, int node) noexcept:
     It is written without a branch, since the processor could not predict one on a random sample.
     """
     above = parent[node]
+    # `above >> 31` has all its bits set if `above` is negative, and none otherwise.
     return above ^ ((above ^ node) & (above >> 31))
 
 
 cdef inline int unite(int* parent, int a, int b) noexcept:
-    """Returns the node that is no longer a root, or −1 if a and b were joined already."""
+    """Merges the sets of a and b under the lower of their roots, and returns the other root.
+
+    It returns −1 if they were in one set already.
+    """
     a = find_root(parent, a)
     b = find_root(parent, b)
     if a == b:
@@ -167,7 +172,7 @@ cdef inline double* first_entry(const double[:, ::1] rows) noexcept:
 
 
 cdef inline void* address_of(array) except? NULL:
-    """Of a C-contiguous array. It is many times quicker to get than a typed view."""
+    """The address of a C-contiguous array. It is many times quicker to get than a typed view."""
     cdef Py_buffer view
     PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
     address = view.buf
@@ -176,7 +181,7 @@ cdef inline void* address_of(array) except? NULL:
 
 
 cdef inline int put_varint(vector[uint8_t]& message, uint64_t number) except -1:
-    """Appends seven bits to a byte, lowest first. The top bit says that more follow."""
+    """Appends a number, seven bits to a byte, lowest first. A byte's top bit says more follow."""
     while number >= 128:
         message.push_back(<uint8_t>(number | 128))
         number >>= 7
@@ -185,6 +190,7 @@ cdef inline int put_varint(vector[uint8_t]& message, uint64_t number) except -1:
 
 
 cdef inline uint64_t take_varint(const uint8_t** cursor) noexcept:
+    """Reads a number that `put_varint` wrote, and moves the cursor past it."""
     cdef uint64_t byte = 128, number = 0
     cdef int shift = 0
     while byte & 128:
@@ -217,7 +223,10 @@ cdef class EdgeSet:
             self.stops[self.stops.size() - 1] = ascending[row] + 1
 
     cdef inline bint seek(self, const int* ids, size_t* i, size_t stop, size_t* run) noexcept:
-        """Moves `i` and `run` on until ids[i] is in that run. Returns False if none is left."""
+        """Moves `i` to the next of the ascending `ids` that is in the set, and `run` to its run.
+
+        Returns False if there is none before ids[stop].
+        """
         while i[0] < stop:
             run[0] = first_above(self.stops.data(), run[0], self.stops.size(), ids[i[0]])
             if run[0] == self.stops.size():
@@ -240,6 +249,7 @@ def component_roots(int nodes, const int[:, ::1] edges):
     for edge in range(edges.shape[0]):
         unite(&parent[0], edges[edge, 0], edges[edge, 1])
     for node in range(nodes):
+        # A parent has a lower number than its child, so it already points to the root.
         parent[node] = node if parent[node] < 0 else parent[parent[node]]
     return roots
 
@@ -259,6 +269,9 @@ cdef union FloatBits:
     uint32_t bits
 
 
+# A float16 has a sign bit, 5 bits of exponent and 10 of fraction. A float has 1, 8 and 23. So the
+# fractions are 13 places apart, and the exponents' biases, 15 and 127, differ by 112.
+# A bfloat16 is the upper half of a float.
 cdef inline float from_float16(uint32_t half) noexcept:
     cdef FloatBits value
     value.bits = (half & 0x7FFFu) << 13
@@ -271,7 +284,7 @@ cdef inline float from_float16(uint32_t half) noexcept:
 
 
 cdef inline uint32_t rounded_shift(uint32_t bits, int places) noexcept:
-    """To the nearest, and from a tie to the even one."""
+    """bits / 2^places, rounded to the nearest integer, and from a tie to the even one."""
     return (bits + (1u << (places - 1)) - 1u + ((bits >> places) & 1u)) >> places
 
 
@@ -280,7 +293,7 @@ cdef inline uint16_t to_float16(float number) noexcept:
     value.number = number
     cdef uint32_t sign = (value.bits >> 16) & 0x8000u
     value.bits &= 0x7FFFFFFFu
-    if value.bits >= 0x47800000u:  # 2^16 and above
+    if value.bits >= 0x47800000u:  # 2^16 and above become infinity, and a NaN stays one
         return sign | (0x7E00u if value.bits > 0x7F800000u else 0x7C00u)
     if value.bits < 0x38800000u:  # below 2^−14, adding a half rounds to the subnormals' spacing
         value.number += <float>0.5
@@ -289,6 +302,7 @@ cdef inline uint16_t to_float16(float number) noexcept:
 
 
 cdef void widen(float* target, const uint16_t* source, size_t count, Format format) noexcept:
+    """Converts numbers of 2 bytes, FLOAT16 or BFLOAT16, to floats."""
     cdef FloatBits value
     if format == FLOAT16:
         for i in range(count):
@@ -300,6 +314,7 @@ cdef void widen(float* target, const uint16_t* source, size_t count, Format form
 
 
 cdef void narrow(uint16_t* target, const float* source, size_t count, Format format) noexcept:
+    """Rounds floats to numbers of 2 bytes, FLOAT16 or BFLOAT16."""
     cdef FloatBits value
     if format == FLOAT16:
         for i in range(count):
@@ -307,4 +322,5 @@ cdef void narrow(uint16_t* target, const float* source, size_t count, Format for
     else:
         for i in range(count):
             value.number = source[i]
+            # 0x7FC0 is a NaN. Rounding the bits of a NaN could turn it into a number.
             target[i] = rounded_shift(value.bits, 16) if source[i] == source[i] else 0x7FC0

@@ -1,4 +1,6 @@
-# The compiled steps of a Gossip. Each works on a user's own memory, a chunk at a time.
+# The compiled steps of a `Gossip`, the class that averages a user's arrays in a training loop.
+# Each works on the user's own memory, a chunk at a time. There each rank is one node, so the
+# numbers of a chunk are that node's row.
 
 # Numbers that are next to each other in memory.
 cdef struct Stretch:
@@ -29,7 +31,7 @@ cdef bint has_extreme(const real* row, size_t count) noexcept:
 
 
 def extremes(const real[::1] row):
-    """The places of the numbers that no sum can carry, such as a mask's −inf. None if none."""
+    """The indices of the extreme numbers, such as a mask's −inf, or None if there are none."""
     if not (row.shape[0] and has_extreme(&row[0], row.shape[0])):
         return None
     mask = np.empty(row.shape[0], np.uint8)
@@ -61,6 +63,7 @@ cdef class Chunk:
     cdef readonly object owner
 
     def __init__(self, int format, stretches, owner=None):
+        """`format` is an index into FORMATS, and each stretch is (address, count of numbers)."""
         cdef size_t address, count
         self.format, self.owner = format, owner
         for address, count in stretches:
@@ -68,7 +71,7 @@ cdef class Chunk:
             self.count += count
 
     cdef inline size_t itemsize(self) noexcept:
-        """Of the numbers as they are summed."""
+        """The bytes of one number as it is summed. Numbers of 2 bytes are summed as floats."""
         return sizeof(double) if self.format == FLOAT64 else sizeof(float)
 
     cdef void load(self, char* row) noexcept:
@@ -106,10 +109,10 @@ cdef class ChunkStep:
 
     cdef Transport transport
     cdef vector[char] scratch
-    cdef Format narrowest  # in which the numbers may travel
+    cdef Format narrowest  # the least precise format in which the numbers may travel
     cdef int place  # of the running iteration, in its window
     cdef int64_t iteration, position  # the position counts the iterations that these chunks have had
-    cdef readonly bint cyclic  # whether the position matters
+    cdef readonly bint cyclic  # whether what an iteration does depends on `position`
 
     def __init__(self, Transport transport):
         self.transport, self.narrowest = transport, BFLOAT16
@@ -118,7 +121,11 @@ cdef class ChunkStep:
         self, list chunks, int64_t first, int64_t start, int64_t stop, int64_t position,
         bint swap_pairs,
     ):
-        """Collective among partners. Runs some iterations of the window that begins at `first`."""
+        """Runs the iterations from `start` up to `stop`, of the window that begins at `first`.
+
+        The ranks that exchange rows in them must all call it. `position` is that of iteration
+        `start`. With `swap_pairs`, a component of two ranks trades rows in place of an allreduce.
+        """
         transport = self.transport
         cdef Chunk chunk
         transport.swaps_pairs = swap_pairs
@@ -174,7 +181,7 @@ cdef class ChunkAveraging(ChunkStep):
 
 
 cdef class ChunkMixing(ChunkStep):
-    """The row is multiplied by W."""
+    """The ranks' rows are multiplied by the mixing matrix W."""
 
     cdef Mixing mixing
 
@@ -189,7 +196,10 @@ cdef class ChunkMixing(ChunkStep):
 
 
 cdef class ChunkShifting(ChunkStep):
-    """The row takes the mean with that of the rank some places before. The hops take turns."""
+    """The row takes its mean with that of rank − hop, modulo the number of ranks.
+
+    Each iteration uses the next of `hops`, in a cycle.
+    """
 
     cdef vector[int] hops
 
@@ -221,14 +231,20 @@ cdef class ChunkAllreduce(ChunkStep):
 
 
 cdef void weigh_row(real* row, double share, size_t count) noexcept:
-    """In double precision, since a rounded share would bias every step in the same direction."""
+    """Multiplies the row by `share`.
+
+    It does so in double precision, since a rounded share would bias every step the same way.
+    """
     cdef size_t i
     for i in range(count):
         row[i] = <real>(share * row[i])
 
 
 cdef double scale_down(real* row, double addends, size_t count) noexcept:
-    """Divides by a power of two, which is exact, so that no sum overflows. Returns the factor."""
+    """Shrinks the row so that a sum of `addends` such rows cannot overflow. Returns the factor.
+
+    The factor is a power of two, so the scaling is exact.
+    """
     cdef int exponent
     frexp(addends - 1, &exponent)
     scale_row(row, <real>(1.0 / (1 << exponent)), count)
@@ -252,7 +268,9 @@ cdef int average_row(Averaging averaging, int k, real* row, size_t count) except
     cdef double factor, divisor = components.roots[components.starts[k].root].mass
     cdef bint by_tree = averaging.routes.rank_sets is None
     cdef bint short_numbers = transport.wire_format >= FLOAT16
+    # Two ranks that swap their rows need no scaling, as `finish_mean` halves before it adds.
     cdef bint swapped = divisor == 2 and (by_tree or transport.swaps_pairs)
+    # Each branch leaves in `divisor` what the row must still be divided by after the exchange.
     if components.weighted:
         weigh_row(row, components.weights[0] / divisor, count)
         divisor = 1
@@ -267,6 +285,7 @@ cdef int average_row(Averaging averaging, int k, real* row, size_t count) except
 
 
 cdef int mean_over_all(Transport transport, real* row, size_t count) except -1:
+    """Collective. Gives the row its mean over all ranks, with the scaling of `average_row`."""
     cdef double ranks = transport.ranks
     cdef double divisor = 1 if transport.wire_format == FLOAT16 else scale_down(row, ranks, count)
     if transport.wire_format >= FLOAT16:
@@ -292,6 +311,7 @@ cdef int mix_row(Mixing mixing, int64_t iteration, real* row, size_t count) exce
     for edge in range(mixing.ends.shape[0]):
         if mixing.up and not mixing.up[edge]:
             continue
+        # `far` is the side of the edge, 0 or 1, that the neighbour is on.
         far = mixing.ends[edge, 1] < 0
         theirs = ghosts + (-1 - mixing.ends[edge, far]) * count
         weight = <real>mixing.weights[edge, 1 - far]

@@ -19,14 +19,18 @@ cdef inline bint receives_in_turn(int sends, size_t received_bytes) noexcept:
 
 
 cdef inline int calls_in_step(int sends, int receives, size_t received_bytes) noexcept:
-    """One Sendrecv if that will do. Otherwise an Irecv or Isend for each message, and a Waitall."""
+    """How many MPI calls a step makes.
+
+    That is one for each message if it receives in turn, or else one Sendrecv if that will do.
+    Otherwise it is an Irecv or Isend for each message, and a Waitall.
+    """
     if receives_in_turn(sends, received_bytes):
         return receives
     return 1 if sends <= 1 and receives <= 1 else sends + receives + 1
 
 
 cpdef int calls_in_trade(int sends, int receives) noexcept:
-    """`Exchange.trade` makes Isends, a Probe and a Recv for each arrival, and a Waitall."""
+    """The MPI calls of `Exchange.trade`: Isends, a Probe and a Recv per arrival, and a Waitall."""
     return sends + 2 * receives + (sends > 0)
 
 
@@ -35,7 +39,7 @@ cdef inline memory_of(const Buffer* buffer):
 
 
 cdef class Calls:
-    """Calls mpi4py's methods, which works with every library."""
+    """Makes the MPI calls through mpi4py's methods, which works with every MPI library."""
 
     cdef object comm, mpi
     cdef Buffer nothing  # the unused half of a Sendrecv
@@ -61,6 +65,8 @@ cdef class Calls:
         return 0
 
 
+# `call_address` calls the C function at an address. It takes the types of the parameters from the
+# arguments, so each argument must be cast to just the type that the function expects.
 cdef extern from * nogil:
     """
     template <class... Arguments>

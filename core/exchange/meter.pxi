@@ -1,4 +1,5 @@
 # The compiled half of mpigossip.exchange.meter.Meter: everything that is done at each MPI call.
+# To charge a call is to add its seconds, messages and bytes to the totals of one phase of the loop.
 # Each tuple below names the rows or columns of an array, and the enum after it numbers them.
 
 PHASES = ("schedule", "communicators", "average", "dual", "monitor")
@@ -30,11 +31,11 @@ cdef enum:
 
 
 cdef class MeterBase:
-    """Writes into the arrays of its subclass, which describes them."""
+    """Writes into the arrays of its subclass, `Meter`, which describes them."""
 
     cdef int64_t[:, ::1] by_phase, by_peer, wire_by_phase, wire_by_peer
-    cdef int64_t[::1] between_nodes
-    cdef double[::1] times
+    cdef int64_t[::1] between_nodes  # the messages and the bytes, were each node a machine
+    cdef double[::1] times  # the subclass's `seconds`
     cdef double window_began
     cdef public object auditor  # None, or a function that is told the kind of each event
     cdef double[:, ::1] events  # the timeline, with a row for each event: its kind, start and end
@@ -104,6 +105,7 @@ cdef class MeterBase:
         self.by_phase[phase, <int>COLLECTIVES] += calls
 
     cdef inline void count_inside_collective(self, int phase, int peer, size_t size) noexcept:
+        """Counts a message that a collective is taken to send, as MPI does not show its own."""
         self.by_phase[phase, <int>BYTES] += size
         self.by_peer[peer, <int>PEER_COLLECTIVE_BYTES] += size
         self.wire_by_phase[phase, <int>COLLECTIVE_MESSAGES] += 1
@@ -121,8 +123,9 @@ cdef class MeterBase:
         return 0
 
     cdef void sample_monitor(self, int64_t call, double seconds) noexcept:
-        """Keeps the seconds of evenly spaced calls. When they fill the room, every other one goes.
+        """Keeps the seconds of evenly spaced calls of the monitor. `call` numbers this one.
 
+        When `monitor_times` is full, every other entry is dropped, and the stride doubles.
         A call that was undone is overwritten by the next, which has its number.
         """
         room = self.monitor_times.shape[0]

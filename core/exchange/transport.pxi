@@ -1,5 +1,9 @@
 # The compiled half of the exchange. A `Pattern` says which rows go to which ranks. The `Transport`
 # packs those rows into messages, sends them, and meters each call.
+#
+# A step is the messages that a rank sends and receives at once, and a stage is a series of steps.
+# A cut end is one rank's side of a sampled edge between two ranks. `Gossip` is the class that
+# averages a user's arrays in a training loop; see training.pxi.
 
 # One row on its way to or from another rank.
 cdef struct RowTransfer:
@@ -20,7 +24,7 @@ cdef struct Message:
 cdef struct RankGroup:
     int first  # its GroupRows are `count` consecutive ones from here
     int count
-    int components
+    int components  # how many share the allreduce, which has a row for each
     int rank_before  # this rank's neighbours in the set, or −1
     int rank_after
 
@@ -30,6 +34,7 @@ cdef struct GroupRow:
     int row
 
 
+# The order of a stage's transfers: by step, then outgoing before incoming, by peer, and by `order`.
 cdef boolean transfer_before(const RowTransfer& a, const RowTransfer& b) noexcept nogil:
     if a.step != b.step:
         return a.step < b.step
@@ -107,7 +112,7 @@ cdef class Transport:
     cdef int rank, ranks
     cdef bytes everyone  # all the ranks, as int32
     cdef RankGroup all_ranks
-    cdef vector[size_t] longest_to  # for each rank: the longest message to it or from it
+    cdef vector[size_t] longest_to  # for each rank: a longer message to or from it is cut in pieces
     cdef size_t largest_message  # in a collective
 
     # The working space of one step.
@@ -125,7 +130,7 @@ cdef class Transport:
         self.meter, self.itemsize = meter, sizeof(double)
 
     def connect(self, world, symbols, communicators, longest_to):
-        """For a job of several ranks. Without `symbols`, the calls go through mpi4py."""
+        """Prepares for a job of several ranks. Without `symbols`, the calls go through mpi4py."""
         self.calls = Calls(world) if symbols is None else DirectCalls(world, symbols)
         self.communicators, self.cached_communicators = communicators, communicators.cached
         self.rank, self.ranks = rank, ranks = world.rank, world.size
@@ -155,12 +160,13 @@ cdef class Transport:
         return self.addend
 
     cdef inline void finish_adding(self, size_t row_size) noexcept:
+        """Completes the sum whose last row is still to be added, if there is one."""
         if self.unfinished != NULL:
             self.add(self.unfinished, self.addend, row_size)
             self.unfinished = NULL
 
     cdef inline char* room(self, size_t size) except? NULL:
-        """Memory that is the caller's until the next call of this."""
+        """Scratch memory of at least `size` bytes, which the next call may move or reuse."""
         if self.scratch.size() < size:
             self.scratch.resize(size)
         return self.scratch.data()
@@ -316,6 +322,7 @@ cdef class Transport:
         cdef float* mine = row + min(own * share, width)
         own_length = min(share, <size_t>(row + width - mine))
         cdef float* arrived = <float*>self.room(count * share * sizeof(float))
+        # In the first pass the slices go to their collectors, and in the second the means return.
         for returning in range(2):
             self.outgoing.clear()
             self.incoming.clear()
@@ -349,6 +356,7 @@ cdef class Transport:
         if self.wire_format >= FLOAT16:
             return self.average_halves(ranks, <float*>rows, row_size // sizeof(float))
         if self.swaps_pairs and len(ranks) == 2 * sizeof(int):
+            # In a set of two ranks, one of this rank's neighbours is the peer, and the other is −1.
             peer = max(group.rank_before, group.rank_after)
             self.unfinished, self.addend = rows, self.shift(rows, row_size, peer, peer)
             return 0
@@ -364,7 +372,7 @@ cdef class Transport:
         return 0
 
     cdef char* shift(self, char* row, size_t size, int to, int source) except NULL:
-        """Sends a row to one rank, and returns the row that comes from another, or the same."""
+        """Sends a row to the rank `to`, and returns the row that comes from the rank `source`."""
         theirs = self.room(size)
         self.outgoing.assign(1, Buffer(row, size, to))
         self.incoming.assign(1, Buffer(theirs, size, source))

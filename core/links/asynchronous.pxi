@@ -2,7 +2,11 @@
 #
 # In a turn, a node takes what has arrived, and writes to each neighbour that it knows to have
 # taken its last message. Edge e has two arcs: 2e carries the flow from the edge's first node, which
-# owns it, and 2e + 1 carries the other node's offer.
+# owns it, and 2e + 1 carries the other node's offer. An arc's tail is the node that it leaves, and
+# arc ^ 1 is its reverse.
+#
+# An edge's flow is its dual weight y: all that it has moved from its second node to its first.
+# It is not a `Flow` of flows.pxi. An offer is the second node's value without that edge's flow.
 
 # An entry of a node's inbox: minus the time at which it arrives, so that the earliest is on top, and
 # its arc. A receipt, which says that the neighbour has taken a message, has ~arc instead.
@@ -11,26 +15,29 @@ ctypedef pair[double, int] Letter
 
 @cython.final
 cdef class DualTurns(Flows):
-    cdef readonly object flows_owned  # any such flows make a state with the exact mean
+    """Runs the method on the link model's clock. An update is an offer that reaches its owner."""
+
+    # Each edge's flow as its owner knows it. Values made from any such flows have the exact mean.
+    cdef readonly object flows_owned
     cdef readonly int64_t updates, messages  # that were taken, or lost on arrival
     cdef public int64_t most_updates
     cdef readonly double last_arrival
-    cdef readonly bint has_latency  # on the route of any edge
+    cdef readonly bint has_latency  # whether the route of any edge has some latency
     cdef double[:, ::1] x  # a row for each node
     cdef double[:, ::1] known, carried  # for each arc: the flow as its tail knows it, and its message
     cdef const int[::1] tails  # of each arc
-    cdef const double[::1] compute, steps
+    cdef const double[::1] compute, steps  # each node's seconds for a turn, and each edge's damping
     cdef vector[priority_queue[Letter]] inboxes
     cdef vector[double] next_turn  # of each node, at the earliest
     cdef vector[double] receipt_delay  # of each arc
-    cdef vector[char] is_under_way
+    cdef vector[char] is_under_way  # for each arc: whether it has a message that is not yet taken
     cdef double size, drop
     cdef object random
     cdef const double[::1] draws
     cdef Py_ssize_t draws_left
 
     def __init__(self, links, Router router, edges, initial, double size, double drop, random):
-        """`size` is that of one message, in bytes."""
+        """`size` is the bytes of one message, and `drop` the chance that it is lost."""
         super().__init__(links, router)
         cdef int arc
         known = np.zeros((edges.size, initial.shape[1]))
@@ -48,11 +55,15 @@ cdef class DualTurns(Flows):
             self.router.find(self.tails[arc ^ 1], self.tails[arc])
             for link in self.router.route:
                 self.receipt_delay[arc] += self.router.latency[link]
+            # Each arc starts with a receipt, so that its tail may write at once.
             self.post(self.tails[arc], 0, ~arc)
         self.slow_down_instant_edges()
 
     cdef int slow_down_instant_edges(self) except -1:
-        """An edge with no latency might keep the time from passing, so it waits for the next one."""
+        """Delays the receipts of edges with no latency by the shortest round trip of any other.
+
+        Otherwise such an edge could trade messages for ever while no time passes.
+        """
         delays = np.array(self.receipt_delay)
         round_trips = delays.reshape(-1, 2).sum(axis=1).repeat(2)
         self.has_latency = round_trips.any()
@@ -65,7 +76,7 @@ cdef class DualTurns(Flows):
             pass
 
     def link_bytes(self):
-        """Leaves out the messages that have not been taken."""
+        """The bytes that each link has carried, without the messages that have not been taken."""
         cdef int arc
         cdef double[::1] pending = np.zeros(self.links)
         for arc in range(self.tails.shape[0]):

@@ -10,6 +10,7 @@
 #
 # That takes time for every flow on the link. So at a hub, the flows that share no other link form
 # a crowd. They all go at the link's level, and one count of bytes tells how far each has come.
+# A hub is a pipe that has at least FLOWS_BEFORE_A_CROWD flows, or a crowd already.
 
 cdef double END_OF_TIME = 1e280  # seconds; this leaves room for the sums of all the nodes' waits
 cdef double ROUNDING = 1e-12  # times or rates that differ by a smaller share count as equal
@@ -101,18 +102,18 @@ cdef struct Parcel:
 
 cdef cppclass Pipe:
     # A link, or one direction of a node's access.
-    double bandwidth, level, bytes
+    double bandwidth, level, bytes  # `bytes` is all that a link has been given to carry
     double changed  # the latest time at which its flows changed, or its lone message leaves
     Parcel lone  # a message that has the pipe to itself, and so is no flow
     char is_stale, has_crowd  # it is stale if its level must be found again
-    int member  # of another pipe's crowd, if one passes through this pipe, or else NONE
+    int member  # the flow of another pipe's crowd that passes through this pipe, or NONE
     ShortList flows
 
 
 cdef cppclass Crowd:
     ordered_set[pair[double, int]] members  # for each: the `sent` at which it ends, and its flow
     double sent, since  # the bytes that a member would have sent from the start up to that time
-    double most_rate  # that the other pipes of all the members allow
+    double most_rate  # the highest level that the other pipes of all the members allow
 
 
 cdef cppclass Flow:
@@ -125,23 +126,30 @@ cdef cppclass Flow:
 
 
 cdef class Flows:
-    """A subclass calls `send` and `wake_at`, and hears of the outcome in `left` and `wake`."""
+    """A clock that goes from event to event, as messages share the links.
+
+    A subclass calls `send` and `wake_at`, and hears of the outcome in `left` and `wake`.
+    """
 
     cdef Router router
     cdef Events events  # their owners are the nodes, then the pipes' crowds, and then the flows
     cdef int nodes, links, first_flow
     cdef readonly double now
     cdef public double deadline  # the clock goes no further
-    cdef double latest  # that `now` has been
+    cdef double latest  # the highest value that `now` has had, since the clock can turn back
     cdef readonly bint out_of_order  # a message was sent on a link whose later use was settled
     cdef vector[Pipe] pipes  # the links, and then each node's access out and in
     cdef bint limits_access
     cdef bint can_recall  # whether the subclass has `recall`
     cdef vector[Flow] flows
     cdef unordered_map[int, Crowd] crowds  # by pipe
-    cdef vector[int] unused, ended, moved  # flows
-    cdef vector[int] stale, next_stale, limits  # pipes
-    cdef vector[double] demands
+    # Numbers of flows: those that are free to be used again, those that have left since the rates
+    # were last found, and those whose time of ending must be found again.
+    cdef vector[int] unused, ended, moved
+    # Numbers of pipes: those whose levels this pass finds, those for the next pass, and those that
+    # can slow the message that is being sent.
+    cdef vector[int] stale, next_stale, limits
+    cdef vector[double] demands  # for each flow of the pipe being shared, what `demand` gives
     cdef unsigned int turns  # of `advance`, which now and then looks for Ctrl-C
     cdef readonly int64_t effort  # the times that a message was looked at on one of its pipes
 
@@ -214,6 +222,7 @@ cdef class Flows:
         pipe = &self.pipes[index]
         if pipe.bandwidth < INFINITY:
             self.limits.push_back(index)
+            # A time in the future means that a lone message is still leaving. It becomes a flow.
             if pipe.changed > self.latest * (1 + 2 * ROUNDING):
                 unsent, pipe.changed = (pipe.changed - self.latest) * pipe.bandwidth, self.latest
                 self.recall(pipe.lone)
@@ -250,7 +259,7 @@ cdef class Flows:
         return 0
 
     cdef inline int crowded_limit(self) noexcept:
-        """The one pipe of the new message that is in use, if it has many flows."""
+        """The hub whose crowd the new message can join, or NONE. Its other pipes must be free."""
         cdef int hub = NONE
         for index in self.limits:
             if not is_free(&self.pipes[index]):
@@ -386,6 +395,7 @@ cdef class Flows:
         self.effort += 1 + count
         crowd = self.crowd_now(index) if pipe.has_crowd else NULL
         pipe.level = fair_level(self.demands, crowd.members.size() if crowd else 0, pipe.bandwidth)
+        # If another pipe could now hold a member below this level, the crowd is broken up.
         if crowd and pipe.level > crowd.most_rate:
             while pipe.has_crowd:
                 self.leave_crowd(first_member(crowd).second)
@@ -403,6 +413,7 @@ cdef class Flows:
     cdef inline double demand(self, Flow* flow, int index) noexcept:
         """The rate that the flow's other pipes allow it."""
         cdef double least = INFINITY
+        # A flow that is clearly below this pipe's level is held to its rate by another pipe.
         if flow.rate < 0.999 * self.pipes[index].level:
             return flow.rate
         for i in range(flow.pipes.size()):
@@ -411,6 +422,7 @@ cdef class Flows:
         return least
 
     cdef inline int set_rate(self, int number, double rate, double tolerance) except -1:
+        """Counts the bytes sent at a flow's old rate, and gives it the new one, if they differ."""
         flow = &self.flows[number]
         if fabs(rate - flow.rate) <= tolerance * rate:
             return 0
@@ -431,13 +443,16 @@ cdef inline bint is_crowded(Pipe* pipe) noexcept:
 
 
 cdef inline pair[double, int] first_member(Crowd* crowd) noexcept:
+    """The member that will end first, as (the crowd's `sent` at which it ends, its flow)."""
     return cython.operator.dereference(crowd.members.begin())
 
 
 cdef inline double fair_level(vector[double]& demands, size_t unlimited, double bandwidth) noexcept:
     """The level at which the demands, each cut down to it, add up to the bandwidth.
 
-    `unlimited` counts further flows, which take all that they are given.
+    `unlimited` counts further flows, which take all that they are given. The level is infinite if
+    every demand can be met. Each pass meets the demands below the level, and shares what is spare
+    among the rest, until a pass meets no more.
     """
     cdef double level = 0
     cdef size_t before = demands.size() + unlimited + 1

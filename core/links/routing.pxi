@@ -1,15 +1,19 @@
 # Finds the links that a message takes.
+#
+# The network is a `LinkMap`, from mpigossip/problem/problem.py: places, with one-way links between
+# them. Each node of the graph has a place of its own. Other places, such as a switch, only forward.
 
 cdef enum:
     NONE = -1
 
-cdef size_t MOST_KEPT_HOPS = 1 << 21  # so that a method that meets every pair does not keep n²
+# The cache of routes is emptied at this size, or a method that meets every pair would keep n².
+cdef size_t MOST_KEPT_HOPS = 1 << 21
 
 
 # The best route so far from the search's source to a place.
 cdef struct Visit:
-    int64_t search  # the other fields hold only in this one
-    double distance
+    int64_t search  # the number of the search that wrote it; in a later one, the place is unvisited
+    double distance  # the sum of the route's latencies
     int hops
     int link  # by which the place is reached
 
@@ -31,7 +35,7 @@ cdef class Router:
     cdef const int[::1] starts, tails, heads, place_of
     cdef const double[::1] latency
     cdef vector[int] route  # the last that was asked for
-    cdef unordered_map[int64_t, vector[int]] kept
+    cdef unordered_map[int64_t, vector[int]] kept  # the cache of routes, by source << 32 | target
     cdef size_t kept_hops
     cdef vector[Branch] branches  # of each place, if the network is a tree
 
@@ -41,7 +45,7 @@ cdef class Router:
     cdef vector[Visit] visits
     cdef priority_queue[pair[double, int]] frontier  # the distances are negated
     cdef vector[int] reached  # the places whose distance is final, from the nearest
-    cdef size_t expanded  # of those
+    cdef size_t expanded  # how many of those have offered their neighbours a route
     cdef bint is_uniform  # all latencies are equal, so a place's first distance is final
 
     def __init__(self, links):
@@ -86,6 +90,7 @@ cdef class Router:
                     self.reach(source, target)
                     beyond[target] = 1
                     longest = max(longest, self.visits[target].distance)
+            # From the farthest place inwards, each hands its count to the place before it.
             for i in reversed(range(1, <int>self.reached.size() if self.source == source else 0)):
                 link = self.visits[self.reached[i]].link
                 counts[link] += beyond[self.reached[i]]
@@ -132,13 +137,17 @@ cdef class Router:
         return 0
 
     cdef inline int link_between(self, int tail, int head) noexcept:
+        """The link that leads straight from one place to another, or NONE."""
         first = <int*>&self.heads[0]
         stop = self.starts[tail + 1]
         cdef int link = lower_bound(first + self.starts[tail], first + stop, head) - first
         return link if link < stop and first[link] == head else -1
 
     cdef int find(self, int sender, int receiver) except -1:
-        """Sets `route` to the direct link, or else to the route of least latency, in any order."""
+        """Sets `route` to the direct link between two nodes, or else to the route of least latency.
+
+        The links of a route are listed in no particular order.
+        """
         source = self.place_of[sender]
         target = self.place_of[receiver]
         link = self.link_between(source, target)

@@ -1,10 +1,11 @@
 # The modelled time of a method whose nodes go step by step. In a step, a node sends its messages, and
 # waits for those that are sent to it.
 #
-# The steps come in the order of their iterations, and not of their times. A node that has none
-# left may yet be given one that begins at once, so the clock stops until it is. Meanwhile the
-# other nodes' steps pile up. Past a limit the clock goes on, and turns back for that node later.
-# That is still exact unless the node then uses a link that others have used since.
+# The steps are fed in the order of their iterations, and not of their times. A node that has no
+# step left is idle. Its next step might begin at once, so the clock waits until that is fed, and
+# the other nodes' steps pile up in a backlog. When the backlog passes a limit, the clock goes on
+# without the idle node, and turns back for it later.
+# The result is still exact, unless that node then uses a link that others have used since.
 
 cdef extern from * nogil:
     void __builtin_prefetch(const void*)
@@ -15,8 +16,8 @@ cdef enum:  # the columns of the table of messages
 
 cdef struct Round:
     # An iteration that has messages or work.
-    int64_t iteration, open_steps
-    double arrival, bytes
+    int64_t iteration, open_steps  # `open_steps` counts its Steps that have not ended
+    double arrival, bytes  # the latest arrival of its Steps that have ended, and all that it sends
 
 
 cdef struct Step:
@@ -41,8 +42,8 @@ cdef struct Message:
 
 cdef struct Node:
     double ready  # when it finished its last step, or sent the last message of this one
-    double compute, waited_for
-    int64_t last_step  # the count of the last that it was given
+    double compute, waited_for  # in seconds: its time to compute, and the others' waits for it
+    int64_t last_step  # the `step_count` at which it was last given a step
     int64_t computed_for  # the last round for which it has computed
     Step* step  # its oldest that has not ended, or NULL
     Step* newest_step
@@ -53,10 +54,10 @@ cdef struct Node:
 
 @cython.final
 cdef class Steps(Flows):
-    """It is fed the steps of a run in order, and then `finish` gives the run's time."""
+    """The clock of a stepwise run. It is fed the steps in order, and `finish` gives the time."""
 
     cdef vector[Node] states
-    # These are in the order of the stream, from the oldest that is unfinished.
+    # These are in the order in which they were fed, from the oldest that is unfinished.
     cdef deque[Round] rounds
     cdef deque[Step] steps
     cdef deque[Message] messages
@@ -69,7 +70,10 @@ cdef class Steps(Flows):
     cdef vector[double] history  # rows of an iteration that is over, its end, and the bytes so far
 
     def __init__(self, links, Router router, size_t most_backlog, bint per_gradient):
-        """Unless it computes `per_gradient`, a node does so before each iteration that it is in."""
+        """With `per_gradient`, a node computes only when `work` lists it.
+
+        Otherwise it computes once before each iteration in which it takes part.
+        """
         super().__init__(links, router)
         self.per_gradient = per_gradient
         cdef double compute
@@ -121,14 +125,21 @@ cdef class Steps(Flows):
         self.close_rounds(1)
 
     def skip(self, int64_t iteration, double seconds, double bytes):
-        """Counts an iteration that is like those still open, as if it had come before them."""
+        """Adds an iteration's seconds and bytes without following its messages.
+
+        It must be like the rounds that are still open, and is counted as if it had come before
+        them. So it takes the oldest one's number, and each of them takes that of the next.
+        """
         for i in reversed(range(<Py_ssize_t>self.rounds.size())):
             iteration, self.rounds[i].iteration = self.rounds[i].iteration, iteration
         self.skipped_seconds += seconds
         self.publish(iteration, bytes)
 
     def finish(self):
-        """Returns the time at which the last message arrives, or the last work ends."""
+        """Returns the time at which the last message arrives, or the last work ends.
+
+        That is infinite if the clock reached its `deadline` first.
+        """
         while self.advance():
             pass
         self.close_rounds(0)
@@ -151,6 +162,7 @@ cdef class Steps(Flows):
         return 0
 
     cdef int add(self, int64_t sender, int64_t receiver, double size) except -1:
+        """Adds a message to the step that is being fed. One from a node to itself is left out."""
         if not (0 <= sender < self.nodes and 0 <= receiver < self.nodes and size >= 0):
             raise ValueError(f"node {sender} cannot send {size} bytes to node {receiver}")
         if sender == receiver:
@@ -212,6 +224,7 @@ cdef class Steps(Flows):
         return 0
 
     cdef int publish(self, int64_t iteration, double bytes) except -1:
+        """Appends the row of an iteration that is over to `history`."""
         self.bytes += bytes
         self.history.push_back(iteration)
         self.history.push_back(require_in_range(self.last_arrival + self.skipped_seconds))
@@ -252,7 +265,7 @@ cdef class Steps(Flows):
         return self.wake_when_done(node)
 
     cdef inline void prefetch(self) noexcept:
-        """Fetches what the next nodes to wake will need: the sooner, the more of it."""
+        """Prefetches what the nodes at the top of the heap will need, and most for the first."""
         cdef size_t i
         for i in range(min(7, self.events.heap.size())):
             node = self.events.heap[i].owner
@@ -282,12 +295,13 @@ cdef class Steps(Flows):
         return self.wake_when_done(parcel.sender)
 
     cdef int recall(self, Parcel parcel) except -1:
-        # Its times stand, as sharing can only make it later.
+        # The times that `left` noted can stay, as sharing a link can only make the message later.
         (<Step*>parcel.tag).awaited += 1
         self.states[parcel.sender].unsent += 1
         return 0
 
     cdef inline int wake_when_done(self, int node) except -1:
+        """Schedules the end of a node's step, once all messages from it and to it have left."""
         state = &self.states[node]
         if state.has_begun and state.unsent == 0 and state.step.awaited == 0:
             self.wake_at(node, max(state.ready, state.step.arrival))
@@ -309,7 +323,11 @@ cdef class Steps(Flows):
         state.step, state.has_begun, step.node = step.next, False, NONE
 
     cdef inline int cause_of(self, Step* step, double wait) noexcept:
-        """The last sender, or the straggler that held it up, if that explains half of the wait."""
+        """The node to blame for a wait: as a rule, the sender of the last message to arrive.
+
+        If that sender had itself waited for a node that computes for longer, by over half of this
+        wait, then the blame goes to that node.
+        """
         if step.last_cause != NONE:
             if self.states[step.last_cause].compute - self.states[step.last_sender].compute > wait / 2:
                 return step.last_cause

@@ -1,4 +1,9 @@
-# The dual step: the least-norm Δy on the sampled edges that delivers to each node what the
+# The dual method keeps a weight y on each edge, so that x = c + Aᵀy. Here c has the initial values,
+# A is the incidence matrix, and W is the diagonal matrix of the nodes' weights. An edge's flow is
+# the change Δy of its weight, which it delivers to its first node and takes from its second.
+# network/components.pxi and network/join.pxi define root, member, cut end, chord and name.
+#
+# The dual step finds the least-norm Δy on the sampled edges that delivers to each node what the
 # averaging changed, AᵀΔy = W(x⁺ − x). Edges that close a cycle get their flow from a Laplacian
 # solve. The flows on the spanning trees then follow from subtree sums, which keeps
 # x = c + Aᵀy true to rounding however accurate the solve was.
@@ -7,14 +12,15 @@
 # Kyng and Sachdeva's approximate elimination: exact on paths and cycles, and of nearly linear
 # size on any graph, where an exact factor could fill in to a dense one.
 
+# One direction of an edge in the graph being eliminated. A vertex's arcs form a linked list.
 cdef struct Arc:
     int to
     int next  # in its vertex's list, or −1
     double weight
 
 cdef enum:
-    DEGREE_BUCKETS = 64
-    MAX_STEPS = 1000000
+    DEGREE_BUCKETS = 64  # queues of vertices, one for each degree; higher degrees share the last
+    MAX_STEPS = 1000000  # of conjugate gradients
 
 cdef double SQUARED_TOLERANCE = 1e-29  # on the energy norm, which is the 2-norm of the flows
 
@@ -46,7 +52,7 @@ cdef class Laplacian:
     cdef vector[int] order
     cdef vector[size_t] column_starts
     cdef vector[double] pivots
-    cdef vector[pair[double, int]] entries
+    cdef vector[pair[double, int]] entries  # (weight / pivot, neighbour), column after column
 
     def __init__(self, size_t nodes, size_t width):
         self.width, self.row_size = width, width * sizeof(double)
@@ -197,6 +203,7 @@ cdef class Laplacian:
                 add_multiple(row, entries[j].first, rows + entries[j].second * width, width)
 
     cdef int multiply(self, double* values, double* product) except -1:
+        """Sets `product` to (L + diag(leak)) times `values`. Both have a row for each vertex."""
         width = self.width
         cdef size_t i
         for i in range(self.nodes.size()):
@@ -211,6 +218,7 @@ cdef class Laplacian:
         return self.add_remote_terms(values, product)
 
     cdef int dot(self, double* left, double* right, double* by_column) except -1:
+        """Puts the dot product of each column, over all the system's ranks, in `by_column`."""
         width = self.width
         cdef size_t i
         memset(by_column, 0, self.row_size)
@@ -239,6 +247,9 @@ cdef class Laplacian:
         image = self.image.data()
         for i in range(count):
             copy_row(residual + i * width, rows_by_node + self.nodes[i] * width, width)
+        # `image` holds the preconditioned residual, and later the matrix times the direction.
+        # `ratio` holds the β of conjugate gradients, and later the step length α. A column that has
+        # reached its goal gets the energy 0, and so takes no step.
         for step in range(MAX_STEPS):
             memcpy(image, residual, count * self.row_size)
             self.precondition(image)
@@ -292,6 +303,7 @@ cdef class SharedLaplacian(Laplacian):
         self.end_vertices.clear()
 
     cdef int add_cut_end(self, const CutEnd* end) except -1:
+        """Adds this rank's side of a cut edge, which gets the next row of `near` and `far`."""
         vertex = self.vertex(end.node)
         cdef int row = self.end_vertices.size()
         self.end_vertices.push_back(vertex)
@@ -339,13 +351,21 @@ cdef struct Incidence:
 
 @cython.final
 cdef class Duals:
+    """Updates `y`, which has a row for each of the shard's edges, as the averaging changes x.
+
+    Call `remember` before an iteration's averaging, and `step` after it. To settle an edge is to
+    give it its flow. D(y) is the dual objective.
+    """
+
     cdef LocalComponents components
     cdef Routes routes
     cdef Transport transport
     cdef double[:, ::1] y
     cdef size_t width
     cdef vector[double] due  # for each node: what edges have yet to deliver to it
-    cdef vector[double] subtree_due  # the same for a whole subtree, in the row of its top's root
+    # The same for a whole subtree of the spanning tree, in the row of the root of the local
+    # component at its top.
+    cdef vector[double] subtree_due
     cdef vector[double] delivered  # for each cut end of the iteration: what its edge brings
     cdef vector[double] flow
     cdef vector[Incidence] incidence
@@ -373,7 +393,7 @@ cdef class Duals:
             self.shared = SharedLaplacian(nodes, self.width, self.transport)
 
     cdef int remember(self, int k, const double* x) except -1:
-        """Before the k-th averaging: keeps the rows that it will change."""
+        """Before the k-th averaging: copies the rows that it will change into `due`."""
         roots = self.components.all_roots()
         members = self.components.members.data()
         at = &self.components.starts[k]
@@ -388,7 +408,10 @@ cdef class Duals:
         return 0
 
     cdef inline double note_change(self, int node, const double* x) noexcept:
-        """Makes a node's weighted change due to it, and returns the change's weighted square."""
+        """Replaces a node's old row in `due` by its weight times the change of that row.
+
+        Returns the weight times the squared norm of the change.
+        """
         cdef double weight = self.components.weights[node] if self.components.weighted else 1
         cdef double squares = 0
         cdef size_t d
@@ -474,7 +497,10 @@ cdef class Duals:
         return 0
 
     cdef int solve_cyclic_components(self, Starts* at) except -1:
-        """Sets `delivered` on their cut edges. Every rank takes them in the order of their names."""
+        """Sets `delivered` on the cut ends of each component that has a cycle across ranks.
+
+        Every rank takes the components in the order of their names, so that none can deadlock.
+        """
         system = self.shared
         cut = self.components.cut.data()
         vertices = self.components.vertices.data()
@@ -582,7 +608,10 @@ cdef class Duals:
         return edge.b ^ ((edge.a ^ edge.b) & -<int>(self.incidence[edge.a].degree == 1))
 
     cdef inline int take_leaf(self, InnerEdge* edges, int i, int leaf) noexcept:
-        """A leaf's only edge delivers all that is due to it, from the node that is returned."""
+        """Settles edge i, a leaf's only edge, which delivers all that is due to the leaf.
+
+        That is then due to the edge's other node, which is returned.
+        """
         width = self.width
         due = self.due.data()
         edge = edges + i

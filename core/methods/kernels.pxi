@@ -1,7 +1,9 @@
 # The fast paths of the built-in methods. Each does what its method's `step` does in Python, for a
 # stretch of a window. It logs this rank's squared error after iteration k in log[0, k], and the
 # dual method logs the rise of its objective in log[1, k]. In sent[k] it logs the bytes that this
-# rank's nodes have sent so far.
+# rank's nodes have sent so far. Here k is the iteration's place in its window, counted from 0.
+#
+# The `Tracker`, in network/averaging.pxi, holds the values and follows their error.
 
 
 cdef class Kernel:
@@ -63,6 +65,7 @@ cdef class PairKernel(Kernel):
         self.sampled = sampled
 
     def touched(self):
+        """The nodes that the window can change, with repeats, and None in place of the edges."""
         return np.asarray(self.edges)[np.asarray(self.sampled)].ravel(), None
 
     def run(self, int64_t first, int start, int stop, double[:, ::1] log, int64_t[::1] sent):
@@ -85,7 +88,7 @@ cdef class PairKernel(Kernel):
 
 
 cdef class LinearKernel(Kernel):
-    """x⁺ = Wx."""
+    """An iteration multiplies the values by the mixing matrix: x⁺ = Wx."""
 
     cdef Mixing mixing
     cdef vector[double] change
@@ -108,7 +111,7 @@ cdef class PushSumKernel(Kernel):
     """
 
     cdef Pushing pushing
-    cdef double[:, ::1] shares  # the sums, then the weight
+    cdef double[:, ::1] shares  # a row for each node: its `width` sums, and then its weight
     cdef vector[double] halves
     cdef double least_weight
 
@@ -152,8 +155,10 @@ cdef class AllreduceKernel(Kernel):
         return 0
 
 
-# The rest are the steps of asynchronous dual gossip. `ends` has the shard's edges, `rows` picks some,
-# and x = c + Aᵀy holds before and after: an edge's flow is added to its first end.
+# The next four functions are the steps of asynchronous dual gossip. `ends` has the shard's edges,
+# `y` has their flows, and `rows` picks some of them. An edge's owner is the rank of its first node.
+# A flow is added to its edge's first node and taken from the second, so that x = c + Aᵀy holds
+# before and after each step, where c is the initial values and A the incidence matrix.
 
 
 def step_inner_edges(
@@ -174,7 +179,10 @@ def step_cut_edges(
     const int[:, ::1] ends, const int64_t[::1] rows, double[:, ::1] x, double[:, ::1] y,
     const double[:, ::1] offers, const double[::1] steps,
 ):
-    """The owner's damped step. An offer is the far end's estimate without this edge's flow."""
+    """The owner's step on cut edges. Edge rows[i] has offers[i], and is damped by steps[i].
+
+    An offer is the far end's estimate without this edge's flow.
+    """
     cdef Py_ssize_t edge
     for i in range(rows.shape[0]):
         edge = rows[i]
@@ -188,7 +196,7 @@ def take_flows(
     const int[:, ::1] ends, const int64_t[::1] rows, double[:, ::1] x, double[:, ::1] y,
     const double[:, ::1] totals,
 ):
-    """The far end's part: it takes over the totals that the owner sent."""
+    """The step at the far end of cut edges: it adopts the total flows that the owner sent."""
     cdef Py_ssize_t edge
     for i in range(rows.shape[0]):
         edge = rows[i]
@@ -198,7 +206,7 @@ def take_flows(
 
 
 def add_advice(const int[:, ::1] ends, const double[:, ::1] y, double[:, ::1] x):
-    """Adds this shard's rows of Aᵀy to x."""
+    """Adds this shard's rows of Aᵀy, which the paper calls the advice, to x."""
     for edge in range(ends.shape[0]):
         for d in range(x.shape[1]):
             if ends[edge, 0] >= 0:
@@ -227,7 +235,7 @@ def add_advice(const int[:, ::1] ends, const double[:, ::1] y, double[:, ::1] x)
 cdef enum:
     LAZY_BELOW = 16  # leaving nodes behind pays if an iteration touches under 1 in this many
 
-# Sums over nodes, with e = x − x* and d = w − x.
+# The sums over the nodes of e·e, e·d and d·d, with the error e = x − x* and the lag d = w − x.
 cdef struct ErrorSums:
     double ee
     double ed
@@ -236,6 +244,8 @@ cdef struct ErrorSums:
 
 @cython.final
 cdef class MomentumKernel(Kernel):
+    """The iteration above. `step` moves every node, and `run_lazily` only the sampled ones."""
+
     cdef Averaging averaging
     cdef object second_rows  # keeps `w` alive
     cdef double* w
@@ -269,7 +279,10 @@ cdef class MomentumKernel(Kernel):
         Kernel.run(self, first, start, stop, log, sent)
 
     cdef bint is_sparse(self, int start, int stop) noexcept:
-        """Whether these iterations touch few nodes. To begin and end a lazy run touches all."""
+        """Whether these iterations touch so few nodes that it pays to run them lazily.
+
+        A lazy run visits every node as it begins and as it ends, so two iterations are taken off.
+        """
         at = self.averaging.components.starts.data()
         cdef double touched = at[stop].root - at[start].root + at[stop].member - at[start].member
         return LAZY_BELOW * touched < (stop - start - 2.0) * self.nodes
@@ -281,7 +294,10 @@ cdef class MomentumKernel(Kernel):
         return 0
 
     cdef inline void before_averaging(self, size_t first, size_t count) noexcept:
-        """Puts z in x, for these entries. Differences keep rounded coefficients from leaking mass."""
+        """Computes z for `count` entries from `first` on, and puts it in x too, to be averaged.
+
+        It is written with a difference, so that a rounded coefficient cannot leak mass.
+        """
         x, w, z, alpha = self.x, self.w, self.z.data(), self.alpha
         for i in range(first, first + count):
             x[i] += alpha * (w[i] - x[i])
@@ -322,6 +338,7 @@ cdef class MomentumKernel(Kernel):
                 self.catch_up(node, width, done)
                 self.count_in(&sums, node, width, -1)
                 self.before_averaging(node * width, width)
+            # The sums now hold only the nodes that are not sampled, which move by the fixed map.
             sums.ee += drift * (2 * sums.ed + drift * sums.dd)
             sums.ed = decay * (sums.ed + drift * sums.dd)
             sums.dd *= decay * decay
@@ -341,6 +358,7 @@ cdef class MomentumKernel(Kernel):
         return start + done
 
     cdef int tabulate(self, size_t iterations) except -1:
+        """Extends `drifts` and `decays`, so that they cover this many iterations."""
         while self.decays.size() <= iterations:
             last = self.decays.back()
             self.drifts.push_back(self.drifts.back() + self.drift * last)

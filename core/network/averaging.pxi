@@ -1,10 +1,12 @@
 # The averaging of block gossip, and the tracker that follows the error through it.
+# components.pxi defines the terms, such as root, member, pair and mass.
 
 # The tracker holds this rank's share of ‖x − x*‖², and keeps it up to date at the cost of the
 # nodes that changed. Nothing that it knows flows back into the values.
 
-# A running sum's rounding grows with all that has gone through it. If it is made afresh when that
-# is this many times its value, it keeps about ten digits, however far the error falls.
+# The rounding error of a running total grows with the sum of all the values that it has had. The
+# total is computed afresh when that sum is this many times its present value. It then keeps about
+# ten digits, however far the error falls.
 cdef double MOST_HANDLED = 4e6
 
 
@@ -45,7 +47,9 @@ cdef extern from * nogil:
 
 
 cdef class Tracker:
-    """`values` has a row for each node, and `targets` is the row x*. `origins` is the row that was
+    """Follows this rank's share of the squared error, in `total`.
+
+    `values` has a row for each node, and `targets` is the row x*. `origins` is the row that was
     taken off all values before the run, and that the output adds back.
     """
 
@@ -53,7 +57,7 @@ cdef class Tracker:
     cdef const double[::1] origins, targets
     cdef size_t width
     cdef double origin, target  # of the first column, for scalar loops
-    cdef vector[double] of_node  # for vectors, so that an old error need not be summed again
+    cdef vector[double] of_node  # each node's squared error, kept only if the rows are vectors
     cdef double total
     cdef double handled  # the sum of all that went through `total`, which bounds its rounding
 
@@ -84,12 +88,13 @@ cdef class Tracker:
         return total
 
     cdef inline double of_node_now(self, int node) noexcept:
+        """A node's squared error."""
         if self.width > 1:
             return self.of_node[node]
         return squared_gap(self.values[node, 0], self.origin, self.target)
 
     cpdef double measure(self) noexcept:
-        """Starts afresh from the values."""
+        """Computes the total afresh from the values, and returns it."""
         cdef double total = 0
         if self.width == 1:
             for node in range(self.values.shape[0]):
@@ -113,7 +118,10 @@ cdef class Tracker:
 def squared_error(
     const double[:, ::1] values, const double[::1] origins, const double[::1] targets, double scale
 ):
-    """The same share from scratch, for a method in Python. `scale` keeps the squares in range."""
+    """This rank's share of the squared error, computed from scratch, for a method in Python.
+
+    The values and the targets are multiplied by `scale`, which keeps the squares in range.
+    """
     cdef double total = 0
     for node in range(values.shape[0]):
         for d in range(values.shape[1]):
@@ -133,10 +141,13 @@ cdef inline void prefetch_rows(const double* x, const Member* member) noexcept:
 
 
 cdef inline int is_first(const Member* member) noexcept:
+    """1 for the first member of a component that no cut edge touches, and otherwise 0."""
     return <uint32_t>(1 - member.size) >> 31  # size > 1, in a form that compiles to no branch
 
 
 cdef class Averaging:
+    """Runs the iterations of the window that `routes` has planned."""
+
     cdef LocalComponents components
     cdef Routes routes
     cdef Transport transport
@@ -217,6 +228,7 @@ cdef class Averaging:
         cdef double before = 0, after = 0, origin = 0, target = 0
         first = at.member + at.pairs
         stop = at[1].member
+        # The roots from at.root up to `shared` are those that cut edges touch.
         shared = at.root + (at[1].vertex - at.vertex)
         if tracker is not None:
             origin, target = tracker.origin, tracker.target

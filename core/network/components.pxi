@@ -5,6 +5,9 @@
 # are members. The local components that a sampled cut edge touches are the vertices of a quotient
 # graph, whose edges are the sampled cut edges. A `Join` then finds that graph's components.
 #
+# A local component is a set of the shard's nodes that the sampled inner edges connect. A pair is a
+# sampled inner edge that touches no other sampled edge. join.pxi defines the terms of the join.
+#
 # Every list here holds the whole window, and iteration k has the entries from starts[k] to
 # starts[k + 1]. Throughout the core, `at` points to starts[k], so at[1] says where the entries end.
 
@@ -54,7 +57,7 @@ cdef struct Vertex:
     int rank
     # The join fills in the rest, which describes the whole component.
     int name  # the number of one of its edges, the same on all its ranks
-    int rank_set
+    int rank_set  # the number of the set of its ranks, in `RankSets`
     bint cyclic  # its cut edges close a cycle of the quotient graph
     bint leads  # true at exactly one of its vertices
 
@@ -69,9 +72,11 @@ cdef struct Starts:
 
 
 cdef class LocalComponents:
+    """Finds the local components of each iteration of a window, and holds their lists."""
+
     cdef int rank
     cdef EdgeSet shard
-    cdef const int[:, ::1] ends
+    cdef const int[:, ::1] ends  # each edge's two nodes, with −1 − r for a node on another rank r
     cdef const double[::1] weights
     cdef bint weighted, keep_edges, finds_pairs
 
@@ -154,7 +159,7 @@ cdef class LocalComponents:
     cdef int set_pairs_aside(self, Member* members, int edges) noexcept:
         """Moves the edges that touch no other from `rows` to `members`, and counts them.
 
-        `visits` is a sixteenth of the union-find, so it tells them apart with few cache misses.
+        `visits` takes a sixteenth of the union-find's memory, so it misses the cache far less.
         """
         ends = first_row(self.ends)
         visits = &self.visits[0]
@@ -172,6 +177,7 @@ cdef class LocalComponents:
             visit(visits, members[i].node)
         for i in range(edges):
             shared = seen_again(visits, members[i].node) | seen_again(visits, members[i].root_node)
+            # To avoid a branch, the edge is written to both lists, and only one of them grows.
             members[pairs], rows[others], numbers[others] = members[i], rows[i], numbers[i]
             pairs, others = pairs + 1 - shared, others + shared
         # `visits` is cleared whole, or word by word if that is less work.
@@ -200,7 +206,7 @@ cdef class LocalComponents:
             __builtin_prefetch(parent + edge[1])
             edge = ends + 2 * <size_t>rows[i]
             a, b = edge[0], edge[1]
-            if (a | b) < 0:
+            if (a | b) < 0:  # an end is negative, so this is a cut edge
                 self.add_cut_end(self.numbers[i], rows[i], max(a, b), -1 - min(a, b))
                 continue
             a, b = step_up(parent, a), step_up(parent, b)
@@ -228,7 +234,8 @@ cdef class LocalComponents:
         stop = at[1].member
         cdef int i
         cdef int roots = at.pairs
-        # A node's parent became a member after it or never, so backwards each root is a step away.
+        # A node's parent became a member later than the node, if at all. So, going backwards, the
+        # parent already points to its root, and one step finds that.
         for i in range(stop - 1, first - 1, -1):
             if i >= LOOKAHEAD:
                 __builtin_prefetch(parent + members[i - LOOKAHEAD].node)
@@ -241,6 +248,7 @@ cdef class LocalComponents:
             __builtin_prefetch(parent + members[i + LOOKAHEAD].node)
             __builtin_prefetch(parent + members[i + LOOKAHEAD].root_node)
             node, root = members[i].node, members[i].root_node
+            # The first member clears its root's entry, so the later ones read a size of 1.
             size = -parent[root]
             parent[node] = parent[root] = -1
             members[i].size = size
@@ -256,6 +264,8 @@ cdef class LocalComponents:
         if at.cut < at[1].cut:
             make_room(self.roots, <size_t>at.root + (at[1].cut - at.cut))
         for i in range(at.cut, at[1].cut):
+            # `vertex` holds the root's node for now. In the next loop, the root's entry in the
+            # union-find is borrowed for the number of its vertex.
             cut[i].vertex = step_up(parent, cut[i].node)
         for i in range(at.cut, at[1].cut):
             node = cut[i].vertex
@@ -277,6 +287,7 @@ cdef class LocalComponents:
         return self.roots.data()
 
     cdef int list_inner_roots(self) except -1:
+        """Lists the roots that no cut edge touches, each from its component's first member."""
         cdef Root* root
         cdef size_t k
         make_room(self.roots, self.starts.back().root)
@@ -338,6 +349,7 @@ cdef inline void visit(uint64_t* visits, uint32_t node) noexcept:
 
 
 cdef inline int seen_again(const uint64_t* visits, uint32_t node) noexcept:
+    """1 if `visit` has been called twice or more for the node, and otherwise 0."""
     return visits[node >> 5] >> (2 * node & 63) >> 1 & 1
 
 
@@ -349,7 +361,7 @@ ctypedef fused Entry:
 
 
 cdef inline int make_room(vector[Entry]& entries, size_t count) except -1:
-    """Leaves LOOKAHEAD entries to spare, which the loops read in order to prefetch."""
+    """Grows a list to hold `count` entries and LOOKAHEAD more, which the loops read to prefetch."""
     if entries.size() <= count + LOOKAHEAD:
         entries.resize(count + LOOKAHEAD + 1)
     return 0

@@ -1,6 +1,7 @@
 # What a node can do with its neighbours when no edges are sampled: send, mix, push, and sum with all.
 # Rows are C-contiguous, one for each node of the shard. `ends` has a row for each of the shard's
 # edges, in the whole graph's order, so sums are taken in the same order on any number of ranks.
+# Node messages are those that this rank's nodes would send if each were a machine of its own.
 
 
 cdef class RowCopy:
@@ -26,22 +27,25 @@ cdef class RowCopy:
         return self.transport.run_stage(self.pattern, 0, AVERAGE, row_size, <void*>source, target)
 
     def copy(self, source, target):
-        """Collective. The rows are given as their bytes."""
+        """Collective. Sends rows of `source` into rows of `target`. A row is given as its bytes."""
         self.run(address_of(source), address_of(target), source.shape[1])
 
 
 cdef class Mixing:
-    """Multiplication by W. A ghost is the copy of a neighbour's row that another rank owns."""
+    """Multiplication by the mixing matrix W.
+
+    A ghost is the copy of a neighbour's row that another rank owns.
+    """
 
     cdef RowCopy halo  # fills the ghosts
     cdef readonly size_t ghosts
-    cdef const int[:, ::1] ends  # a ghost is −1 − its row among the ghosts
+    cdef const int[:, ::1] ends  # of each edge: a node's row, or −1 − g for the ghost in row g
     cdef const double[:, ::1] weights  # W[a, b] and W[b, a] for each edge (a, b)
     cdef const int64_t[:, :] sends, receives, crossings
     cdef Outages outages  # or None
     cdef const unsigned char* up  # whether each edge works in this iteration; NULL if all always do
     cdef vector[char] sent, received  # whether each of `sends` and `receives` then travels
-    cdef vector[double] own_ghosts
+    cdef vector[double] own_ghosts  # room for the ghosts, if the caller brings none
 
     def __init__(self, transport, sends, receives, crossings, ends, weights, Outages outages):
         """`sends` and `receives` are as for RowCopy. Each cut edge has a row of `crossings`:
@@ -52,7 +56,7 @@ cdef class Mixing:
         self.ghosts, self.ends, self.weights, self.outages = len(receives), ends, weights, outages
 
     cdef int use_working_links(self, int64_t iteration) except -1:
-        """A row crosses to a rank only if one of its links to that rank works."""
+        """Plans the halo for this iteration. A row goes to a rank only if a link to it works."""
         pattern = self.halo.pattern
         cdef int64_t messages = 0
         self.up = self.outages.at(iteration)
@@ -140,6 +144,7 @@ cdef class Pushing:
         self.key, self.pattern = substream(seed, 0), Pattern()
 
     cdef inline bint is_chosen(self, uint64_t stream, int edge, int side) noexcept:
+        """Whether the node at this side of the edge pushes along it, in the stream's iteration."""
         arc = &self.arcs[edge, side, 0]
         return arc[2] >= 0 and push_choice(stream, arc[0], arc[1]) == arc[2]
 
@@ -192,7 +197,7 @@ cdef class Pushing:
 
 
 def sum_by_node(const double[:, ::1] arc_rows, const int64_t[::1] degrees):
-    """The sum of each node's rows, which are consecutive."""
+    """The sum of each node's rows. Node i has the next degrees[i] rows of `arc_rows`."""
     all_sums = np.zeros((degrees.shape[0], arc_rows.shape[1]))
     sums = first_entry(all_sums)
     cdef const double* row = first_entry(arc_rows)
@@ -215,6 +220,8 @@ cdef extern from "Python.h":
     Py_ssize_t Py_REFCNT(PyObject*)
 
 
+# Copies row places[i] of `source` to row i of `target`, or zeros if wanted[i] is false. A row has
+# `size` bytes. If `wanted` is NULL, all rows are wanted.
 cdef inline void copy_places(
     char* target, const char* source, const uint32_t[::1] places, const char* wanted, size_t size
 ) noexcept:
@@ -226,7 +233,7 @@ cdef inline void copy_places(
 
 
 cdef class Gather:
-    """rows[places], for fixed places and C-contiguous rows of any dtype."""
+    """Gives rows[places], for C-contiguous rows of any dtype, and one fixed place for each row."""
 
     cdef const uint32_t[::1] places
     # The last answer is used again once its caller has let go of it, since the system takes about
@@ -280,7 +287,7 @@ cdef class Summing:
         return 0
 
     def total(self, const double[:, ::1] rows):
-        """Collective."""
+        """Collective. The sum of the rows of all the nodes, on all ranks."""
         row = np.empty((1, rows.shape[1]))
         self.sum_into(first_entry(row), first_entry(rows), rows.shape[0], rows.shape[1])
         return row[0]

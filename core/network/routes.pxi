@@ -1,9 +1,13 @@
 # The last step of planning: how the sums of local components travel to the rest of their
 # components. All ranks of a component derive the same steps and the same order of collectives from
 # the join, so none can wait on another in a circle.
+#
+# components.pxi and join.pxi define the terms, such as vertex, cut end, chord and name.
 
 cdef enum:
-    LAST_STEP = 0x7FFFFFFF  # a total comes down an edge in LAST_STEP − the step of its way up
+    # If a sum goes up an edge in step s, the total comes down it in step LAST_STEP − s. So the way
+    # down follows all of the way up, and reverses it.
+    LAST_STEP = 0x7FFFFFFF
 
 
 cdef class RankSets:
@@ -15,7 +19,8 @@ cdef class RankSets:
     cdef vector[int] ranks
     cdef vector[size_t] starts
     cdef vector[uint64_t] digests  # a hash of each set, which is the same on every rank
-    cdef unordered_map[uint64_t, int] by_digest, unions  # both give a set's number plus 1
+    # These give a set's number plus 1: from its digest, and from two sets whose union it is.
+    cdef unordered_map[uint64_t, int] by_digest, unions
     cdef vector[int] draft  # a set that is being built
 
     cdef int clear(self) except -1:
@@ -47,10 +52,12 @@ cdef class RankSets:
         return place[0] - 1
 
     cdef int single(self, int rank) except -1:
+        """The number of the set that has only this rank."""
         self.draft.push_back(rank)
         return self.add_draft()
 
     cdef int union_of(self, int a, int b) except -1:
+        """The number of the union of the sets with the numbers a and b."""
         place = &self.unions[pack(a, b)]
         if not place[0]:
             self.draft.resize(self.size(a) + self.size(b))
@@ -113,6 +120,7 @@ cdef class Routes:
                 self.add_trees(self.flows, at, and_down=False)
 
     cdef int add_trees(self, Pattern pattern, Starts* at, bint and_down) except -1:
+        """Adds an iteration's tree edges to the pattern, as one stage."""
         for i in range(at.cut, at[1].cut):
             end = &self.components.cut[i]
             add_tree_edge(pattern, end, self.components.root_at(end).node, i - at.cut, and_down)
@@ -122,7 +130,10 @@ cdef class Routes:
         return self.add_trees(self.sums, at, and_down=True)
 
     cdef int sum_components(self, Transport transport, int k, char* rows, size_t row_size) except -1:
-        """As Averaging.exchange."""
+        """Turns the sum in each root's row into that of its whole component, in iteration k.
+
+        One row may lack its last term, for which see Transport.take_addend.
+        """
         return transport.run_stage(self.sums, k, AVERAGE, row_size, rows, rows, leave_addend=True)
 
 
@@ -132,7 +143,7 @@ cdef class GroupRoutes(Routes):
     cdef vector[RankGroup] groups  # iteration k has those from group_starts[k] on
     cdef vector[int] group_starts, group_sets  # the latter has each group's set of ranks
     cdef vector[GroupRow] group_rows
-    # An iteration's vertices, as the digest of their ranks, and their component's name and number.
+    # An iteration's vertices, each as (the digest of its set of ranks, pack(name, vertex number)).
     cdef vector[pair[uint64_t, uint64_t]] summands
     cdef list keys  # for each set of ranks: their bytes, by which its communicator is found
 
@@ -171,8 +182,10 @@ cdef class GroupRoutes(Routes):
         return 0
 
     cdef int open_group(self, const Vertex* vertex) except -1:
+        """Starts an empty group for the vertex's set of ranks."""
         ranks = self.rank_sets.members(vertex.rank_set)
         size = self.rank_sets.size(vertex.rank_set)
+        # The vertex's own rank is ranks[after − 1], between its two neighbours in the set.
         cdef int after = upper_bound(ranks, ranks + size, vertex.rank) - ranks
         self.groups.push_back(RankGroup(
             self.group_rows.size(), 0, 0,
@@ -183,6 +196,7 @@ cdef class GroupRoutes(Routes):
         return 0
 
     cdef inline bytes key(self, int rank_set):
+        """The set's ranks as the bytes of int32 numbers, by which its communicator is found."""
         if self.keys[rank_set] is None:
             self.keys[rank_set] = PyBytes_FromStringAndSize(
                 <char*>self.rank_sets.members(rank_set), self.rank_sets.size(rank_set) * sizeof(int)

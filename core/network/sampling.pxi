@@ -1,7 +1,8 @@
 # Which edges iteration k samples, and which links are down in it.
 #
 # Each iteration has a random stream of its own, keyed by the seed and k, so any rank can start
-# anywhere. Checkpoints rely on these streams never changing.
+# anywhere. Checkpoints rely on these streams never changing. A stream is the 64-bit state of a
+# SplitMix64 generator, which each draw advances by the constant 0x9E3779B97F4A7C15.
 
 
 cdef inline uint64_t mix(uint64_t bits) noexcept:
@@ -27,11 +28,12 @@ cdef inline uint64_t skip(uint64_t stream, uint64_t draws) noexcept:
 
 
 cdef inline double next_fraction(uint64_t* stream) noexcept:
+    """A uniform number in [0, 1): 53 random bits, divided by 2^53."""
     return (next_bits(stream) >> 11) * (1.0 / 9007199254740992.0)
 
 
 cdef inline int next_below(uint64_t* stream, uint32_t bound) noexcept:
-    """Exactly uniform, by Lemire's multiply-and-reject."""
+    """An integer in [0, bound). It is exactly uniform, by Lemire's multiply-and-reject."""
     cdef uint64_t product = (next_bits(stream) >> 32) * bound
     if <uint32_t>product < bound:
         while <uint32_t>product < (<uint32_t>(0 - bound)) % bound:
@@ -169,7 +171,11 @@ cdef class MatchingSampler(Sampler):
 
 
 cdef class WeightedSampler(Sampler):
-    """Draws without replacement from a binary tree of sums: node i has children 2i and 2i + 1."""
+    """Draws τ edges without replacement, with chances in proportion to their weights.
+
+    `sums` is a binary tree, in which entry i is the sum of its children, 2i and 2i + 1. With m
+    edges, entry m + e is the weight of edge e, and entry 1 is the total.
+    """
 
     cdef const double[::1] weights
     cdef vector[double] sums
@@ -245,6 +251,7 @@ cdef class PathSampler(NodeSampler):
     cdef vector[int] open_edges
 
     cdef inline int across(self, int edge, int node) noexcept:
+        """The edge's other node."""
         return self.edges[edge, 0] ^ self.edges[edge, 1] ^ node
 
     cdef int next_edge(self, uint64_t* stream, int node) except -2:
@@ -340,6 +347,7 @@ cdef class Outages:
         return next_fraction(&stream) >= self.drop
 
     cdef const unsigned char* at(self, int64_t iteration) noexcept:
+        """A flag for each of `edge_ids`, which says whether it works in this iteration."""
         spell = iteration // self.length
         if spell != self.known_spell:
             for i in range(self.edge_ids.shape[0]):
@@ -367,7 +375,7 @@ cdef class Outages:
 
 
 cdef inline const unsigned char* working_links(Outages outages, int64_t iteration) noexcept:
-    """NULL if links never fail."""
+    """The flags of `Outages.at`, or NULL if links never fail."""
     if outages is None:
         return NULL
     return outages.at(iteration)
@@ -380,11 +388,13 @@ cdef inline const unsigned char* working_links(Outages outages, int64_t iteratio
 # that lie outside its shard. No library function is used, so every machine draws alike.
 
 cdef enum:
-    LARGEST_PART = 4096
+    LARGEST_PART = 4096  # the most edges that are drawn without a further split
     SPARSEST_BITMAP = 512  # edges for each one drawn; past this, sorting beats scanning
 
 
 cdef class UniformSampler(Sampler):
+    """Draws τ distinct edges, with the same chance for every such set."""
+
     cdef int edges  # of the graph
     cdef vector[uint64_t] bitmap  # a bit for each edge of a part, set if it is drawn
     cdef vector[int] filled_words  # the words of the bitmap that are not 0
@@ -450,7 +460,11 @@ cdef class UniformSampler(Sampler):
     cdef int hypergeometric(
         self, uint64_t* stream, double left, double right, double count
     ) except -1:
-        """How many of `count` edges fall in the left part. Chances are relative to the mode's."""
+        """Draws how many of `count` distinct edges fall in the left of two parts of these sizes.
+
+        It sums the chances outwards from the mode, each relative to the mode's, until they are
+        negligible, and then picks a random point in that sum.
+        """
         mode = <int>((count + 1) * (left + 1) / (left + right + 2))
         cdef double k = mode, chance = 1, total = 0
         sums = self.running_sums.data()  # from the mode upwards, and then downwards
@@ -506,13 +520,15 @@ cdef class UniformSampler(Sampler):
             for i in range(last + 1):
                 words[i] = ~words[i]
             words[last] &= (1ULL << (size & 63)) - 1
+        # The batch is a quarter more than the mean number of bits that are set in a word, plus 3.
         self.read_bitmap(last + 1, start, 3 + 5 * count // (4 * last + 4), chosen)
         return stream
 
     cdef void read_bitmap(self, int length, int start, int batch, int* chosen) noexcept:
-        """Lists and clears the set bits. It may write one entry too many.
+        """Lists and clears the set bits of the first `length` words. Bit 0 is the edge `start`.
 
-        It takes them in batches that few words exceed, so that the branches can be predicted.
+        It takes `batch` bits of a word at a time. Few words have more, so the branches can be
+        predicted. It may write one entry past the last edge in `chosen`.
         """
         words = self.bitmap.data()
         filled = self.filled_words.data()

@@ -1,8 +1,12 @@
-# Dealing out edges to the ranks: those of the graph once, and under the scatter schedule, the samples.
+# Dealing out edges to the ranks. The graph's edges are dealt once. Under the scatter schedule, in
+# which one rank draws the samples for all, each window's sampled edges are dealt too.
 
 
 def split_edges(const int[:, ::1] edges, const int[::1] owner, int ranks):
-    """Returns the ranks' edge counts, then their edge numbers and ends, rank after rank.
+    """Lists each rank's edges, given the rank that owns each node.
+
+    Returns three arrays: how many edges each rank has, their numbers in the graph, and their two
+    ends. The last two arrays hold rank 0's edges, then rank 1's, and so on.
 
     A cut edge is listed for both of its ranks. An end is a node's place among its owner's nodes,
     or −1 − r for a node on another rank r.
@@ -44,7 +48,8 @@ def split_edges(const int[:, ::1] edges, const int[::1] owner, int ranks):
 def number_arcs(const int[:, ::1] ends, const unsigned char[:, ::1] leaves, int nodes):
     """Numbers the arcs out of each node from 0. Returns those numbers, m×2, and the out-degrees.
 
-    An end has no arc, and the number −1, if `leaves` is false there or it is on another rank.
+    leaves[edge, side] says whether an arc leaves that end of the edge. If none does, or the end is
+    on another rank, its number is −1.
     """
     all_turns, all_counts = np.full((ends.shape[0], 2), -1, np.int32), np.zeros(nodes, np.int32)
     cdef int[:, ::1] turns = all_turns
@@ -59,7 +64,7 @@ def number_arcs(const int[:, ::1] ends, const unsigned char[:, ::1] leaves, int 
 
 
 cdef class SampleSplitter:
-    """Makes the messages of the scatter schedule. A rank's lists its sampled edges for a window.
+    """Makes the scatter schedule's messages, each of which lists a rank's edges for a window.
 
     Edge e of iteration k has the key km + e, in a graph of m edges. A message holds the gaps between
     its keys as varints, which is about one byte for each edge of a dense sample.
@@ -97,7 +102,10 @@ cdef class SampleSplitter:
 
 
 def unpack_samples(bytes message, int64_t count, uint64_t edges):
-    """The ids and offsets, as `Sampler.draw` gives them, in one rank's message."""
+    """Reads a message of `SampleSplitter`, and returns ids and offsets as `Sampler.draw` does.
+
+    The window has `count` iterations, and the whole graph has `edges` edges.
+    """
     all_ids, all_offsets = np.empty(len(message), np.int32), np.zeros(count + 1, np.int64)
     cdef int[::1] ids = all_ids
     cdef int64_t[::1] offsets = all_offsets
