@@ -33,11 +33,15 @@ _CURE = "restore it from a copy, or start the run again in a new checkpoint fold
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
+    """All that is needed to resume a run after `iteration` iterations."""
+
     problem: Problem
     settings: Settings
     iteration: int
-    # The method's whole `arrays`, named by `MethodState.by_rows`; the `kept` entries and `views`
-    # that it restores them by; and the `arguments` of its constructor.
+    # The method's state has four keys. `arrays` has its arrays for the whole graph, named as by
+    # `MethodState.by_rows`. `kept` lists the entries that are still the arrays that `start` made,
+    # and `views` describes those that share memory. `arguments` are those of the method's
+    # constructor.
     state: Summary
     monitor: Summary
     totals: dict[str, Array]
@@ -56,6 +60,7 @@ def claim_checkpoint_folder(folder: str, resumed: bool) -> None:
 
 
 def _digest(arrays: dict[str, Array]) -> str:
+    """A SHA-256 checksum of the arrays' names, types, shapes and contents."""
     digest = hashlib.sha256()
     for name in sorted(arrays):
         array = arrays[name]
@@ -83,7 +88,10 @@ def _require_own(path: Path, checksum: str | None) -> None:
 
 
 def write_checkpoint(checkpoint: Checkpoint, replaces: str | None) -> str:
-    """Returns its checksum. `replaces` is that of the one that this job last read or wrote."""
+    """Writes the checkpoint, and returns its checksum.
+
+    `replaces` is the checksum of the one that this job last read or wrote, if there was one.
+    """
     problem, graph = checkpoint.problem, checkpoint.problem.graph
     folder, state, target = str(checkpoint.settings.checkpoint), checkpoint.state, problem.target
     objective = problem.objective.stored() if problem.objective else {}
@@ -141,7 +149,11 @@ def write_checkpoint(checkpoint: Checkpoint, replaces: str | None) -> str:
 def read_checkpoint(
     folder: str, streamed_graph: Callable[[Keywords], Graph | None] | None = None
 ) -> Checkpoint:
-    """`streamed_graph` takes the stored options. If it gives a graph, the arrays stay on disk."""
+    """Reads and checks the folder's checkpoint, and brings an older format up to date.
+
+    `streamed_graph` is called with the stored options. If it returns a graph, that is used in place
+    of the stored one, and the large arrays stay on disk.
+    """
     path = Path(folder, NAME)
     if not os.path.exists(path):
         raise InputError(
@@ -159,11 +171,13 @@ def read_checkpoint(
         raise InputError(f"the checkpoint {path} is corrupted: its checksum is wrong; {_CURE}")
 
     def family(prefix: str) -> dict[str, Array]:
+        """The arrays whose names begin with the prefix, by the rest of their names."""
         return {
             name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)
         }
 
     def numbered(prefix: str, keys: Any) -> Any:
+        """The arrays prefix.0, prefix.1 and so on, by the keys that they were stored for."""
         return {key: arrays[f"{prefix}.{place}"] for place, key in enumerate(keys)}
 
     header = json.loads(str(arrays["header"]))
@@ -191,6 +205,7 @@ def read_checkpoint(
         weights=arrays.get("weights"),
         replay=(arrays["replay_edges"], arrays["replay_offsets"]) if family("replay_") else None,
         edge_tables=numbered("table", map(tuple, header["edge_tables"])),
+        # An array with no axes holds a word, such as "agreement".
         target=str(target) if target is not None and not target.ndim else target,
         counted=arrays.get("counted"),
     )

@@ -52,6 +52,8 @@ _STYLE: dict[Any, Any] = {
 
 
 class Plot(NamedTuple):
+    """A figure that has yet to be drawn."""
+
     draw: Callable[..., str]  # takes the axes of each panel, and returns what a caption should say
     height: float = 2.7  # in inches, with a line of legend
     panels: int = 1  # one above the other
@@ -77,7 +79,10 @@ def _drawn(plot: Plot, summary: Columns) -> Iterator[tuple[Figure, str]]:
 
 
 def _stamp(axes: Axes, summary: Columns) -> str:
-    """Marks an unfinished study, even if its caption is lost. Returns the caption's sentence."""
+    """Marks the axes of an unfinished study, since a figure may be parted from its caption.
+
+    Returns a sentence for the caption, which is empty if the study was finished.
+    """
     if not summary.get("interrupted"):
         return ""
     axes.text(0.02, 0.02, "unfinished study", transform=axes.transAxes, c=VERMILION, weight="bold")
@@ -95,7 +100,10 @@ def figure_of(summary: Columns, draw: Callable[[Axes], str], axes: Axes | None) 
 
 
 def plot_files(summary: Columns, plots: Mapping[str, Plot], format: str) -> dict[str, Any]:
-    """The writers of a file for each plot, and then of captions.txt: a figure has no caption."""
+    """The writers of a file for each plot, and last of captions.txt, by the files' names.
+
+    They must be called in that order, since each caption is made as its plot is drawn.
+    """
     captions = []
 
     def write(plot: Plot, path: Path) -> None:
@@ -134,7 +142,7 @@ def as_text(name: str) -> str:
 
 
 def look(place: int, label: str) -> dict[str, Any]:
-    """The keywords of one line among several. There are as many places as COLOURS."""
+    """The matplotlib keywords of the line with the index `place`, which is below len(COLOURS)."""
     colour = COLOURS[place]
     return {
         "color": colour,
@@ -246,10 +254,12 @@ def draw_curves(
             style["ls"] = "-"
         # A slope would suggest that a single iteration lowers the error while it runs.
         steps = "steps-post" if len(along) == 2 else "default"
+        # Matplotlib takes two floats as the first marker's offset and the markers' spacing, in
+        # shares of the axes' diagonal.
         marked = (0.06, 0.22) if len(along) > 12 else None
         axes.plot(along, height, markevery=marked, drawstyle=steps, **style)
         del style["label"]
-        axes.plot(along[-1:], height[-1:], **style)  # the figure in the tables
+        axes.plot(along[-1:], height[-1:], **style)  # marks the last point, which the tables report
         if label in gaps:
             bound = np.maximum(envelope(along, gaps[label]), floor)
             name = theory if label == list(gaps)[-1] else ""
@@ -264,7 +274,10 @@ def draw_curves(
 
 
 def _cost_axis(axes: Axes, costs: list[Any], unit: str) -> None:
-    """Logarithmic if rivals lie decades apart, but linear up to the first cost, so that 0 shows."""
+    """Sets up the x axis for these costs, an array for each curve.
+
+    If the curves end decades apart it is logarithmic, but linear near 0, so that 0 shows.
+    """
     spent = np.concatenate(costs)
     last = np.nanmax(spent)
     if 0 <= min(cost[-1] for cost in costs) < last / 10:
@@ -282,6 +295,7 @@ def _error_axis(axes: Axes, curves: list[Any], tol: float) -> float:
     An exact average ends at an error of 0 or of rounding alone, which would flatten all the rest.
     """
     errors = np.concatenate([[1, tol], *curves])
+    # This leaves out each curve's last error, which may be such a drop.
     lasting = np.concatenate([[1, tol], *(curve[:-1] for curve in curves)])
     floor: float = max(np.nanmin(errors), lasting[lasting > 0].min() / 10, 1e-40)
     axes.set(yscale="log", ylim=(floor / 2, 2 * min(np.nanmax(errors), 1e7)))
@@ -290,7 +304,10 @@ def _error_axis(axes: Axes, curves: list[Any], tol: float) -> float:
 
 
 def _metric_axis(axes: Axes, curves: list[Any]) -> float:
-    """Logarithmic if it spans decades, and is below 0 by rounding at most. Returns as above."""
+    """Sets up the y axis for a metric, and returns the lowest level to draw, which may be −∞.
+
+    The axis is logarithmic if the metric spans decades, and is below 0 by rounding at most.
+    """
     heights = np.concatenate([[0], *curves])
     heights = heights[np.isfinite(heights)]
     top, positive = heights.max(), heights[heights > 0]

@@ -45,7 +45,10 @@ def claim_run_folder(folder: str, has_links: bool) -> None:
 
 
 def clear_unfinished(folder: str, settings: Settings) -> bool:
-    """Removes the files that the checkpointed run died in writing, as its resume writes them."""
+    """Removes the files that this checkpointed run was writing when it died.
+
+    The resumed run writes them again. Returns whether the folder was this run's, and was cleared.
+    """
     try:
         marker = json.loads(Path(folder, UNFINISHED).read_bytes())
         if any(marker[key] != value for key, value in _owner(settings).items()):
@@ -111,6 +114,7 @@ def _plots(result: Any, problem: Any, settings: Settings) -> Any:
 
     @cache
     def find_gap() -> float | str:
+        """The gap 1 − ρ, or a text that says why there is none."""
         if not problem:
             return "rank 0 was lost"
         rates, missing = affordable_rates(problem, [settings])
@@ -131,6 +135,7 @@ def _write_values(result: Any, path: Path) -> None:
 
 
 def require_record_fits(iterations: int, most: int) -> None:
+    """Refuses a record that would not fit in memory, with up to `most` edges in an iteration."""
     require_memory(
         iterations * (8 * most + 24),
         f"a record of {iterations:,} iterations",
@@ -158,13 +163,14 @@ def _write_samples(factory: Any, iterations: int, graph: Graph, path: Path) -> N
 
 
 def matrix_writer(content: str, graph: Graph, table: Array) -> Any:
-    """Of a sparse n×n matrix that scipy.sparse.load_npz opens.
+    """The writer of a sparse n×n matrix that scipy.sparse.load_npz opens, from a row per edge.
 
     With the `content` "mixing" it is the whole of W. With "probabilities" it has each edge's once,
     above the diagonal.
     """
     places, entries = graph.edges, table
     if content == "mixing":
+        # The places are each edge in both directions, and then the diagonal.
         loops = np.arange(graph.size).repeat(2).reshape(-1, 2)
         places = np.r_[np.c_[places, places[:, ::-1]].reshape(-1, 2), loops]
         entries = np.r_[table.ravel(), diagonal(graph, table)]
@@ -184,7 +190,11 @@ def matrix_writer(content: str, graph: Graph, table: Array) -> Any:
 
 
 def write_timeline(table: dict[str, Array], cut_ranks: list[int], path: Path) -> None:
-    """In the Chrome trace format, which Perfetto opens. Its times are microseconds."""
+    """Writes the timeline in the Chrome trace format, which Perfetto opens.
+
+    Its times are microseconds. An event of the kind "M" names a rank, and one of the kind "X" is an
+    interval. `cut_ranks` are those whose timeline reached its size limit.
+    """
     # A duration that was rounded by itself could reach into the next event.
     starts, ends = np.round(1e9 * np.array([table["start"], table["start"] + table["seconds"]]))
     columns = table["rank"], table["phase"], starts / 1e3, (ends - starts) / 1e3

@@ -8,13 +8,13 @@ from mpigossip.support.arrays import Array, Floats, Summary
 
 
 def _span(figures: Floats) -> Summary:
-    """None stands for a rate with no limit."""
+    """The least and the greatest of the figures. None stands for a rate with no limit."""
     low, high = (float(figures.min()), float(figures.max())) if len(figures) else (0.0, 0.0)
     return {"min": low if low < math.inf else None, "max": high if high < math.inf else None}
 
 
 def described_links(links: LinkMap) -> Summary:
-    """What was read, in seconds and bytes a second."""
+    """The network as it was read, for the JSON, in seconds and bytes a second."""
     return {
         "name": links.name,
         "places": len(links.places),
@@ -29,6 +29,7 @@ def described_links(links: LinkMap) -> Summary:
 
 
 def link_summary(timing: ModelTiming) -> Summary:
+    """The entry `links` of a run's JSON: the network, and where the model found its bottlenecks."""
     links = timing.links
     busiest = awaited = None
     if (link := timing.busiest_link) is not None:

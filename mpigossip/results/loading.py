@@ -79,7 +79,11 @@ def _summary_path(given: Path) -> Path:
 
 
 def _result(folder: Path, summary: Any) -> Result:
-    """A file that was cut at the end of a line is known by falling short of the summary."""
+    """Reads a run's files.
+
+    A CSV file that was cut at the end of a line still parses, so each is checked against a count in
+    the summary.
+    """
     state = read_npz(folder / "state.npz", "the state", _RESTORE)
     arrays = {name: state[name] for name in ("edges", "initial", "values")}
     trace = _read_csv(folder / "trace.csv")
@@ -115,6 +119,7 @@ def _result(folder: Path, summary: Any) -> Result:
 
 
 def _read_timeline(path: Path) -> Columns:
+    """Reads a file in the Chrome trace format, where "X" marks an interval in microseconds."""
     events = [event for event in json.loads(path.read_bytes())["traceEvents"] if event["ph"] == "X"]
     rank, phase, start, duration = (
         np.array([event[key] for event in events]) for key in ("pid", "name", "ts", "dur")
@@ -123,6 +128,7 @@ def _read_timeline(path: Path) -> Columns:
 
 
 def _study(path: Path, stored: Summary) -> Study:
+    """Makes a `Study` of the JSON that was `stored` at the path, and of any curves beside it."""
     if path.stem == "prediction":  # the first release's had neither names nor intervals
         rows = [
             {"name": f"τ = {row['tau']}", "seconds_interval": 2 * [row["seconds"]]} | row
@@ -140,6 +146,7 @@ def _study(path: Path, stored: Summary) -> Study:
     if file.exists() and file.stat().st_size != 1:
         keys = ("curve", "name", *study["varied"])
         columns = _read_csv(file, *keys)
+        # For each line of the file, this is the key of the study's row that it belongs to.
         owners = columns["tau"] if path.stem == "sweep" else columns.get("curve", columns["name"])
         names = [name for name in columns if name not in (*keys, "tau")]
         for row in study["rows"]:
@@ -177,10 +184,10 @@ def _upgraded(stored: Summary) -> Summary:
 
 
 def _read_csv(path: Path, *texts: str) -> dict[str, Any]:
-    """A file that mpigossip wrote, and that a spreadsheet may have saved again.
+    """The columns of a file that mpigossip wrote, and that a spreadsheet may have saved again.
 
-    All columns but `texts` hold numbers, or nothing. An apostrophe kept a text from being a
-    formula.
+    The columns named in `texts` hold text, and the others hold numbers or empty cells. A leading
+    apostrophe is removed, as it was added to keep a spreadsheet from taking a text for a formula.
     """
     data, columns = path.read_bytes(), {}
     try:
@@ -212,7 +219,11 @@ def _warn_if_cut_short(path: Path, rows: int) -> None:
 
 
 def _is_ended(start: bytes, end: bytes) -> bool:
-    """mpigossip ends every line. A spreadsheet, with its CRLF or BOM, may not end the last."""
+    """Whether a CSV file's last line is complete, judging by the file's `start` and `end`.
+
+    mpigossip ends every line. A spreadsheet may not end the last, so a file also passes if it shows
+    a spreadsheet's marks: a carriage return, or a byte-order mark on a lone header.
+    """
     is_saved_header = start.startswith(codecs.BOM_UTF8) and b"\n" not in start
     return end.endswith(b"\n") or b"\r" in start or is_saved_header
 

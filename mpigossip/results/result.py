@@ -142,7 +142,11 @@ class Result:
 
 
 def make_result(summary: Summary, **arrays: Any) -> Result:
-    """The entries of the run's JSON that are attributes too become so."""
+    """Builds a `Result` from a run's JSON and its arrays.
+
+    Each entry of the JSON that has the name of an attribute becomes that attribute. The exception
+    is `links`, which as an attribute holds the columns of links.csv.
+    """
     figures = {name: summary[name] for name in summary.keys() & Result.__annotations__}
     figures |= {"average": np.array(summary["average"], float), "links": None}  # not the JSON's
     return Result(**figures | arrays, _summary=summary)

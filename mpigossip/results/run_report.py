@@ -30,7 +30,7 @@ _SETTINGS = {
 
 
 def summarise(run: Columns) -> str:
-    """From the JSON of a run that has just ended."""
+    """The text of the report, from the JSON of a run that has just ended."""
     iterations = run["iterations"]
     outcome = {"tolerance": "converged in", "iterations": "ran"}.get(run["reason"], "stopped after")
     each = f", {format_seconds(run['seconds'] / iterations)} each" if iterations else ""
@@ -131,7 +131,7 @@ def describe_settings(settings: Columns, keys: Collection[str] = _SETTINGS) -> l
 
 
 def describe_method(run: Columns) -> str:
-    """Of a run or a sweep."""
+    """The method and its notable settings, from the JSON of a run or a sweep."""
     parts = [run["method"]]
     parts += [f"{name} = {_short(value)}" for name, value in (run.get("params") or {}).items()]
     parts += describe_settings(run)
@@ -163,6 +163,7 @@ def _cost_table(run: Columns) -> Iterator[str]:
     for name, part in parts.items():
         counts = [""] * 4
         if "calls" in part:
+            # A phase with collectives has None as its `messages`, since only MPI knows those.
             mark = "≥ " if run["wire"] == "least" and part["messages"] is None else ""
             counts = [
                 format_count(part["calls"]),
@@ -183,6 +184,7 @@ def _cost_table(run: Columns) -> Iterator[str]:
 
 
 def _cost_remarks(run: Columns) -> Iterator[str]:
+    """The sentences that follow the table of the phases."""
     messages, size = run["node_traffic"].values()
     if size is not None:
         yield (
@@ -250,6 +252,8 @@ def _step_sizes(run: Columns) -> str:
 
 def _why_no_progress(run: Columns) -> str:
     """Names only the causes that this run can have."""
+    # A `shortfall` says why this method's error is expected to level off. That is taken for the
+    # cause only if the error did fall first.
     if run.get("shortfall") and run["relative_error"] < 0.9:
         return str(run["shortfall"])
     is_own, checks = run["method"] not in METHODS, []
@@ -278,7 +282,7 @@ def _format_rate(bytes_per_second: float) -> str:
 
 
 def describe_links(links: Columns) -> str:
-    """The ranges of what was read, in which a wrong unit stands out."""
+    """A line with the ranges of the links' figures as read, in which a wrong unit stands out."""
 
     def span(name: str, show: Callable[[float], str]) -> str:
         ends = ("unlimited" if end is None else show(end) for end in links[name].values())
@@ -299,7 +303,7 @@ def describe_links(links: Columns) -> str:
 
 
 def _link_lines(links: Columns, model_seconds: float) -> dict[str, str]:
-    """Each line by its heading."""
+    """The report's lines about the link model, by their headings."""
     allreduce = f", with the allreduce as {links['allreduce']}" if links["allreduce"] else ""
     lines = {
         "links": describe_links(links),

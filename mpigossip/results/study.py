@@ -45,7 +45,8 @@ class Study:
     kind: str
     _summary: Summary
     curves: dict[str | int, Columns] = field(default_factory=dict)
-    _stored: Summary | None = None  # the file's summary, if `load` had to add entries to it
+    # If `load` had to add entries to the summary, this is the summary as the file had it.
+    _stored: Summary | None = None
 
     def to_dict(self) -> Summary:
         """The object that the command prints with `--json`."""

@@ -1,4 +1,8 @@
-"""The plots of a comparison, of a sweep and of the paper. They read the table of its rows."""
+"""The plots of a comparison, of a sweep and of the paper. They read the table of its rows.
+
+A *point* gives a value to each varied key, and a *way* is an exchange with a schedule. A *curve* is
+the trace of a row's median trial. Each function that draws returns the text of its caption.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -46,7 +50,8 @@ _SWEEP_LINES = {
 
 
 def draw_study(study: Columns, curves: Curves, at: Point, x: Any, y: Any, axes: Axes) -> str:
-    """As `Study.plot` describes. Like every function that draws, it returns the caption."""
+    """Draws the plot that `Study.plot` describes, and returns its caption."""
+    # Only a forecast has the key "model", and only a sweep has "baseline_tau".
     if "model" in study:
         return _draw_forecast(axes, data_frame(study["rows"]))
     if "baseline_tau" in study:
@@ -86,7 +91,11 @@ def draw_study(study: Columns, curves: Curves, at: Point, x: Any, y: Any, axes: 
 
 
 def _draw_against_key(axes: Axes, study: Columns, rows: Table, x: str, y: str, at: Point) -> str:
-    """A line for each method and each value of the other keys, or their last if too many."""
+    """Draws the mean of the measure `y` against the varied key `x`, with confidence bands.
+
+    There is a line for each method and each combination of the other varied keys. If that makes
+    more lines than there are colours, the other keys are held at their last values.
+    """
     title, unit, *_ = measure_called(y)
     axes.set(xlabel=as_text(x), ylabel=as_text(title))
     others = [key for key in study["varied"] if key != x and rows[key].nunique(dropna=False) > 1]
@@ -133,6 +142,7 @@ def _bytes_measure(study: Columns) -> str:
 
 
 def _rows_at(rows: Table, point: Point) -> Table:
+    """The rows that have all the values of the point."""
     return rows[[point.items() <= row.items() for row in rows.to_dict("records")]]
 
 
@@ -141,8 +151,9 @@ def _choose_lines(
 ) -> Lines:
     """Groups the rows by their `line`. At each point, a line has its best way by `measure`.
 
-    A figure has room for few lines. Each method's best comes first, and then the next best. Of a
-    method's lines that stopped short, only one is drawn.
+    A figure has room for few lines, so they are ranked by the measure `ranked_by`. Each method's
+    best is kept first, and then the next best. Of a method's lines that stopped short, only one is
+    drawn. The rows of each line are sorted by the column `order`.
     """
     rows = best_first(study, rows, measure).drop_duplicates(["point", "line"]).sort_index()
     # A line is ranked by its last point that has a mean.
@@ -166,7 +177,10 @@ def _details(line: Table) -> str:
 
 
 def _by_label(lines: Lines) -> Lines:
-    """For the legend. Long settings in brackets are kept only if they tell lines apart."""
+    """The same lines, by their labels in the legend.
+
+    Long settings in brackets are kept only if they tell lines apart.
+    """
     methods, labelled = [name.partition("[")[0] for name in lines], {}
     for method, (name, line) in zip(methods, lines.items(), strict=True):
         is_needed = len(name) <= _LONG_LABEL or methods.count(method) > 1
@@ -193,7 +207,7 @@ def _draw_forecast(axes: Axes, rows: Table) -> str:
 
 
 def sweep_plots(sweep: Columns, curves: Curves, traffic: Columns | None) -> dict[str, Plot]:
-    """Those of `sweep --plot`. `traffic` is that of one trial, if it had ranks."""
+    """The plots of `sweep --plot`. `traffic` is that of one trial, if it ran on several ranks."""
     rows = rows_table(sweep)
 
     def draw_errors(axes: Axes) -> str:
@@ -224,6 +238,7 @@ def speedup_plot(sweep: Columns, panels: int) -> Plot:
 
 
 def _draw_speedups(sweep: Columns, *panels: Axes) -> str:
+    """Draws a sweep against τ: its iterations, speedup, time and bytes, as far as the panels go."""
     rows, sent = rows_table(sweep), _bytes_measure(sweep)
     time = "model_seconds" if "model_seconds" in sweep["measures"] else "seconds"
     speedups = ["speedup_iterations", "speedup_theory", "speedup_linear"]
@@ -263,7 +278,10 @@ def _draw_speedups(sweep: Columns, *panels: Axes) -> str:
 
 
 def _draw_shares(rows: Table, upper: Axes, lower: Axes) -> str:
-    """The totals lie decades apart, so each τ has a bar of one length, split among the phases."""
+    """Draws each phase's share of the time, above, and of the bytes, below.
+
+    The totals lie decades apart, so every τ has a bar of the same length, with its total beside it.
+    """
     panels = (upper, "seconds", "time", format_seconds), (lower, "bytes", "bytes", format_bytes)
     for axes, key, title, show in panels:
         axes.set_xlabel(f"share of the {title}")
@@ -304,6 +322,7 @@ def iteration_plot(nodes: Columns, sampled: Columns) -> Plot:
             for left, top, number, value in zip(
                 x, y, nodes["component"], nodes[stage], strict=True
             ):
+                # Components are numbered from 1. A node in none gets the last colour, grey.
                 box = {"boxstyle": "round", "fc": "white", "ec": COLOURS[(number or 0) - 1]}
                 axes.text(left, top, f"{value:.3g}", ha="center", va="center", bbox=box)
             axes.set(title=f"values {stage}", xlim=(-0.4, width - 0.6), ylim=(width - 0.6, -0.4))

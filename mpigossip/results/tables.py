@@ -13,12 +13,13 @@ Table = Any  # a pandas DataFrame
 Point = dict[str, Any]  # a value for each key that is varied, or tuned
 Columns = Mapping[str, Any]  # arrays or figures by name, such as a run's trace
 
+# The answers that a statistical test can give.
 YES, NO, UNCLEAR, TOO_FEW = VERDICTS = "yes", "no", "not distinguishable", "too few trials"
 CONFIDENCE = 0.95
 
 
 class Measure(NamedTuple):
-    """A figure of one trial."""
+    """How to present one of the numbers that a trial yields, such as its seconds."""
 
     title: str  # of its axis
     unit: str = ""
@@ -44,7 +45,7 @@ COSTS = {
 
 
 def measure_called(name: str) -> Measure:
-    """A cost, the error or a metric."""
+    """The `Measure` of a cost, or a plain one for any other name, such as a metric's."""
     return COSTS.get(name) or Measure(name.replace("_", " "), needs_ranks=False)
 
 
@@ -67,7 +68,10 @@ def judge(excess: float, margin: float) -> str:
 
 
 def is_superlinear(gap: float, linear_gap: float, uncertainty: float) -> str:
-    """The verdict on a gap 1 − ρ. An estimate counts only if its whole interval agrees."""
+    """The verdict on whether a gap 1 − ρ exceeds the one that a linear speedup would give.
+
+    An estimate counts only if its whole interval, the gap ± `uncertainty`, agrees.
+    """
     return judge(gap - linear_gap * (1 + 1e-9), uncertainty)  # rounding must not say yes
 
 
@@ -102,9 +106,10 @@ def rows_table(study: Columns) -> Table:
 
 
 def best_first(study: Columns, rows: Table, measure: str) -> Table:
-    """Last come the rows that cannot be ranked, in the order of their errors.
+    """Sorts the rows by their mean `measure`. Those that have none come last, by their errors.
 
-    A method that ended at its floor has not paid for the tolerance, so its costs do not count.
+    A row with a `floor` levelled off above the tolerance. It has not paid for the tolerance, so its
+    costs do not count.
     """
     scores = rows[f"{measure}_mean"].astype(float)
     if measure in COSTS:
@@ -123,7 +128,11 @@ def with_metrics(trace: Columns, metrics: Columns) -> Columns:
 
 
 def columns_of(rows: Iterable[Columns]) -> dict[str, list[Any]]:
-    """For a CSV file. `stopped_short` becomes a count, and `cost` and an interval several cells."""
+    """Turns rows into the columns of a CSV file.
+
+    `stopped_short` becomes a count, and `cost` and an interval become several cells. Any other list
+    or dictionary is written as JSON.
+    """
     lines = []
     for row in rows:
         cells: Point = {}

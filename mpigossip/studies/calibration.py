@@ -25,19 +25,20 @@ LINK_NAMES = ("within_host", "between_hosts")
 class Link(NamedTuple):
     latency: float  # seconds, one way
     bandwidth: float  # bytes a second
-    allreduce: float = 1.0  # the latencies of a small one, for each doubling of the hosts
+    # How many latencies a small allreduce takes, for each doubling of the number of hosts.
+    allreduce: float = 1.0
 
 
 class Speed(NamedTuple):
     """The seconds that a rank computes for."""
 
-    window: float  # to begin and end one
+    window: float  # to begin and end one window
     edge: float  # to draw, plan and average one sampled edge
     value: float  # to update one number
 
 
 class Calibration(NamedTuple):
-    """Its fields are None where nothing was measured."""
+    """What `calibrate` has measured. A field is None where nothing was measured."""
 
     within_host: Link | None = None
     between_hosts: Link | None = None
@@ -46,7 +47,7 @@ class Calibration(NamedTuple):
     piece_bytes: int | None = None  # at which the exchange cut a message to another host
 
     def library(self, name: str | None) -> Library:
-        """The one of this name, or else the calibrated one, or else the one that is loaded."""
+        """The MPI library to model: the named one, or else the calibrated or the loaded one."""
         own = "openmpi" if str(self.mpi or library_name()).startswith("Open MPI") else "mpich"
         name = name or own
         usual = 64_000 if name == "openmpi" else LARGEST_MESSAGE  # over TCP
@@ -67,10 +68,15 @@ def calibration_path(name: str) -> Path:
 
 
 def calibrate(world: World) -> dict[str, Any]:
-    """Collective. The object to save. A link that no two of the job's ranks have is None."""
+    """Collective. Measures the links and the computing, and returns the JSON object to save.
+
+    A kind of link, within a host or between hosts, is None if no two of the job's ranks have it.
+    """
     environment = survey(world)
     hosts = world.share(environment.host_of_rank)
     leaders = [hosts.index(host) for host in hosts]  # the first rank on each rank's host
+    # These are pairs of ranks on the same host, and then on different hosts. The first pair of each
+    # kind is measured.
     near = [(leader, rank) for rank, leader in enumerate(leaders) if leader < rank]
     far = [(0, leader) for leader in leaders if leader]
     within, between = (_measure_link(world, *pairs[0]) if pairs else None for pairs in (near, far))
@@ -89,19 +95,25 @@ def calibrate(world: World) -> dict[str, Any]:
 
 
 def _measure_link(world: World, first: int, second: int) -> dict[str, float]:
+    """Collective. The fields of a `Link` between the ranks `first` and `second`.
+
+    The message grows fourfold, up to 16 MiB, until its time is far above the latency.
+    """
     latency = one_way_seconds(world, first, second, seconds=0.5)
     longer = one_way_seconds(world, first, second, 2**14)
     for size in (2**power for power in range(16, 25, 2)):
         shorter, longer = longer, one_way_seconds(world, first, second, size)
         if longer > max(0.05, 20 * latency):
             break
-    # The slope from a quarter of the size leaves out the handshake that both sizes pay. Noise can
-    # bring their times too close for that.
+    # The difference between the last two sizes leaves out the handshake that both pay. If noise has
+    # brought their times too close for that, the last size is used alone.
     bandwidth = size / longer if longer < 1.5 * shorter else 0.75 * size / (longer - shorter)
     return Link(latency, bandwidth)._asdict()
 
 
 def _measure_speed(alone: World) -> Speed:
+    """Times three short runs in one process. One field of `Speed` dominates each of them."""
+
     def seconds_per_iteration(graph: str, dim: int = 1, **options: Any) -> float:
         job = Job(alone, load_problem(Inputs(graph, values="random", dim=dim), 0, 1), "auto", {})
         run = job.resolve(Settings(iterations=40, **options))
@@ -128,6 +140,7 @@ def read_calibration(name: str) -> Calibration:
         return value
 
     def figures(part: str, kind: Any) -> Any:
+        """Builds a `kind`, Link or Speed, from that part of the file, if it is there."""
         if part in parts:
             given = kind._field_defaults | parts[part]
             return kind(*(checked(f"{part} {key}", given.get(key)) for key in kind._fields))

@@ -1,4 +1,9 @@
-"""Runs a study's trials: the warm-up, the tuning, and then the rounds that are reported."""
+"""Runs a study's trials: the warm-up, the tuning, and then the rounds that are reported.
+
+A *row* of a study is one method at one point, in one way to talk to other ranks. It has a `Run` for
+each *choice* of tuned values. The tuning picks one of those by a *race*, and only that one is
+repeated for the report.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,7 +25,8 @@ from mpigossip.studies.spreading import Dealer, failing_together
 from mpigossip.studies.trials import Interrupted, Journal, Trial, run_trial
 from mpigossip.support.errors import InputError, option
 
-_MOST_CURVES = 2000  # of up to 30 kB each
+# The later trials of a large study keep no curve, since each can take 30 kB.
+_MOST_CURVES = 2000
 _TASKS_TO_A_RANK = 8  # with fewer, some ranks would idle at the end
 
 # Enough to load the code, and to open the connections that MPI makes on first use. The settings
@@ -45,9 +51,11 @@ class Call(NamedTuple):
 
 
 class Measurement:
-    """Building one is collective, and plans the runs and warms them up. So is `measure`.
+    """The runs of a study, and the trials that have ended.
 
-    With `spread`, every rank builds the whole of it for itself.
+    Building one is collective: it plans the runs and warms them up. `measure` is collective too.
+    With `spread`, every rank builds the whole of it for itself, and a `Dealer` hands out the
+    trials.
 
     Attributes:
         asked: The settings that were given for all the runs, at the first point.
@@ -70,7 +78,7 @@ class Measurement:
         self.asked, self.options = world.from_root(lambda: common_options(command, keywords))
         self.trials, self.out = self.options.trials, self.asked.out or ""
         self.heats: dict[str, Any] = {}
-        self._known: dict[str, Trial] = {}
+        self._known: dict[str, Trial] = {}  # the trials that have ended, by `_key`
         self._progress = ProgressLines()
         self._drawn_job = lru_cache(_MOST_HEATS)(self._job)  # a tuning comes back to its seeds
         self.dealer = Dealer(world, self._keep) if self.options.spread and not world.alone else None
@@ -84,17 +92,23 @@ class Measurement:
             self.jobs = [
                 self._job(index, each.seed, each.partition) for index, each in problems.items()
             ]
+            # A study is "fixed" if all its runs stop at a number of iterations, and none at `tol`.
             self._is_fixed = all(run.asked.iterations is not None for run in self.runs)
             self.measures = self._warm_up()
             self.by, self.maximise = team.from_root(self._ranking)
 
     def _job(self, problem: int, seed: int, partition: str) -> Job:
+        """Collective in the team. Draws the problem with this index for a seed, and lays it out."""
         with watch(self.team, self.asked.timeout):
             drawn = self.team.on_root(lambda: self.sources[problem].draw(seed))
             return Job(self.team, drawn, partition, self.call.keywords)
 
     def _warm_up(self) -> list[str]:
-        """Returns the study's measures. Only a run shows those, and whether a method samples."""
+        """Runs each row briefly, and returns the names of the study's measures.
+
+        Only a run shows those, and whether a user's method samples edges. If it does not, its runs
+        that differ only in their sampling are merged.
+        """
         rows, measures = _rows(self.runs), [*COSTS, "relative_error"]
         if not any("links" in job.inputs for job in self.jobs):
             measures.remove("model_seconds")
@@ -120,6 +134,7 @@ class Measurement:
         """The measure to rank by, and whether its highest is the best."""
         given, alone, measures = self.options.by, self.team.alone, self.measures
         if given is None:
+            # The default is the first of these that applies, or else the seconds.
             applies = {
                 "relative_error": self._is_fixed,
                 "model_seconds": "model_seconds" in measures,
@@ -172,9 +187,9 @@ class Measurement:
         return list(filter(None, map(self._known.get, keys)))
 
     def _rounds(self) -> list[tuple[int, list[Run]]]:
-        """The reported trials in batches, each of runs on one seed.
+        """The reported trials in batches. A batch is a trial's number, and the runs to try on it.
 
-        They go there and back again, so that a drift in the machine's speed favours no setting.
+        Each round reverses the order, so that a drift in the machine's speed favours no setting.
         """
         runs, batches = sorted(self.runs, key=lambda run: run.problem), []
         # A rank that takes all the trials on one drawn problem spares the others drawing it.
@@ -199,6 +214,7 @@ class Measurement:
             measure = "relative_error"
 
         def attempt(heat: int, index: int, limit: int | None) -> tuple[Trial, float]:
+            """Runs a choice in a heat, and notes it for tuning.csv. Gives the trial and score."""
             run, number = choices[index], _HEAT_SEEDS + heat
             trial = self._trial(run, number, limit, "tuning")
             line = {"name": run.name, **run.point, **run.tuned, "seed": trial.seed}
@@ -240,13 +256,18 @@ class Measurement:
         return run_trial(job, replace(settings, **changes), self._should_stop)
 
     def _key(self, run: Run, number: int, limit: int | None = None) -> str:
-        """What the journal calls a trial. A method's ways to talk share a race, if they can."""
+        """The name of a trial in the journal. A trial whose name is known is not run again.
+
+        A method's ways to talk share their trials in one process. They also share those of the
+        tuning, if the measure that it ranks by does not depend on the ranks.
+        """
         is_shared = number >= _HEAT_SEEDS and not measure_called(self.by).needs_ranks
         name = run.label if self.team.alone or is_shared else run.name
         key = f"{name_at(name, run.point | run.tuned)}, seed {run.seed(number)}"
         return f"{key}, up to {limit}" if limit else key
 
     def _keep(self, key: str, trial: Trial) -> None:
+        """Records a trial that has ended. With `spread`, the other ranks send theirs to rank 0."""
         self._known[key] = trial
         if self.journal:
             self.journal.write({"key": key} | trial._asdict())
@@ -268,7 +289,7 @@ def _rows(runs: list[Run]) -> list[list[Run]]:
 
 
 def _score(trial: Trial, measure: str, sign: int = 1) -> float:
-    """The least is the best. What is not a finite number is the worst."""
+    """The trial's figure times `sign`, so that the least is best. Infinite if it is not finite."""
     figure = trial.figures.get(measure)
     return sign * figure if figure is not None and math.isfinite(figure) else math.inf
 
@@ -279,24 +300,28 @@ class _Choice:
 
     index: int
     limit: int | None = 64  # the iterations after which it is paused
-    earlier: float = 0  # its score in the heats that it has finished
-    total: float = 0  # with this heat; until it finishes, the least that it will cost
-    error: float = math.inf  # when it was last paused or stopped
+    earlier: float = 0  # its total score in the heats that it has finished
+    total: float = 0  # that plus its score in this heat, which is a lower bound until it finishes
+    error: float = math.inf  # its relative error when it was last paused or stopped
 
 
 def _race(attempt: Callable[..., Any], count: int, heats: int, can_pause: bool, most: float) -> int:
     """Which of `count` choices has the least score. If none finishes, the one that came nearest.
 
-    `attempt` takes a heat, a choice and a limit of iterations, and gives the trial and its score.
-    If that is a cost, a choice `can_pause`: the cheapest so far always goes next, with a longer
-    limit each time, up to the user's `most`. So one that would never converge costs only a few
+    Scores add up over the heats. `attempt` takes a heat, a choice and a limit of iterations, and
+    gives the trial and its score.
+
+    If the score is a cost, which only grows during a run, a choice `can_pause`: it is stopped at
+    its limit, and may later run again from the start with a longer one, up to the user's `most`.
+    The cheapest so far always goes next. So a choice that would never converge costs only a few
     times what the best does.
     """
     field = list(map(_Choice, range(count)))
     for heat in range(heats):
         if len(field) == 1:
             break
-        running, finishers, bar = field, list[_Choice](), math.inf  # whoever passes the bar is out
+        # A choice whose total exceeds the bar is out of the race.
+        running, finishers, bar = field, list[_Choice](), math.inf
         while running := [each for each in running if each.total <= bar]:
             choice = min(running, key=lambda each: each.total)
             limit, error = choice.limit if can_pause else None, choice.error

@@ -34,7 +34,7 @@ class Entry(NamedTuple):
 class ListedMethod:
     """An entry whose method has been found, so that its settings can be made.
 
-    Its `values` are the options and parameters that a study varies or tunes.
+    The argument `values` below has one value for each key that a study varies or tunes.
 
     Attributes:
         shared: The settings that were given for all the methods.
@@ -63,7 +63,7 @@ class ListedMethod:
                 )
 
     def taken(self, values: Keywords) -> dict[str, Any]:
-        """Those of the values that it has a use for, and has none of its own for."""
+        """Those of the values that this method can use, and that its entry does not set itself."""
         spec = self._spec(values)
         names = {*self.parameters, *spec.parameters} - self._params.keys()
         return {
@@ -73,7 +73,10 @@ class ListedMethod:
         }
 
     def settings(self, values: Keywords) -> Settings:
-        """Its own settings come before the values, and those before the shared settings."""
+        """The settings of a run of this method.
+
+        The entry's own settings override the `values`, and those override the shared settings.
+        """
         spec, options, params = self._spec(values), dict(self._preset), dict[str, Any]()
         for key in PER_METHOD:
             value = getattr(self.shared, key)
@@ -91,7 +94,7 @@ class ListedMethod:
         return key in PER_METHOD and key not in self.parameters
 
     def _spec(self, values: Keywords) -> Any:
-        """An option may change what a method takes, as a compressor brings a parameter."""
+        """The method's `Spec`, which depends on the values: a compressor brings a parameter."""
         options = {key: values[key] for key in filter(self._is_option, values)}
         return spec_for(replace(self.shared, **options | self._options))
 
@@ -129,7 +132,11 @@ def usual_methods(inputs: Collection[str]) -> list[str]:
 
 
 def parse_entries(listed: Any) -> list[Entry]:
-    """Of a text or a list. An entry with no `label` is named by its method and its settings."""
+    """Parses the option `methods`, which is a text or a list.
+
+    An entry with no `label` is named by its method and its settings.
+    """
+    # A text is split at the commas that are outside square brackets.
     items = re.split(r",(?![^\[]*\])", listed) if isinstance(listed, str) else listed
     if not isinstance(items, list | tuple) or not items:
         raise InputError(f"{option('methods')} takes a list of one method or more, not {listed!r}")
@@ -160,6 +167,7 @@ def _parse_entry(item: Any) -> tuple[Any, dict[str, Any]]:
         return own.pop("method", None), own
     if not isinstance(item, str):
         return item, {}
+    # The first group is the name, and the second is the text in any brackets after it.
     match = re.fullmatch(r"([^\[\]]+?)\s*(?:\[([^\[\]]*)\])?", item.strip())
     pairs = [pair.split("=", 1) for pair in match[2].split(",")] if match and match[2] else []
     if not match or any(len(pair) < 2 for pair in pairs):
@@ -175,7 +183,10 @@ def _parse_entry(item: Any) -> tuple[Any, dict[str, Any]]:
 def lineup(
     listed: Any, shared: Settings, keywords: Keywords, keys: Collection[str] = ()
 ) -> list[ListedMethod]:
-    """`keywords` are those of the call, and `keys` those that a study has lists of values for."""
+    """Finds the method of each entry of the list, and adds the variants that the options ask for.
+
+    `keywords` are those of the call, and `keys` are those that a study varies or tunes.
+    """
     entries, found = parse_entries(listed), []
     for entry in entries:
         found.append(ListedMethod(entry, shared, keywords))
@@ -185,7 +196,8 @@ def lineup(
             is_listed = any(name in (other.label, other.method) for other in entries)
             if is_wanted and not is_listed and entry == (method, method, {}, {}):
                 found.append(ListedMethod(Entry(name, name, {}, {}), shared, keywords))
-    # Built-in methods have parameters named beta and gamma too, so a user's classes come first.
+    # Built-in methods have parameters named beta and gamma too. So if a user's class has
+    # parameters, the shared `params` go only to such classes.
     for_classes = any(each.parameters for each in found)
     for each in found:
         if not each.parameters and (for_classes or isinstance(each.method, UserCode)):
@@ -201,7 +213,11 @@ def contenders(listed: Any, shared: Settings, keywords: Keywords) -> dict[str, S
 
 
 def refuse_unused(shared: Settings, found: Collection[Settings]) -> None:
-    """`found` has all the settings that will run. One may impose a value without taking it."""
+    """Refuses an option that was given for all the methods and applies to none of them.
+
+    `found` has the settings of all the runs. An option also counts as used if a method's `Spec`
+    imposes the same value.
+    """
     for key in PER_METHOD:
         value, default = getattr(shared, key), OPTIONS[key].default
         if value != default and not any(

@@ -1,4 +1,9 @@
-"""From a study's options to its problems and its runs. This is rank 0's, and refuses bad input."""
+"""From a study's options to its problems and its runs. This is rank 0's, and refuses bad input.
+
+A *point* gives a value to each key of `vary`. A *blank* is such a key in braces, as in the graph
+"ring:{n}". A *way to talk* is an exchange, perhaps with a schedule: it changes what the ranks send,
+and not what the method computes.
+"""
 
 import itertools
 import math
@@ -32,7 +37,8 @@ from mpigossip.support.memory import require_memory
 
 _OF_THE_PROBLEM = OPTIONS.keys() - PER_METHOD  # the options that hold for every method
 _OF_SAMPLING = ("tau", "sampler", "exchange", "schedule")
-# A whole study shares these, or its tables have a column of the same name.
+# These keys can be neither varied nor tuned. Either they hold for the whole study, or its tables
+# already have a column of that name.
 _NEVER_LISTED = (
     *("method", "methods", "params", "trials", "repeats", "by", "redraw", "metrics", "slow"),
     *("out", "plot", "plot_format", "timeout", "audit"),
@@ -41,36 +47,39 @@ _NEVER_LISTED = (
 _BYTES_PER_TRIAL = 5000
 _MOST_DEFAULT_TAUS = 13
 _MOST_DRAWS = 100  # of a graph that keeps coming out disconnected
-_DRAW_STRIDE = 2**40  # between their seeds, so that no other trial has them
+_DRAW_STRIDE = 2**40  # between the seeds of those draws, so that no other trial has them
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
     """Settings that a study tries on several seeds. A tuned method has one for each choice."""
 
-    name: str  # the label, and any way to talk
-    label: str
+    name: str  # the label, followed by any way to talk, as in "rbk/p2p"
+    label: str  # the method's, in the list of methods
     point: Point  # the varied values
     tuned: Point  # the tuned values
-    problem: int  # which of the study's
-    asked: Settings
+    problem: int  # the index of its `Source` among the study's
+    asked: Settings  # with the choices that depend on the problem still open
     settings: Settings  # with the open choices made, for the first trial's problem
-    swept_tau: int | None = None
+    swept_tau: int | None = None  # None outside a sweep
 
     def curve(self) -> str | int:
-        """What tells its row from the study's others. It is the key in `Study.curves`."""
+        """The key of its row in `Study.curves`: its τ in a sweep, or else its name and point."""
         return self.swept_tau or name_at(self.name, self.point)
 
     def columns(self) -> Point:
-        """The same, as the first cells of a line in a CSV file."""
+        """The cells that identify its row, with which its lines in a CSV file begin."""
         return {"tau": self.swept_tau} if self.swept_tau else {"name": self.name, **self.point}
 
     def seed(self, number: int) -> int:
-        """Of its trial with this number."""
+        """The seed of its trial with this number."""
         return (self.asked.seed + number) % 2**64
 
     def without_sampling(self) -> "Run":
-        """A user's method that samples nothing has one way to talk, and no τ to tune."""
+        """This run, for a user's method that has turned out to sample no edges.
+
+        Such a method has only one way to talk, and no τ or sampler to tune.
+        """
         unused = set(_OF_SAMPLING).difference(self.asked.params or ())
         tuned = {key: value for key, value in self.tuned.items() if key not in unused}
         return replace(self, name=self.label, tuned=tuned)
@@ -101,7 +110,10 @@ class Source:
         self.redrawn = [part for part in parts if redraw and parts[part]]
 
     def draw(self, seed: int) -> Problem:
-        """What is not drawn anew is taken over from the first, such as the graph's spectrum."""
+        """The problem of the trial with this seed.
+
+        A graph that is not drawn anew is shared with the first problem, and so is its spectrum.
+        """
         first = self.first
         if seed == self._seed:
             return first
@@ -123,7 +135,7 @@ class Source:
 
 
 def checked_keywords(command: str, keywords: Keywords) -> dict[str, Any]:
-    """With one name for each option, and in one form the switches and the KEY=VALUE lists."""
+    """Renames `repeats` to `trials`, and puts switches and KEY=VALUE lists in their usual form."""
     checked = dict(keywords)
     if "repeats" in checked:
         if "trials" in checked:
@@ -137,7 +149,10 @@ def checked_keywords(command: str, keywords: Keywords) -> dict[str, Any]:
 
 @contextmanager
 def working_in(directory: Any) -> Iterator[None]:
-    """A study's paths stay as they were written, since they are also the names in its rows."""
+    """Changes to the directory, if it exists, for the length of the block.
+
+    A study's paths cannot be made absolute instead, since they are also the names in its rows.
+    """
     before = os.getcwd()
     os.chdir(directory if os.path.isdir(directory) else before)
     try:
@@ -147,7 +162,10 @@ def working_in(directory: Any) -> Iterator[None]:
 
 
 def combinations(lists: Lists) -> list[Point]:
-    """The first key changes most slowly. With no keys there is one point, which is empty."""
+    """Every choice of one value for each key. The first key changes most slowly.
+
+    With no keys there is one point, which is empty.
+    """
     _require_room(math.prod(map(len, lists.values())))
     return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
 
@@ -158,7 +176,7 @@ def _require_room(trials: int) -> None:
 
 
 def _blanks(keywords: Keywords) -> dict[str, list[str]]:
-    """Each key that stands in braces for a varied value, with the options that have it."""
+    """Maps each blank to the options whose text has it. The name of an existing file has none."""
     blanks: dict[str, list[str]] = {}
     for name in ("graph", "links"):
         if isinstance(text := keywords.get(name), str | os.PathLike) and not os.path.exists(text):
@@ -168,7 +186,10 @@ def _blanks(keywords: Keywords) -> dict[str, list[str]]:
 
 
 def keywords_at(point: Point, keywords: Keywords) -> Keywords:
-    """With the blanks filled in, and those options of the point that hold for every method."""
+    """The keywords at one point, with its values in the blanks and in the options of the problem.
+
+    The point's other values are left out, as they go only to the methods that take them.
+    """
     filled, blanks = dict(keywords), _blanks(keywords)
     for key, value in point.items():
         if key in blanks:
@@ -226,6 +247,7 @@ def _plan_comparison(keywords: Keywords, ranks: int) -> tuple[list[Run], list[So
     # The other varied keys go to the methods that take them, and leave the problem as it is.
     common = [key for key in vary if key in blanks or key in _OF_THE_PROBLEM]
     indices: dict[Any, int] = {}  # of the problems, by the values of those keys
+    # A key stays in `unused` until some method takes it.
     runs, sources, unused = [], list[Source](), {*vary, *tune}.difference(common)
     for point in combinations(vary):
         request = Request.parse("compare", keywords_at(point, keywords))
@@ -251,7 +273,9 @@ def _plan_comparison(keywords: Keywords, ranks: int) -> tuple[list[Run], list[So
                     choices.append(Run(label, label, point, tuned, index, asked, settings))
                 except InputError as error:
                     refusals.append(error)
-            # A τ or a matrix may suit one graph and not another, and one key's value not another's.
+            # A τ or a matrix may suit one graph and not another, and a value of one key may suit
+            # only some values of another. In those cases a refused choice is left out with a note,
+            # provided that the method has another.
             if refusals and not (choices and (vary or max(map(len, grid)) > 1)):
                 raise refusals[0]
             problem.notes.extend(
@@ -273,7 +297,10 @@ def _plan_comparison(keywords: Keywords, ranks: int) -> tuple[list[Run], list[So
 
 
 def _tuned_values(method: Any, varied: Point, tune: Lists) -> list[Point]:
-    """Every combination of the values that it takes. It may take one only with some of another."""
+    """The distinct combinations of tuned values that a `ListedMethod` takes.
+
+    Each combination is tested whole, as one key may apply only with certain values of another.
+    """
     # Failing links are a condition of the study, and no method's choice.
     tune = {key: tune[key] for key in tune if key not in OUTAGES or key in method.parameters}
     choices = [method.taken(varied | tuned) for tuned in combinations(tune)]
@@ -282,7 +309,11 @@ def _tuned_values(method: Any, varied: Point, tune: Lists) -> list[Point]:
 
 
 def _in_all_ways(choices: list[Run], ranks: int) -> Iterator[Run]:
-    """A method that samples edges runs with each exchange, which its name then ends in."""
+    """Repeats a method's choices for each way to talk, which is added to their names.
+
+    There is only one way if the method takes no exchange, if its exchange is given or tuned, or if
+    there is a single rank.
+    """
     first = choices[0]
     ways: dict[str, Keywords] = {f"/{name}": {"exchange": name} for name in EXCHANGES}
     if "exchange" in first.tuned or not all(spec_for(r.asked).takes("exchange") for r in choices):

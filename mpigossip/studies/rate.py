@@ -19,12 +19,17 @@ from mpigossip.support.errors import InputError, announce, option
 from mpigossip.theory.dual_ascent import require_fraction
 from mpigossip.theory.rates import MOST_EDGES, rate
 
-# The paper's methods, and the polynomials in W.
+# The methods that have a known rate: the paper's block gossip, and those that apply a polynomial in
+# the mixing matrix W, which override `decay`.
 RATED = [name for name, kind in METHODS.items() if kind.spec.sparse or kind.decay != BuiltIn.decay]
 
 
 def find_rate(keywords: Keywords, ranks: int) -> Summary:
-    """Serial. `ranks` only chooses the default graph, as it does in a run."""
+    """Computes, in one process, the JSON object of the `rate` command.
+
+    Block gossip gets its rate ρ, and a method that mixes with a matrix W gets the contraction of W.
+    `ranks` only chooses the default graph, as it does in a run.
+    """
     request = Request.parse("rate", keywords)
     kind = METHODS[one_of("method", request.settings.method, RATED)]
     for name in keywords.keys() & {"tol", "precision"}:
@@ -43,7 +48,7 @@ def find_rate(keywords: Keywords, ranks: int) -> Summary:
             announce([f"ρ on {len(graph.edges):,} edges can take minutes"], verbose=True)
         given = {"sampler", "drop", "tol", "seed", "precision", "budget"} & keywords.keys()
         rates = rate(graph, tau=settings.tau or None, **{name: keywords[name] for name in given})
-        # The speedup is over τ = 1, whose gap is always exact.
+        # A linear speedup would give this gap: τ times the gap at τ = 1, which is always exact.
         linear = rates.tau * rates.gap / rates.speedup
         verdict = is_superlinear(rates.gap, linear, rates.uncertainty or 0)
         return found | rates.to_dict() | {"superlinear": verdict if rates.tau > 1 else None}
@@ -54,6 +59,7 @@ def find_rate(keywords: Keywords, ranks: int) -> Summary:
     gap = contraction_gap(graph, problem.mixing(settings.mixing))
     decay = kind.make(settings).decay(gap, settings.tol)
     assert decay is not None
+    # The logarithm of the error drops by `fall` in an iteration, and must drop by `goal`.
     fall, goal = decay
     return found | {
         "method": settings.method,
@@ -89,6 +95,7 @@ def _rho_lines(rate: Summary) -> dict[str, str]:
     about, rho = "", f"{rate['rho']:.12g} (exact: {rate['method']})"
     if not rate["exact"]:
         about, uncertainty = "about ", rate["uncertainty"]
+        # This shows the uncertainty to two significant digits.
         decimals = 1 - math.floor(math.log10(max(uncertainty, 1e-14)))
         rho = (
             f"{rate['rho']:.{decimals}f} ± {uncertainty:.{decimals}f} (an estimate from "

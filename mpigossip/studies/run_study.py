@@ -30,7 +30,8 @@ from mpigossip.studies.trials import JOURNAL, Journal, ran_apart
 from mpigossip.support.errors import InputError, announce, option
 
 _TRIALS = {"compare": 5, "sweep": 10}
-# The paper's graphs, with their τ; and fewer τ for ranks that crowd their cores.
+# For each of the paper's experiments: its graph, its values of τ, and a shorter list of τ for a job
+# with many more ranks than cores.
 _PAPER = {
     "ring30": ("ring:30", "all", "1,2,5-30:5"),
     "ring100": ("ring:100", "1-5,10-100:5", "1,10,50,80,100"),
@@ -42,7 +43,10 @@ Outcome = tuple[Study, Any, Any]
 
 
 def run_study(call: Call, file: Any = None) -> Study:
-    """Collective. A study.toml, if it is given, names the command and its options."""
+    """Collective. Runs or resumes a study, writes its files, and returns it on every rank.
+
+    `file` is the path of a study.toml, which then names the command and its options.
+    """
     if call.command == "paper":
         return _paper(call)
     world = call.world
@@ -63,6 +67,7 @@ def run_study(call: Call, file: Any = None) -> Study:
         out = measured.out
 
         def begin() -> None:
+            """On rank 0: saves the study, opens its journal, and prints the notes on its input."""
             if written:
                 _save(measured, written)
             if out:
@@ -75,7 +80,8 @@ def run_study(call: Call, file: Any = None) -> Study:
 
         def conclude() -> Outcome:
             outcome = _outcome(measured)
-            if resumed:  # what the job that was stopped has left
+            # The job that was stopped may have left some of the result files.
+            if resumed:
                 files.remove_partial(out)
                 for name in (*_file_names(measured), files.UNFINISHED):
                     Path(out, name).unlink(missing_ok=True)
@@ -101,7 +107,10 @@ def deliver(world: World, outcome: Outcome | None, out: str | None) -> Study:
 
 
 def _recall(call: Call, file: Any) -> Any:
-    """The command, its keywords with those of any saved study, and where its paths start."""
+    """Returns the command, its keywords, and the directory that its paths are relative to.
+
+    If a study is resumed or is read from a file, the saved keywords are joined with the call's.
+    """
     given, resuming = dict(call.keywords), None
     if "resume" in given:
         file = folder_name("resume", given["resume"])
@@ -160,7 +169,7 @@ def _save(measured: Measurement, written: Any) -> None:
 
 
 def _comparison_plots(measured: Measurement) -> dict[str, tuple[str, str]]:
-    """The x and the y of each, by the name of its file."""
+    """The x and the y of each plot of a comparison, by the stem of its file's name."""
     costs = {"seconds": "seconds", "bytes": "node_bytes" if measured.team.alone else "bytes"}
     if "model_seconds" in measured.measures:
         costs["model_seconds"] = "model_seconds"
@@ -173,7 +182,7 @@ def _comparison_plots(measured: Measurement) -> dict[str, tuple[str, str]]:
 
 
 def _file_names(measured: Measurement) -> list[str]:
-    """Every file that its results could be written to."""
+    """Every file that the study's results could be written to."""
     command = measured.call.command
     names = [f"{command}.json", f"{command}.csv", "trials.csv", "curves.csv"]
     if command == "sweep":
@@ -182,11 +191,13 @@ def _file_names(measured: Measurement) -> list[str]:
 
 
 def _outcome(measured: Measurement) -> Outcome:
+    """On rank 0: summarises the trials, and prepares the writers of any files."""
     from mpigossip.studies.summary import summarise, trial_table
 
     study, asked = summarise(measured), measured.asked
     if not asked.out:
         return study, {}, {}
+    # These are the lines of curves.csv: one for each recorded iteration of each row's curve.
     steps = [
         run.columns()
         | ({"curve": run.curve()} if run.point else {})
@@ -222,7 +233,7 @@ def _outcome(measured: Measurement) -> Outcome:
 
 
 def _writers(study: Study, tables: dict[str, Any]) -> Any:
-    """The JSON comes last, so that it stands for all the others."""
+    """The writers of a study's files. The JSON comes last, so that it vouches for the others."""
     writers = {name: files.csv_writer(tables[name]) for name in tables}
     return writers | {f"{study.kind}.json": files.json_writer(study._summary)}
 
@@ -273,7 +284,11 @@ def _paper(call: Call) -> Study:
 
 
 def _first_iteration(grid: Measurement) -> Any:
-    """On rank 0: a table of the nodes, and one of the six edges that were sampled."""
+    """On rank 0: runs one iteration with τ = 6 on the grid, for the paper's picture.
+
+    Returns a table of the nodes and one of the sampled edges. The components are numbered from 1,
+    and a node that no sampled edge touches has the component None.
+    """
     from _mpigossip import component_roots
 
     job = Job(grid.team.of_this_rank(), grid.jobs[0].problem, "auto", {})

@@ -1,4 +1,9 @@
-"""From the table of a study's trials to its rows and its verdicts. Only rank 0 imports this."""
+"""From the table of a study's trials to its rows and its verdicts. Only rank 0 imports this.
+
+A row's `curve` is the key that identifies it. A row *ends at a floor* if its error levels off above
+the tolerance, as that of a biased or noisy method is expected to. A *verdict* is one of the
+VERDICTS in results/tables.py.
+"""
 
 import json
 import math
@@ -34,7 +39,8 @@ from mpigossip.studies.trials import TRAITS
 from mpigossip.support.arrays import Summary
 from mpigossip.support.errors import Caution, announce
 
-_NEAR_FLOOR = 1.1  # times the error at which a method levels off
+# An error within this factor of the floor counts as having reached it.
+_NEAR_FLOOR = 1.1
 # With fewer trials, or a larger ratio, a test that decides nothing shows only a lack of trials.
 _ENOUGH_TRIALS, _PLAIN_RATIO = 5, 1.5
 # The settings that a sweep's summary has of its one method.
@@ -58,7 +64,7 @@ def trial_table(measured: Measurement) -> Table:
 
 
 def summarise(measured: Measurement) -> Study:
-    """It also warns of what a user must not miss."""
+    """Makes the `Study` of the finished trials, and warns of any method that failed."""
     curves = {run.curve(): _median_curve(measured, run) for run in measured.runs}
     rows = [_row(measured, run, curves[run.curve()]) for run in measured.runs]
     samples = _add_statistics(rows, trial_table(measured)[measured.measures].astype(float))
@@ -104,20 +110,24 @@ def _heading(measured: Measurement) -> Summary:
         "wire": "measured" if asked.audit else "least",
         "varied": list(measured.options.vary or ()),
         "points": points,
+        # The dictionary drops repeats and keeps the order.
         "redrawn": list({part: 0 for source in measured.sources for part in source.redrawn}),
         "spread": measured.dealer and measured.call.world.size,
     }
 
 
 def _median_curve(measured: Measurement, run: Run) -> Any:
-    """The median trial's, since one pause of the machine can spoil any given trial."""
+    """The curve of the run's median trial, or an empty list if no trial has left one.
+
+    The median is taken because one pause of the machine can spoil any given trial.
+    """
     cost = "seconds" if measured.by == "seconds" else "iteration"
     curves = [trial.curve for trial in measured.trials_of(run) if trial.curve]
     return curves and sorted(curves, key=lambda curve: curve[cost][-1])[(len(curves) - 1) // 2]
 
 
 def _settings_used(measured: Measurement, run: Run) -> Summary:
-    """As its first trial ran with them or, failing that, as they were asked for."""
+    """The settings that the run's first trial used or, failing that, those that were asked for."""
     first = next((trial.used for trial in measured.trials_of(run) if trial.used), {})
     used = {**dict.fromkeys(TRAITS), **run.asked.select("reported"), **first}
     return used | {"params": used["params"] or None}  # for an object as for its class
@@ -126,6 +136,7 @@ def _settings_used(measured: Measurement, run: Run) -> Summary:
 def _row(measured: Measurement, run: Run, curve: Columns) -> Summary:
     """All of a row but its statistics. Its `cost` is None unless all its trials count."""
     trials, tune = measured.trials_of(run), measured.options.tune or {}
+    # This counts the trials that stopped short, by their reason.
     stops = Counter(
         each.reason for each in trials if not (each.is_complete() or each.is_at_floor())
     )
@@ -165,7 +176,10 @@ def _is_at_end(value: Any, listed: list[Any]) -> bool:
 
 
 def _mean(counts: list[Any]) -> float | None:
-    """None is a count that only MPI knows. It is taken as 0 only beside counts that are known."""
+    """The mean of the trials' counts, where None is a count that only MPI knows.
+
+    None is taken as 0 if some other count is above 0. Otherwise it makes the mean None too.
+    """
     total = sum(filter(None, counts))
     return None if None in counts and not total else total / len(counts)
 
@@ -179,10 +193,15 @@ def _floor(curve: Columns) -> Summary:
 
 
 def _add_statistics(rows: list[Summary], figures: Table) -> Samples:
-    """A row gets none if a trial stopped short, since those that did finish are the lucky ones."""
+    """Adds to each row the statistics of its measures, such as `seconds_mean`.
+
+    A row gets only its worst error if a trial stopped short, since those that did finish are the
+    lucky ones. Returns the figures of the other rows' trials.
+    """
     worst = figures["relative_error"].groupby(level=0).max()
     figures = figures.loc[[row["curve"] for row in rows if row["cost"]]]
-    # As in `_mean`. Any other figure that one trial lacks, or has as NaN, its whole row lacks.
+    # Unknown counts of messages are treated as in `_mean`. If a trial lacks any other figure, or
+    # has it as NaN, then its whole row lacks that figure.
     sends = figures["messages"]
     figures["messages"] = sends.mask(sends.groupby(level=0).transform("any"), sends.fillna(0))
     groups = figures.mask(figures.isna().groupby(level=0).transform("any")).groupby(level=0)
@@ -203,7 +222,8 @@ def _exceeds(study: Summary, measure: str, old: Any, new: Any, factor: float = 1
     new, trials = factor * new, min(len(old), len(new))
     if trials < 2:
         return TOO_FEW
-    # Trials that all took the same few iterations do not show that the next one would.
+    # Trials that all took the same few iterations do not show that the next one would. So the
+    # variance also allows for one trial that differs by one iteration.
     step = 1 if measure == "iterations" else 0
     samples, steps = [old, new], np.array([step, factor * step])
     if study["redrawn"] and len(old) == len(new):
@@ -221,7 +241,12 @@ def _exceeds(study: Summary, measure: str, old: Any, new: Any, factor: float = 1
 
 
 def _cheapest(study: Summary, rows: list[Summary], samples: Samples, name: str) -> Summary:
-    """For each measure: the best row, and those that it does not clearly beat, by their `name`."""
+    """For each measure, finds the best of the rows and those that it does not clearly beat.
+
+    A measure maps to {"best": ..., "ties": [...]}, or to None if it has no winner. The ties that
+    may show only a lack of trials are also under "too_few_trials". Each row is called by its entry
+    under the key `name`.
+    """
     named = [measure for measure in COSTS if COSTS[measure].winner and measure in study["measures"]]
     found: Summary = dict.fromkeys([*named, study["by"]])
     for measure in found:
@@ -252,6 +277,8 @@ def _conclude_comparison(measured: Measurement, summary: Summary, samples: Sampl
         conditions = {run: _conditions(measured, run) for run in rivals}
         to_tolerance = any(run.asked.iterations is None for run in rivals)
         for run, row in rivals.items():
+            # These conditions, such as failing links, made the task harder for a rival and not for
+            # this run.
             spared = set[str]().union(*conditions.values()) - conditions[run]
             row["ran_without"] = sorted(spared - {"drop_length"} if "drop" in spared else spared)
             # A fixed number of iterations is cheap, so beside runs to `tol` it must get there too.
@@ -279,7 +306,11 @@ def _conclude_comparison(measured: Measurement, summary: Summary, samples: Sampl
 
 
 def _conditions(measured: Measurement, run: Run) -> set[str]:
-    """The options that made its trials harder. A batch in its own brackets is a method's choice."""
+    """The options that made the run's task harder, such as `drop`.
+
+    A batch counts only if it was given for all the methods. In one method's own brackets, it is
+    that method's choice.
+    """
     used, shared = _settings_used(measured, run), vars(measured.asked) | run.point
     return {
         name
@@ -306,7 +337,8 @@ def _conclude_sweep(measured: Measurement, sweep: Summary, samples: Samples) -> 
     samples = {row["tau"]: samples[row["tau"]] for row in converged}
     # τ = 1 is not added unasked: on a cluster it can cost more than all the rest.
     baseline = (converged or rows)[0]
-    # With fewer trials, not one is expected beyond the quantile.
+    # The averaging time is the 1 − tol quantile of the iterations. With fewer trials than this, not
+    # one is expected beyond it.
     needed = math.ceil(round(1 / max(tol, 1e-300), 6)) or 1
     sweep |= {key: rows[0][key] for key in _OF_THE_METHOD}
     sweep |= {"baseline_tau": baseline["tau"], "averaging_time_trials_needed": needed}
@@ -326,7 +358,11 @@ def _conclude_sweep(measured: Measurement, sweep: Summary, samples: Samples) -> 
 
 
 def _add_speedups(sweep: Summary, samples: Samples, row: Summary, before: Any, prefix: str) -> None:
-    """The row's gains over any row `before` it, and whether each is superlinear."""
+    """Adds to a row its speedups over the row `before`, and whether each is superlinear.
+
+    They are None if `before` is. `prefix` begins the new keys: it is "" for a comparison with the
+    baseline, and "step_" for one with the previous τ.
+    """
     linear = row[f"{prefix}speedup_linear"] = before and row["tau"] / before["tau"]
     timed = [
         name for name in ("iterations", "model_seconds", "seconds") if name in sweep["measures"]

@@ -22,10 +22,13 @@ from mpigossip.support.errors import InputError, is_users_fault
 
 JOURNAL = "journal.jsonl"
 _JOURNAL_FORMAT = 1
-_SECONDS_BETWEEN_SYNCS = 10  # only the loss of the whole machine needs them
+# The journal is seldom synced to disk, since only the loss of the whole machine makes that matter.
+_SECONDS_BETWEEN_SYNCS = 10
 _CURVE_POINTS = 400
 
-# What a row says of its method, and only a run can show.
+# The entries of a row that describe its method, and that only a run can show. `shortfall` says why
+# the method's error is expected to stop falling, if it is. `allreduce` is the algorithm that the
+# link model chose.
 TRAITS = ("ignores_graph", "repeatable", "shortfall", "allreduce")
 _USED = (*(name for name in OPTIONS if OPTIONS[name].reported), *TRAITS)
 
@@ -107,6 +110,7 @@ def _figures(summary: Columns, metrics: Columns) -> Columns:
     return {
         **figures,
         **sent,
+        # This is unknown if only collectives sent anything, as their messages are MPI's own.
         "messages": None if sent["wire_messages"] and not sends else sends,
         "node_messages": summary["node_traffic"]["messages"],
         "node_bytes": summary["node_traffic"]["bytes"],
@@ -150,6 +154,7 @@ class Journal:
             except BlockingIOError:
                 raise InputError(f"another job is writing {file.name}; let it end first") from None
         file.seek(0)
+        # A job that was killed may have left half a line at the end, which is removed.
         *lines, cut_short = file.read().split(b"\n")
         file.truncate(file.tell() - len(cut_short))
         heading = {"format": _JOURNAL_FORMAT, "ranks": ranks}

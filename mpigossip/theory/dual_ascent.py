@@ -2,6 +2,10 @@
 
 It projects c onto the solutions of Ax = b, one sketch at a time. A sketch is a matrix S that
 combines rows of A. Here a 1-D array of row numbers stands for those columns of the identity.
+
+The dual variable y has an entry for each row of A, and gives x = c + Aᵀy. The code calls x − c the
+*advice*, and b − Ac the *shortfall*. The dual objective is D(y) = (b − Ac)ᵀy − ½‖Aᵀy‖², and † is
+the pseudoinverse.
 """
 
 from collections.abc import Iterable, Iterator
@@ -96,6 +100,7 @@ def sda(
         _step(A, shortfall, drawn, advice, duals)
 
     def shaped_like_c(values: ArrayLike) -> Floats:
+        """Drops the last axis if c was given as a vector."""
         return np.squeeze(values, -1 if np.ndim(c) == 1 else ())
 
     return SdaResult(
@@ -139,7 +144,8 @@ def _step(A: Matrix, shortfall: Floats, sketch: Matrix, advice: Floats, duals: F
     if issparse(block):
         touched = np.unique(block.tocsr().indices)
         block = block[:, touched]
-    # (BBᵀ)† = (Bᵀ)† B†, and two solves with B do not square its condition number.
+    # With the block B = SᵀA, λ is (BBᵀ)† times the residual. Since (BBᵀ)† = (Bᵀ)† B†, two solves
+    # with B give that without squaring its condition number.
     move = _least_norm(block, residual)
     multipliers = _least_norm(block.T, move)
     advice[touched] += move
@@ -233,7 +239,7 @@ def sda_rate(
 
 
 def _row_space(matrix: Floats) -> Matrix:
-    """An orthonormal basis, as columns."""
+    """An orthonormal basis of the matrix's row space, as columns."""
     return orth(_equal_rows(matrix).T, 1e-12)
 
 
@@ -268,6 +274,7 @@ def _sketches(sketch: Any, rows: int, tau: int, seed: int) -> Iterator[Matrix]:
 
 
 def _checked(name: str, given: Any, rows: int) -> Matrix:
+    """A user's sketch, as a matrix with so many `rows` or as a 1-D array of row numbers."""
     if np.ndim(given) > 1:
         matrix = finite_matrix(name, given)
         if matrix.shape[0] != rows:
@@ -324,7 +331,7 @@ def _row_sizes(matrix: Matrix) -> Floats:
 
 
 def _equal_rows(matrix: Matrix) -> Matrix:
-    """With each row scaled to the size 1, so that none passes for rounding beside a large one."""
+    """Scales each row to the size 1, so that none passes for rounding beside a large one."""
     sizes = _row_sizes(matrix)
     return diags_array(1 / np.where(sizes, sizes, 1)) @ matrix
 
@@ -366,7 +373,10 @@ def _as_system_matrix(given: Any) -> Matrix:
 
 
 def _as_columns(name: str, given: Any, rows: int, one_for_each: str) -> Floats:
-    """A vector, or several side by side, as a 2-D array."""
+    """A vector, or several side by side, as a 2-D array with so many `rows`.
+
+    `name` and `one_for_each` word the refusal: they say what it is, and what a row stands for.
+    """
     values = finite_floats(name, given)
     if values.ndim not in (1, 2) or len(values) != rows or 0 in values.shape[1:]:
         raise InputError(

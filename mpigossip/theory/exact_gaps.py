@@ -1,4 +1,9 @@
-"""The exact gap 1 − ρ, from a formula or by counting. Each way returns None outside its case."""
+"""The exact gap 1 − ρ, from a formula or by counting. Each way returns None outside its case.
+
+An iteration multiplies the values by a random matrix W, which averages each component of the
+sampled edges. The gap is the least eigenvalue of I − E[W] on vectors of zero mean, and a *mode* is
+an eigenvector. The graph has n nodes and m edges, and a sampled edge fails with the chance `drop`.
+"""
 
 from collections import defaultdict
 from functools import lru_cache
@@ -19,15 +24,18 @@ Distribution = dict[Sample, float]
 
 
 def _whole_graph_gap(gossip: SampledGraph, tau: int) -> float | None:
+    """The gap is 1 if a single iteration is sure to average the whole graph."""
     takes_all = gossip.sampler in ("uniform", "weighted") and tau == len(gossip.edges)
     return 1.0 if gossip.size == 1 or (takes_all and not gossip.drop) else None
 
 
 def _single_edge_gap(gossip: SampledGraph, tau: int) -> float | None:
+    """With one edge in a sample, I − E[W] is a weighted Laplacian of the graph."""
     return gossip.pairwise_mode.value if tau == 1 and gossip.sampler != "neighbourhood" else None
 
 
 def _neighbourhood_gap(gossip: SampledGraph, tau: int) -> float | None:
+    """For the sampler that takes all the edges, or spokes, of one random node, the centre."""
     if gossip.sampler != "neighbourhood":
         return None
     edges, degrees = gossip.edges, gossip.degrees
@@ -53,9 +61,11 @@ def _ring_gap(gossip: SampledGraph, tau: int) -> float | None:
     size, drop = gossip.size, gossip.drop
     if (gossip.degrees != 2).any():
         return None
-    # The components are arcs. `arcs` is how many are expected of each length, in edges.
+    # The components are arcs of the ring, which here means runs of consecutive edges. `arcs` will
+    # be how many are expected of each length, in edges.
     length = np.arange(1.0, min(tau, size - 1) + 1)
     if gossip.sampler == "uniform":
+        # This is the chance that all the edges of a given arc are sampled, and survive.
         alive = np.cumprod((1 - drop) * (tau - length + 1) / (size - length + 1))
         # The edge at each end must be left out of the sample, or be in it and dropped.
         rest, sampled, left_out = size - length, tau - length, size - tau
@@ -68,6 +78,8 @@ def _ring_gap(gossip: SampledGraph, tau: int) -> float | None:
         ends_dead[rest == 1] = 1 if left_out else drop + (1 - drop) / size
         arcs = size * alive * ends_dead
     elif gossip.sampler == "path":
+        # An arc leaves so many of the path's edges spare. Each of its ends must be an end of the
+        # path, or lie next to a dropped edge.
         spare = len(length) - length
         arcs = (1 - drop) ** length * np.where(spare, 2 * drop + (spare - 1) * drop**2, 1)
     elif gossip.sampler == "matching" and 3 * (tau - 1) < size:  # it cannot get stuck
@@ -82,6 +94,7 @@ def _ring_gap(gossip: SampledGraph, tau: int) -> float | None:
 def _complete_gap(gossip: SampledGraph, tau: int) -> float | None:
     """By symmetry all modes are alike, so the trace gives the gap: E[n − components]/(n − 1)."""
     size, sampler = gossip.size, gossip.sampler
+    # Up to so many edges form no cycle, so each one that survives merges two components.
     most_without_cycle = {"uniform": 2, "path": size - 1, "matching": size // 2}.get(sampler)
     if most_without_cycle is None or len(gossip.edges) != comb(size, 2):
         return None
@@ -96,7 +109,8 @@ def _complete_gap(gossip: SampledGraph, tau: int) -> float | None:
 def _mean_merges(size: int) -> list[float]:
     """E[n − components] for 0, 1, … uniform edges of the complete graph, in exact integers."""
     edges = comb(size, 2)
-    # Polynomials in the chance q that an edge is absent: that s nodes are connected, and the
+    # These are polynomials in the chance q that an edge is absent, as coefficients from q⁰ upwards.
+    # `connected[s]` is the chance that s given nodes are connected, and `components` is the
     # expected number of components.
     connected: dict[int, Array] = {}
     components, totals = np.zeros((2, edges + 1), object)
@@ -115,7 +129,11 @@ def _mean_merges(size: int) -> list[float]:
 
 
 def _connected_sets_gap(gossip: SampledGraph, tau: int) -> float | None:
-    """A 4×4 grid has 2²⁴ sets of edges, but only some 10⁴ connected sets of nodes."""
+    """For uniform sampling on a small graph, from each node set's chance to be a component.
+
+    That is far less work than listing the samples: a 4×4 grid has 2²⁴ sets of edges, but only some
+    10⁴ connected sets of nodes.
+    """
     # Sets of nodes and of edges are bit masks in an int64, which also holds a count of edge sets.
     if gossip.sampler != "uniform" or len(gossip.edges) > 61:
         return None
@@ -131,23 +149,31 @@ def _connected_sets_gap(gossip: SampledGraph, tau: int) -> float | None:
 
 @lru_cache(4)  # one census serves every τ and every drop
 def _census(size: int, edge_masks: tuple[int, ...]) -> tuple[Array, Floats] | None:
-    """The connected node sets, and each one's chance to be a component of 0, 1, … uniform edges."""
+    """The connected node sets, and each one's chance to be a component of 0, 1, … uniform edges.
+
+    `edge_masks` has a mask of each edge's two nodes. The sets come back as masks too, and the
+    chances have a row for each set and a column for each number of edges. Returns None if the sets
+    are too many.
+    """
     ends, edges = np.array(edge_masks), len(edge_masks)
     levels = [1 << np.arange(size)]  # the sets of one node, of two, and so on
     for _ in range(size - 1):
         last = levels[-1][:, None]
+        # A set grows along each edge that has exactly one end in it.
         levels.append(np.unique((last | ends)[np.bitwise_count(last & ends) == 1]))
         if sum(map(len, levels)) > 20_000:
             return None
     masks = np.concatenate(levels)
     ends_inside = np.bitwise_count(masks[:, None] & ends)
     edge_bits, powers = 1 << np.arange(edges), np.arange(edges + 1)
+    # For each set, these are masks of the edges within it, and of those that leave it.
     inner, boundary = (ends_inside == 2) @ edge_bits, (ends_inside == 1) @ edge_bits
 
     # A set's chance of being connected is a polynomial in the chance q that an edge is absent. It
     # is 1 less the chances that its lowest node's component is some smaller set.
     connected = np.zeros((len(masks), edges + 1), int)
     for node in range(size):
+        # These are the sets whose lowest node is this one, the smaller sets first.
         group = np.flatnonzero(masks & -masks == 1 << node)
         group_masks = masks[group]
         for place, whole in enumerate(group):
@@ -205,6 +231,7 @@ def _drawn_edge_by_edge(gossip: SampledGraph, tau: int) -> Distribution:
     tips, scanned = 1, len(edges)
     if gossip.sampler == "path":
         tips, scanned = gossip.size, int(gossip.degrees.max())
+    # This has the chance of each unfinished sample, together with the node at its path's tip.
     states = {(Sample(), tip): 1 / tips for tip in range(tips)}
     finished: Distribution = defaultdict(float)
     work = 0

@@ -3,6 +3,8 @@
 The gap is a minimum over vectors. Minimised on a sample it comes out too low, because the vector
 fits the noise. That vector, scored on other samples, comes out too high. So two halves each fit a
 vector and score the other's, and the truth lies between the fits and the scores.
+
+A vector's *score* is vᵀ(I − W)v, the squared error that the iteration W of one sample removes.
 """
 
 import math
@@ -21,7 +23,7 @@ from mpigossip.theory.sampled_graph import DeviationForm, SampledGraph, log_choo
 def estimate_gap(
     gossip: SampledGraph, tau: int, precision: float, budget: int, seed: int
 ) -> tuple[float, float, int]:
-    """The interval's middle and half its width, and the number of samples.
+    """Estimates the gap. Returns the interval's middle, half its width, and the number of samples.
 
     It samples until that half is within `precision` × the middle, or `budget` edges are drawn.
     """
@@ -73,13 +75,18 @@ def _lone_edges(gossip: SampledGraph, tau: int) -> SparseLaplacian:
         ways = log_choose(adjacent, sampled) + log_choose(count - 1 - adjacent, tau - 1 - sampled)
         return softmax(ways) @ gossip.drop**sampled
 
+    # The chance depends only on how many edges are adjacent, so it is found once for each number.
     distinct, kind = np.unique_inverse(gossip.degrees[gossip.edges].sum(axis=1) - 2)
     alone = np.array([*map(chance_alone, distinct)])[kind]
     return SparseLaplacian(gossip.size, gossip.edges, tau / count * (1 - gossip.drop) * alone / 2)
 
 
 class _Half:
-    """The mean of I − W over half of the samples. `lone_edges` stands in for its sets of two."""
+    """The mean of I − W over half of the samples.
+
+    If `lone_edges` is given, the components of two nodes are left out of the samples, and that
+    exact term stands in for them.
+    """
 
     def __init__(self, gossip: SampledGraph, lone_edges: SparseLaplacian | None) -> None:
         self.samples = 0
@@ -89,6 +96,7 @@ class _Half:
         self._vector = gossip.pairwise_mode.vector
 
     def add(self, ids: Array, offsets: Array) -> None:
+        """Takes more samples. Sample k has the edges `ids[offsets[k]:offsets[k + 1]]`."""
         sets, sample_of_set = self._gossip.components(ids, offsets)
         if self._lone_edges:
             is_larger = np.diff(sets.indptr) > 2
@@ -124,13 +132,14 @@ class _Half:
 
 
 def _interval(gossip: SampledGraph, first: _Half, second: _Half, accuracy: float) -> list[float]:
-    """Its lower and upper end."""
+    """Fits both halves, and returns the lower and the upper end of the interval for the gap."""
 
     def score(for_first: Floats, for_second: Floats) -> tuple[float, float]:
         """The mean score of a vector for each half, and its margin of error."""
         scores = np.append(first.scores(for_first), second.scores(for_second))
         mean, samples = float(scores.mean()), len(scores)
-        # Far above 95% on paper, as scores are skewed and those of the two halves are correlated.
+        # The quantile is far above the 95% that is promised, because the scores are skewed, and
+        # those of the two halves are correlated.
         noise = stdtrit(samples - 1, 0.999) * scores.std(ddof=1) / samples**0.5
         # What one rare sample could change: a bottleneck edge, or near gap 1 the whole score.
         steepest = max(abs(gossip.pairwise.incidence @ v).max() for v in (for_first, for_second))
@@ -141,7 +150,8 @@ def _interval(gossip: SampledGraph, first: _Half, second: _Half, accuracy: float
     first_fit, second_fit = first.fit(accuracy), second.fit(accuracy)
     crossed, margin = score(second_fit.vector, first_fit.vector)
     fitted = (first_fit.value + second_fit.value) / 2
-    # A search that converges as 1/steps has twice its last third's fall still to go.
+    # A fit's `slack` is how far it fell in the last third of its search. If that converges as
+    # 1/steps, it has twice as far still to go, and the sum of the two slacks is twice their mean.
     low = min(fitted, crossed) - (first_fit.slack + second_fit.slack) - margin
     # When samples are thin the fitted vectors are poor, and the pairwise one says more.
     pairwise_gap, vector, _ = gossip.pairwise_mode

@@ -27,7 +27,7 @@ class Rate:
     rho: float
     gap: float  # 1 − ρ, found directly, so it keeps its digits when ρ is near 1
     exact: bool
-    method: str
+    method: str  # how the gap was found: a name in EXACT_METHODS, or "Monte Carlo"
     # Half the width of an interval that holds the true gap (and ρ) with at least 95% confidence.
     # It covers bias as well as noise. None if exact.
     uncertainty: float | None
@@ -109,6 +109,7 @@ def rate(
     )
 
 
+# Beside a measurement, ρ is left out for a larger graph, and no further ρ is begun after this long.
 MOST_EDGES = 200_000
 ALLOWANCE_SECONDS = 15.0
 _CURE = "the `rate` command takes the time"
@@ -138,7 +139,10 @@ def why_no_rate(problem: Problem, settings: Settings) -> str | None:
 def affordable_rates(
     problem: Problem, runs: Sequence[Settings], should_stop: Callable[[], bool] = lambda: False
 ) -> tuple[list[Rate], str | None]:
-    """The rates of the first of `runs`, which differ in τ alone, and why any others are missing."""
+    """The rates of as many of the `runs` as there is time for, from the first on.
+
+    The runs differ in τ alone. The second result says why any rates are missing, or is None.
+    """
     if reason := why_no_rate(problem, runs[0]):
         return [], reason
     # The sampled edges for one estimate: its share of the whole, within limits.

@@ -32,6 +32,7 @@ class DeviationForm:
         self._sizes, self._diagonal = np.diff(sets.indptr), weights @ sets
 
     def apply(self, values: Floats) -> Matrix:
+        """The product of the form's matrix with a vector that has a value for each node."""
         means = self.sets @ values / self._sizes
         return self._diagonal * values - self.sets.T @ (self.weights * means)
 
@@ -71,7 +72,7 @@ class SampledGraph:
 
     @cached_property
     def pairwise_mode(self) -> Mode:
-        """The slowest one. Its value is the gap at τ = 1."""
+        """The slowest eigenvector of `pairwise`, with its eigenvalue, which is the gap at τ = 1."""
         if self.size <= MOST_DENSE_NODES:
             vector = dense_slowest_vector(self.pairwise.matrix().toarray())
         else:
@@ -79,7 +80,10 @@ class SampledGraph:
         return Mode(self.pairwise.energy(vector), vector)
 
     def preconditioner(self, apply: Operator) -> Operator:
-        """A rough inverse of I − E[W], which is like `pairwise` on slow modes and at most 1."""
+        """A rough inverse of I − E[W], which `apply` multiplies by.
+
+        That matrix is near a multiple of `pairwise` on the slow modes, and is at most 1 on any.
+        """
         value, vector, _ = self.pairwise_mode
         gain = max(float(vector @ apply(vector)) / value, 1)
         return lambda values: values + self.pairwise.rough_inverse(values) / gain
@@ -94,7 +98,10 @@ class SampledGraph:
         return float(weights @ form.deviations(vector))
 
     def node_sets(self, set_of_member: Array, members: Array) -> Matrix:
-        """The sparse rows of sets that are numbered from 0, from each of their members."""
+        """A sparse matrix with a row of ones for each set of nodes, as `DeviationForm` takes it.
+
+        The node `members[i]` is in the set `set_of_member[i]`, and the sets are numbered from 0.
+        """
         places = set_of_member.astype(np.int32), members.astype(np.int32)
         shape = set_of_member.max(initial=-1) + 1, self.size
         return csr_array((np.ones(len(members)), places), shape)

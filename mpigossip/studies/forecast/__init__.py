@@ -35,10 +35,11 @@ from mpigossip.support.errors import InputError, announce, option
 
 FORMAT = 1
 _FILES = ("prediction.json", "prediction.csv")
-# The rows share these: seconds for running in one process, and the effort for following traffic.
+# The rows share these budgets equally. The first is the seconds for running in one process. The
+# second is for following the traffic, in the units of effort that `traffic` defines.
 SERIAL_BUDGET, TRAFFIC_BUDGET = 2.2, 8_000_000
-_TRUSTED_SPREAD = 1.15
-_MODEL_SPREAD = 1.3  # of the seconds: a rule of thumb
+_TRUSTED_SPREAD = 1.15  # a row that may be off by a larger factor is not trusted
+_MODEL_SPREAD = 1.3  # the factor by which the modelled seconds may be off: a rule of thumb
 _USUAL_SPEED = Speed(window=5e-5, edge=2e-8, value=1e-9)  # to tell whether computing would matter
 _PYTHON_STEP_SECONDS = 2e-5  # that a step in Python takes on a shard of any size
 
@@ -73,6 +74,7 @@ def predict(options: Keywords, alone: World, verbose: bool) -> tuple[Study, dict
         rows.append({"name": name} | _row(run, count, calls, cost, busy, bool(calibration.compute)))
 
     ranked = sorted(rows, key=itemgetter("seconds"))
+    # A row whose seconds are only a lower bound can be the best only if all the rows are such.
     complete = [row for row in ranked if not row["lower_bound"]] or ranked
     best, leanest = complete[0], min(complete, key=itemgetter("bytes"))
     summary = {
@@ -140,7 +142,11 @@ def _computing(run: Settings, calls: Calls, cluster: Cluster, edges: int, speed:
 def _row(
     run: Settings, count: Count, calls: Calls, cost: Cost, busy: float, is_calibrated: bool
 ) -> dict[str, Any]:
-    """docs/forecasts.md explains the keys. `busy` is the seconds of computing, or else a guess."""
+    """A row of the forecast, whose keys docs/forecasts.md explains.
+
+    `busy` is the seconds of computing. Unless it `is_calibrated` it is a guess, which is left out
+    of the seconds, and only widens their interval and may raise a doubt.
+    """
     counts, parts = cost.counts, cost.seconds
     spread, averages = count.spread, calls.uses(Average)
     wire = counts[:, MESSAGES] + counts[:, INNER_MESSAGES]

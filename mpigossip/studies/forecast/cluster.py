@@ -1,4 +1,7 @@
-"""The ranks that a forecast imagines: their shards, and the time of messages between them."""
+"""The ranks that a forecast imagines: their shards, and the time of messages between them.
+
+A *table* has a row for each message, with the columns that links/messages.py defines.
+"""
 
 from dataclasses import replace
 from functools import cache
@@ -22,8 +25,9 @@ from mpigossip.studies.calibration import Calibration, Link
 from mpigossip.support.arrays import Array, Offsets
 from mpigossip.support.errors import InputError, option
 
-# As its sender, these mark a row of a table that is no message. One is the quickest allreduce over
-# all the ranks. In the other, the ranks that its size picks from a list each take a gradient.
+# In the sender's column of a table, these mark a row that is no message. TOTAL stands for the
+# quickest allreduce over all the ranks. GRADIENTS has some ranks each take a gradient: the size
+# column is then an index into `workers`, a list of arrays of ranks.
 TOTAL, GRADIENTS = -1, -2
 
 
@@ -35,7 +39,7 @@ class Hosts(NamedTuple):
     far: Link  # between hosts
 
     def link_map(self, ranks: Array) -> LinkMap:
-        """A tree of these ranks, of the hosts that they share, and of the switch, in this order.
+        """A tree whose places are these ranks, any hosts that they share, and last the switch.
 
         A message goes up to the middle and down again, so a link has half the latency.
         """
@@ -44,6 +48,8 @@ class Hosts(NamedTuple):
         if ranks_each > 1:
             hosts, host_of = np.unique(ranks // ranks_each, return_inverse=True)
             parents = count + np.append(host_of, np.full_like(hosts, len(hosts)))
+        # Each row is a link from a place to its parent. The map lists these, and then their
+        # reverses.
         up = np.column_stack((np.arange(len(parents)), parents))
         at_rank = np.tile(up[:, 0] < count, 2)
         return LinkMap(
@@ -73,6 +79,7 @@ def choose_hosts(asked: ClusterOptions, measured: Calibration, ranks: int) -> Ho
             f"`calibrate` saves it on two hosts, or {option('links', 'SPEC|FILE')}"
         )
     each = min(ranks, asked.ranks_per_host or (1 if far else ranks))
+    # A kind of link that no two ranks use need not be known, so the other stands in for it.
     near, far = near if each > 1 else far, far if each < ranks else near
     if not (near and far):
         raise InputError(
@@ -86,11 +93,12 @@ class Cluster:
     """The ranks that the request asks for. The graph is cut into shards as a run would cut it.
 
     Attributes:
-        problem: It has no links of its own, as it is the ranks that are at the places.
+        problem: The problem without its links, since here ranks occupy the places, and not nodes.
         owner: The rank of each node.
-        shard_edges, shard_nodes, shard_rows: The most edges, nodes, and both, that a rank has.
-        effort: That its clocks have spent.
-        summary: Its keys of the forecast's JSON.
+        shard_edges, shard_nodes, shard_rows: The most edges that any rank has, the most nodes, and
+            the greatest sum of the two.
+        effort: The work that the link model has done in `time`.
+        summary: The entries of the forecast's JSON that describe the cluster.
     """
 
     network: Hosts | LinkMap
@@ -163,7 +171,9 @@ class Cluster:
     def time(self, table: Offsets, workers: list[Array] | None = None) -> ModelTiming:
         """Runs the table on an idle network. The ranks compute only if `workers` is given."""
         links = self.network
-        if isinstance(links, Hosts):  # a clock takes time for each rank, so it gets only the busy
+        # A clock does work for every rank, so it is given only rank 0 and those that the table
+        # names, numbered afresh.
+        if isinstance(links, Hosts):
             table = table.copy()
             ends = table[:, SENDER : RECEIVER + 1]
             busy = np.flatnonzero(np.bincount(np.append(ends, 0)))
@@ -183,14 +193,20 @@ class Cluster:
         return timing
 
     def _seconds_of(self, kind: Kind, size: int) -> float:
-        """Of a collective of all the ranks, on an idle network."""
+        """The seconds of one collective of all the ranks on `size` bytes, on an idle network."""
         is_leader = np.arange(self.ranks) % self.ranks_per_host == 0
         tables, _, rounds = collective(self.library, kind, is_leader.tobytes(), size)
+        # The tables leave out so many `rounds` of a long ring. Each is charged one empty message.
         hop = self.time(one_step(0, 0, self.ranks_per_host, 0)).seconds if rounds else 0
         return sum(self.time(table).seconds for table in tables) + rounds * hop
 
     def table_of(self, kind: Kind, sums: Offsets, members: Array) -> Offsets:
-        """The messages of one collective after another, for `sums` as a RankListener takes them."""
+        """The messages of one collective after another.
+
+        A row of `sums` describes a collective, as in `RankListener.allreduces`: its iteration,
+        where its ranks start in `members`, how many they are, its bytes, and each rank's MPI calls.
+        """
+        # A leader is the first of a collective's ranks on its host.
         is_leader = np.diff(members // self.ranks_per_host, prepend=-1) != 0
         is_leader[sums[:, 1]] = True
         leaders = is_leader.tobytes()
@@ -200,11 +216,13 @@ class Cluster:
         ]
         table, its_sum = joined(tables), sums.repeat(list(map(len, tables)), axis=0)
         ends = table[:, SENDER : RECEIVER + 1]
+        # Each collective numbered its ranks from 0, so `members` turns those into the cluster's.
         table[:, ITERATION], ends[:] = its_sum[:, 0], members[its_sum[:, 1:2] + ends]
         return table
 
 
 def _refuse_hosts(asked: ClusterOptions, calibration: Calibration) -> None:
+    """Refuses the options that describe hosts on a switch, when `links` is given too."""
     about_hosts = {
         "latency": asked.latency,
         "bandwidth": asked.bandwidth,

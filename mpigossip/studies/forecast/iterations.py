@@ -29,32 +29,39 @@ from mpigossip.support.arrays import Array, Floats, Matrix
 from mpigossip.support.errors import InputError, option
 
 _SKETCH_WIDTH = 24  # columns
-# Of the series for diffusion:
+# These limit the series that `Diffusion` sums.
 _MOST_WORK = 3 * 10**9  # matrix entries visited: some seconds
-_MOST_PRODUCTS = 100_000
+_MOST_PRODUCTS = 100_000  # of the matrix with the values
 _SMALLEST_ERROR = 1e-4  # it gives the squared error, so rounding swamps a much smaller one
 _DEVIATIONS = 7.5  # its weights are a bell curve, which is cut off this far out
 
 
 class Count(NamedTuple):
+    """A forecast of a run's iterations, and how it was found."""
+
     iterations: int
     source: str  # given, run, sketch, diffusion or trend
     spread: float = 1  # the truth should be within this factor
-    doubt: str | None = None
+    doubt: str | None = None  # why the user should not trust it, if there is a reason
 
 
 class Counter:
-    """Counts for any settings on one problem. A run that it makes may take `budget` seconds."""
+    """Forecasts the iterations of any settings on one problem.
+
+    Each run that it makes for that may take about `budget` seconds.
+    """
 
     def __init__(self, job: Job, keywords: Keywords, budget: float) -> None:
         self._job, self._problem, self._keywords, self._budget = job, job.problem, keywords, budget
         self._diffusion = cache(self._make_diffusion)
 
     def count(self, run: Settings) -> Count:
+        """Runs the method if the budget allows, and else runs a sketch or extrapolates."""
         if run.iterations is not None:
             return Count(run.iterations, "given")
         spec = spec_for(run)
-        if spec.sparse and spec.dual:  # it has the same iterates, and would only take longer
+        # The dual form of block gossip has the same iterates as the primal, and only takes longer.
+        if spec.sparse and spec.dual:
             run = replace(run, method=DEFAULT_METHOD, params=None)
 
         # With momentum, the nodes that were not sampled catch up after each window, so it is long.
@@ -74,6 +81,7 @@ class Counter:
         trace, done = result.trace or {}, result.iterations
         steps, errors = trace["iteration"], trace["relative_error"]
         if result.converged:  # the sketch's error is within about 15% of the real one
+            # The spread is how much sooner the error came within 15% of the tolerance.
             nearly = steps[np.argmax(errors <= 1.15 * run.tol)]
             return Count(done, "sketch", done / nearly if nearly else 1)
         named = f"with τ = {run.tau}" if run.tau else f"with {run.method}"
@@ -116,7 +124,11 @@ class Counter:
         return max(8, int(1e9 * self._budget / max(20, nanoseconds)))
 
     def _extrapolate(self, run: Settings, steps: Array, errors: Array) -> float:
-        """The iteration at which the error will reach the tolerance."""
+        """The iteration at which the error will reach the tolerance, or infinity if it never will.
+
+        `errors` are those so far, at the iterations `steps`. For a method that behaves like
+        diffusion, the iterations are taken to be proportional to the time that diffusion needs.
+        """
         if spec_for(run).diffuses and errors[-1] < 1 - 1e-9:
             time_to = self._diffusion(run.mixing, run.sampler == "weighted").time_to
             return int(steps[-1]) * time_to(run.tol) / time_to(errors[-1])
@@ -133,6 +145,7 @@ class Counter:
         return Diffusion(self._laplacian(speeds), self._narrow.problem.initial)
 
     def _laplacian(self, speeds: Floats | None = None) -> Matrix:
+        """The graph's Laplacian. `speeds` weight its edges, and are scaled to a maximum of 1."""
         graph = self._problem.graph
         speeds = np.ones(len(graph.edges)) if speeds is None else speeds / speeds.max()
         return SparseLaplacian(graph.size, graph.edges, speeds).matrix()
@@ -166,6 +179,7 @@ def _sketch(values: Floats, laplacian: Matrix) -> Floats:
         # That it has not converged. Rough modes do no harm: they only leave more to chance.
         warnings.simplefilter("ignore")
         modes = lobpcg(laplacian, start, largest=False, maxiter=min(200, 1 + 2_000_000 // size))[1]
+    # This is an orthonormal basis of the combinations of columns that hold the slow modes.
     kept = np.linalg.qr(values.T @ modes[:, 1:])[0]
     slow = values @ kept
     rest = (values - slow @ kept.T) @ random.standard_normal((dim, half)) / math.sqrt(half)
@@ -188,10 +202,14 @@ class Diffusion:
         self._vectors = start, self._step @ start
         self._moments = [1.0, np.vdot(*self._vectors)]  # cᵀTⱼ(X)c, for j = 0, 1, …
         products = min(_MOST_PRODUCTS, _MOST_WORK // (self._step.nnz * start.shape[1]))
+        # The series can reach this time within its budget of products.
         self._horizon = max(16.0, (2 * products / _DEVIATIONS) ** 2)
 
     def time_to(self, error: float) -> float:
-        """When the relative error gets there. Out of reach, it goes on falling as it last did."""
+        """The time at which the relative error falls to `error`.
+
+        Beyond the reach of the series, the error is taken to go on falling at its last rate.
+        """
         goal, time = math.log(max(error, _SMALLEST_ERROR)), 1e-6
         while self._log_error(time) > goal and time < self._horizon:
             time *= 1.2
@@ -200,13 +218,15 @@ class Diffusion:
         return time + (last - math.log(error)) / fall if fall > 0 else math.inf
 
     def _log_error(self, time: float) -> float:
+        """The logarithm of the relative error at this time."""
         count = 16 + math.ceil(_DEVIATIONS * math.sqrt(time))
         while len(self._moments) < count:
             older, newer = self._vectors
             newest = 2 * (self._step @ newer) - older
             self._vectors = newer, newest
+            # One product gives two moments, as T₂ⱼ = 2Tⱼ² − 1 and T₂ⱼ₊₁ = 2TⱼTⱼ₊₁ − T₁.
             self._moments.append(2 * np.vdot(newer, newer) - 1)
             self._moments.append(2 * np.vdot(newer, newest) - self._moments[1])
         weights = special.ive(np.arange(count), time)
-        weights[1:] *= 2
+        weights[1:] *= 2  # the terms for j and −j are equal
         return math.log(max(weights @ self._moments[:count] / weights.sum(), 1e-300)) / 2

@@ -34,7 +34,9 @@ from mpigossip.options.table import Settings
 from mpigossip.studies.forecast.cluster import GRADIENTS, TOTAL, Cluster, Hosts
 from mpigossip.support.arrays import Array, Offsets
 
-INNER_MESSAGES = -1  # the column of counts after the meter's: the fewest inside the collectives
+# The counts have the meter's columns, and then this last one: the fewest messages that could be
+# sent inside the collectives.
+INNER_MESSAGES = -1
 _CALL_EFFORT, _WINDOW_EFFORT = 500, 1000
 _CLOCK_EFFORT = 10  # timing takes so many times as long as listing
 _LEAST_PLAN_EFFORT = 524_288  # that one window may take, whatever the budget
@@ -46,7 +48,7 @@ Step = tuple[Call, ...]  # the calls of one iteration, in their order
 class Calls(NamedTuple):
     """What a method asks of the network."""
 
-    start: Step
+    start: Step  # the calls of the method's `start`
     steps: list[Step]  # of the first iterations. The later ones are taken to repeat them.
     are_exact: bool = True  # they are all of the run's, or are known to repeat
     python_seconds: float | None = None  # of a step on the whole graph, unless it is compiled
@@ -56,7 +58,10 @@ class Calls(NamedTuple):
 
 
 def record_calls(job: Job, run: Settings, iterations: int, most: int) -> Calls:
-    """Of a run of so many `iterations`. A method in Python runs for `most` of them at most."""
+    """Starts the method in this process, and notes its calls in a run of so many `iterations`.
+
+    A compiled method declares its one call. A method in Python is stepped, at most `most` times.
+    """
     topology, x = job.topology(Exchange(job.world), run), job.units(run).enter(job.problem.initial)
     state, topology.log = MethodState(job.method(run), topology, x), []
 
@@ -85,7 +90,9 @@ class Listener:
     """
 
     is_timing = lacks_solves = False
-    creation_rate = math.inf  # the most calls an iteration to keep for new sub-communicators
+    # When timing, the creations of sub-communicators are thinned to about this many calls an
+    # iteration. A sample of windows finds fewer of them cached than the whole run would.
+    creation_rate = math.inf
     planning_seconds = 0.0
 
     def __init__(self, cluster: Cluster) -> None:
@@ -104,6 +111,7 @@ class Listener:
         self.counts[phase, [CALLS, MESSAGES, BYTES]] += calls, messages, table[:, SIZE].sum()
         self.workload += len(table)
         if self.is_timing and len(table):
+            # The messages that plan a window have the iteration −1.
             if table[0, ITERATION] < 0:
                 self.planning_seconds += self.cluster.time(table).seconds
             else:
@@ -128,7 +136,10 @@ class Listener:
             self.tables.append(table)
 
     def totals(self, iterations: range, size: int) -> None:
-        """On described links they take the quickest algorithm, as they do in a run."""
+        """Takes a sum of `size` bytes over all the ranks, in each of the iterations.
+
+        On described links it is timed with the quickest algorithm, as it is in a run.
+        """
         if self.is_timing and not isinstance(self.cluster.network, Hosts):
             self.tables.append(one_step(iterations, TOTAL, 0, size))
         else:
@@ -144,31 +155,40 @@ class Listener:
 
 
 def _collective_counts(calls: Any, messages: Any, size: Any) -> tuple[Any, ...]:
-    """A row of counts, for a collective that must send its `size` bytes in so many `messages`."""
+    """A row of counts, for a collective that must send its `size` bytes in so many `messages`.
+
+    Its places are the calls, the collective calls, the point-to-point messages, the bytes and the
+    inner messages. The arguments may be arrays.
+    """
     return calls, calls, 0 * calls, messages * size, messages
 
 
 class Seconds(NamedTuple):
-    """The fields are keys of a forecast's row."""
+    """The modelled time of a run, by its parts. The fields are keys of a forecast's row."""
 
     gossip_seconds: float = 0.0
     planning_seconds: float = 0.0
     monitor_seconds: float = 0.0  # its allreduces, and the waiting for them
-    seconds_from: str = "all"
+    seconds_from: str = "all"  # or "sample", if only some of the run was timed
     allreduce: str | None = None  # the algorithm that the link model chose for a total
 
 
 class Cost(NamedTuple):
+    """What `follow` finds out about a run."""
+
     counts: Array  # for each phase, the meter's columns and INNER_MESSAGES
     windows: int = 0
     planned_edges: int = 0  # that the busiest rank holds for an iteration
-    all_counted: bool = True
-    lacks_solves: bool = False  # of a dual step on cycles that span ranks
+    all_counted: bool = True  # false if the counts are scaled up from a sample of windows
+    lacks_solves: bool = False  # the dual step's solves on cycles across ranks are left out
     seconds: Seconds = Seconds()
 
 
 class _Windows:
-    """Those that a run on the cluster would choose. `effort` is that of listing one iteration."""
+    """The windows that a run on the cluster would have, or a sample if they are too many.
+
+    `budget` is the effort that a pass may take, and `effort` is that of listing one iteration.
+    """
 
     def __init__(
         self, topology: Topology, cluster: Cluster, iterations: int, budget: int, effort: int
@@ -180,6 +200,7 @@ class _Windows:
         operations = cluster.problem.dim * spec_for(run).rows_updated(held, cluster.shard_rows)
         sizes = edges, topology.sampled_edges, held, operations
         windows, growing, start = Windows.choose(run.window, *sizes, cluster.ranks), [], 0
+        # The first windows grow, and from then on all have the longest length.
         while start < iterations and len(window := windows.at(start)) < windows.longest:
             growing.append(start)
             start = window.stop
@@ -191,7 +212,11 @@ class _Windows:
         self._length, self._taken = max(1, min(self.mean_length, affordable)), 0  # for a sample
 
     def choose(self, each: int, per_window: int) -> tuple[Iterable[range], bool]:
-        """For these efforts of an iteration and of a window. Also says whether they are all."""
+        """The windows that a pass can afford, and whether they are all of the run's.
+
+        `each` is the effort of an iteration, and `per_window` is what a window adds. A second
+        sample goes on where the first ended in the sequence of starts, and does not repeat it.
+        """
         if self.iterations * each + self.number * per_window <= self.budget or self.iterations <= 2:
             return starmap(range, pairwise(chain(*self._bounds))), True
         first, length = self._taken, self._length
@@ -204,7 +229,7 @@ class _Windows:
 def follow(
     job: Job, run: Settings, calls: Calls, cluster: Cluster, iterations: int, budget: int
 ) -> Cost:
-    """Each of the two passes may take about the effort `budget`."""
+    """Counts and then times a run's traffic. Each pass may take about the effort `budget`."""
     topology, listener = job.topology(Exchange(job.world), run), Listener(cluster)
     if not iterations:
         return Cost(listener.counts.astype(np.int64))
@@ -212,6 +237,7 @@ def follow(
     windows = _Windows(topology, cluster, iterations, budget, effort)
 
     chosen, all_counted = windows.choose(effort, _WINDOW_EFFORT)
+    # `created` has the calls that have made sub-communicators so far, after each half window.
     done, created = 0, []
     for window in chosen:
         topology.begin_window(window.start, len(window))
@@ -246,12 +272,17 @@ def follow(
 def _time(
     listener: Listener, topology: Topology, calls: Calls, windows: _Windows, effort: int
 ) -> Seconds:
-    """The monitor holds all the ranks between windows, so each begins on an idle network."""
+    """The second pass, which times the windows in the link model and scales that to the whole run.
+
+    The monitor holds all the ranks between windows, so each window begins on an idle network.
+    """
     cluster, tables, done = listener.cluster, [], 0
     cluster.effort = 0
     chosen, is_whole = windows.choose(effort, _CLOCK_EFFORT * _WINDOW_EFFORT)
     if is_whole:  # only a sample finds too few sub-communicators cached
         listener.creation_rate = math.inf
+    # These are the seconds of the iterations that were modelled, of those that were extrapolated
+    # from them, and of the monitor's allreduces.
     timed = extended = summing = 0.0
     for window in chosen:
         length = len(window) if is_whole else windows.mean_length  # that it stands for
@@ -288,6 +319,7 @@ def _time(
 def _tell(listener: Listener, topology: Topology, calls: Calls, iterations: range) -> None:
     """Has the primitives tell what they do in these iterations of the topology's window."""
     steps = calls.steps
+    # If all the steps make the same calls, they are told at once, and otherwise one by one.
     for stretch in spans(iterations, len(iterations) if len(steps) == 1 else 1):
         for call in calls.start if stretch.start == 0 else ():
             topology[call.primitive].tell_ranks(listener, call, range(1))
@@ -296,7 +328,7 @@ def _tell(listener: Listener, topology: Topology, calls: Calls, iterations: rang
 
 
 def _listing_effort(calls: Calls, topology: Topology) -> int:
-    """The mean of an iteration."""
+    """The mean effort of listing the messages of one iteration."""
     effort = 0
     for call in chain(*calls.steps):
         primitive = topology[call.primitive]
