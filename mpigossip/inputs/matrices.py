@@ -265,7 +265,7 @@ def only_array(source: Source) -> Any:
     """The one array of numbers, dense or sparse, that an .npy or .npz file holds."""
     arrays = load_arrays(source)
     name = "" if "" in arrays else next(iter(arrays), "")
-    if (name and len(arrays) > 1) or arrays[name].dtype.kind not in "biufc":
+    if not arrays or (name and len(arrays) > 1) or arrays[name].dtype.kind not in "biufc":
         raise source.error(
             f"it holds no one array of numbers ({', '.join(list(arrays)[:10])}); save one with "
             "numpy.save, or a sparse matrix with scipy.sparse.save_npz"
