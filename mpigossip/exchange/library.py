@@ -245,9 +245,12 @@ def prefer_no_locks(launcher: Launcher | None) -> None:
     from mpi4py import rc
 
     if launcher and "MPI4PY_RC_THREAD_LEVEL" not in os.environ and hasattr(os, "sched_getaffinity"):
-        # The rank itself may be bound to one core, while its launcher has all of the job's.
+        # The rank itself may be bound to one core, while its launcher has all of the job's. Or the
+        # launcher may be, for the moment in which it examines the cores. All the ranks of a host
+        # must choose alike: at different levels, MPICH picks different algorithms, and hangs.
         with suppress(OSError):
-            if launcher.size <= len(os.sched_getaffinity(os.getppid())):
+            cores = os.sched_getaffinity(0) | os.sched_getaffinity(os.getppid())
+            if launcher.size <= len(cores):
                 rc(thread_level="funneled")
 
 

@@ -42,6 +42,25 @@ def test_doctor_says_whether_a_dead_rank_can_be_survived():
         assert "this job can survive" in done.stdout
 
 
+NARROWS_ITSELF_ON_RANK_0 = """
+import os, subprocess, sys
+cores = os.sched_getaffinity(0)
+if os.environ.get("PMI_RANK") == "0":
+    os.sched_setaffinity(0, {min(cores)})
+command = [sys.executable, "-m", "mpigossip", "--graph", "path:2", "--json"]
+widen = lambda: os.sched_setaffinity(0, cores)
+sys.exit(subprocess.call(command, close_fds=False, preexec_fn=widen))
+"""
+
+
+@pytest.mark.mpi
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_ranks_choose_one_thread_level_while_a_launcher_examines_the_cores():
+    """MPICH's launcher binds itself to each core in turn, and ranks at different levels hang."""
+    done = execute(python_command(2, "-c", NARROWS_ITSELF_ON_RANK_0), timeout=60)
+    assert done.returncode == 0 and json.loads(done.stdout)["converged"]
+
+
 @pytest.mark.mpi
 def test_the_thread_level_is_honoured_and_recorded():
     result = cli_json("--graph", "ring:4", ranks=2, env={"MPI4PY_RC_THREAD_LEVEL": "funneled"})
