@@ -39,17 +39,6 @@ def arcs_read(source):
     return open_graph(source, directed=True)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(source):
-        if not isinstance(source, str):
-            return source
-        (tmp_path / "graph").write_text(source)
-        return tmp_path / "graph"
-
-    return save
-
-
 @pytest.mark.parametrize("source", [*DIRECTED.values(), *OBJECTS], ids=[*DIRECTED, *"nds"])
 def test_stated_direction_is_kept_or_noted(saved, source):
     kept = arcs_read(saved(source))

@@ -183,15 +183,6 @@ def disconnected_contents(file):
 
 
 @pytest.fixture
-def saved(tmp_path):
-    def save(data, name="graph"):
-        (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
-        return tmp_path / name
-
-    return save
-
-
-@pytest.fixture
 def read(saved):
     return lambda data, name="graph", **options: start(saved(data, name), **options)
 

@@ -34,17 +34,6 @@ def path(shared=None, **attributes):
     return graph
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        if not isinstance(content, str):
-            return content
-        (tmp_path / "file").write_text(content)
-        return tmp_path / "file"
-
-    return save
-
-
 @pytest.mark.parametrize(
     ("name", "units", "counts", "milliseconds", "note"),
     [

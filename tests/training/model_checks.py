@@ -6,19 +6,10 @@ import warnings
 
 import pytest
 import torch
+from test_in_place import HeavyBall
 from torch import nn
 
-from mpigossip import Gossip, InputError, InputWarning, Method
-
-
-class HeavyBall(Method):
-    def start(self, state, network):
-        state["before"] = state["x"].copy()
-
-    def step(self, state, network):
-        x = state["x"]
-        state["x"], state["before"] = network.average(x) + 0.3 * (x - state["before"]), x
-
+from mpigossip import Gossip, InputError, InputWarning
 
 NAMES = ("accelerated", "linear", "chebyshev", "push-sum", "one-peer", "ceca", "allreduce", "async")
 WAYS = [

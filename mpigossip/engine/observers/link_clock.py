@@ -12,7 +12,9 @@ from mpigossip.network.layout import Layout
 from mpigossip.network.primitives.gradient import Gradient
 from mpigossip.network.primitives.send import unpack_mask
 from mpigossip.network.python_samplers import OwnSampler
+from mpigossip.network.schedule import AnySampler
 from mpigossip.network.topology import Log, Topology
+from mpigossip.options.table import Settings
 from mpigossip.support.arrays import Array
 
 # The nodes that took gradients, by how many collective calls came before and in which iteration.
@@ -136,6 +138,11 @@ def _whole_topology(run: Run) -> Topology:
     """
     from mpigossip.network.samplers import run_sampler
 
+    def new_sampler(settings: Settings) -> AnySampler:
+        factory = run_sampler(run.job.problem, settings)
+        assert factory
+        return factory()
+
     job, settings, sampler = run.job, run.settings, run.state.topology.sampler
     attempts = None
     # A user's sampler remembers its last window, so it can be asked again. A compiled one may
@@ -143,10 +150,9 @@ def _whole_topology(run: Run) -> Topology:
     if isinstance(sampler, OwnSampler):
         attempts = sampler.attempts
     elif sampler is not None:
-        reliable = replace(settings, drop=0.0, drop_length=1)
-        failing, working = (run_sampler(job.problem, each) for each in (settings, reliable))
-        assert failing and working
-        sampler, attempts = failing(), working().draw
+        sampler = new_sampler(settings)
+        if settings.drop:
+            attempts = new_sampler(replace(settings, drop=0.0, drop_length=1)).draw
     exchange, tables = Exchange(run.world.of_this_rank()), job.tables(settings)
     whole = Topology(exchange, job.whole_layout, settings, run.spec.primitives, tables, sampler)
     whole.attempts = attempts

@@ -158,14 +158,18 @@ class Primitive:
         keys, rows = np.unique(senders << 32 | receivers, return_counts=True)
         return one_step(iteration, *np.divmod(keys, 2**32), rows * call.row_bytes)
 
+    def _table_spans(self, iterations: range) -> Iterator[range]:
+        """Cuts the iterations into stretches whose tables of messages have a bounded size."""
+        return spans(iterations, TABLE_ROWS // max(1, self.most_messages()))
+
     def tell(self, clock: Clock, call: Call, iterations: range) -> None:
-        """Gives the clock the messages between nodes, in tables of a bounded size."""
-        for span in spans(iterations, TABLE_ROWS // max(1, self.most_messages())):
+        """Gives the clock the messages between nodes."""
+        for span in self._table_spans(iterations):
             clock.feed(self.between_nodes(call, span))
 
     def tell_ranks(self, listener: RankListener, call: Call, iterations: range) -> None:
         """As `tell`, with all that the meter would charge."""
-        for span in spans(iterations, TABLE_ROWS // max(1, self.most_messages())):
+        for span in self._table_spans(iterations):
             listener.send(AVERAGE, self.between_ranks(call, span, listener.owner))
 
     def require_undirected(self) -> None:
